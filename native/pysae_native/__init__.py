@@ -1,0 +1,1 @@
+"""The estimators of pysae-bridge, on arrays. Internal: call them through `pysae_bridge`."""
