@@ -1,0 +1,1 @@
+"""Publication flags, plots, maps and the quality report."""
