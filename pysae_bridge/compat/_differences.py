@@ -1,0 +1,72 @@
+"""Acting on the table of known differences: following R with a warning, or correcting it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from pysae_bridge._errors import RDefectWarning, choice, warn
+from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
+
+_corrected: ContextVar[frozenset[str]] = ContextVar("corrected_defects", default=frozenset())
+_met: ContextVar[list[str] | None] = ContextVar("differences_met", default=None)
+
+
+def follows_r(key: str) -> bool:
+    """Whether to use R's wrong formula, which this input meets. If so, warn of it."""
+    difference = DIFFERENCES[key]
+    if difference.kind is not Kind.WRONG_FORMULA:
+        raise LookupError(f"{key} is not listed as a wrong formula")
+    if key in _corrected.get():
+        return False
+    meets(key)
+    warn(
+        f"{difference.functions}: {difference.r_does} This result follows R, so that published figures can "
+        f"be reproduced. {difference.remedy} [{key}]",
+        RDefectWarning,
+    )
+    return True
+
+
+def meets(key: str) -> None:
+    """Note, for a validation report, that this input meets a known difference such as a breakdown of R."""
+    met = _met.get()
+    if DIFFERENCES[key] and met is not None and key not in met:
+        met.append(key)
+
+
+@contextmanager
+def differences_met() -> Iterator[list[str]]:
+    """Collect the keys of the known differences that the calls inside meet."""
+    met: list[str] = []
+    token = _met.set(met)
+    try:
+        yield met
+    finally:
+        _met.reset(token)
+
+
+@contextmanager
+def corrected(*keys: str) -> Iterator[None]:
+    """Inside this block, compat functions correct R's wrong formulas instead of following them.
+
+    Parameters
+    ----------
+    keys
+        The defects to correct, as `RDefectWarning` names them in brackets. By default, all.
+
+    Examples
+    --------
+    >>> from pysae_bridge import compat
+    >>> with compat.corrected("sae-B1"):
+    ...     result = compat.sae.direct([1, 2, 3, 6], [1] * 4, [5] * 4, [[1, 20]], replace=True)
+    >>> round(float(result["SD"].iloc[0]), 4)
+    1.0801
+    """
+    wrong = [key for key, difference in DIFFERENCES.items() if difference.kind is Kind.WRONG_FORMULA]
+    token = _corrected.set(_corrected.get() | {choice("defect", key, wrong) for key in keys or wrong})
+    try:
+        yield
+    finally:
+        _corrected.reset(token)

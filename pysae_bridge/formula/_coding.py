@@ -1,0 +1,250 @@
+"""The coding of a formula: learnt once from the sample, and applied unchanged to any other table."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import DataWarning, InputError, listing, warn
+from pysae_bridge._labels import find_labels, label_text, why_unmatched
+from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
+from pysae_bridge.formula._functions import Factor, evaluate, labels, numbers
+from pysae_bridge.formula._syntax import Node
+from pysae_bridge.formula._terms import Formula, parse_formula
+
+MOST_COLUMNS = 2_000
+MOST_CELLS = 500_000_000
+_FEW_LEVELS = 10
+
+# A column of the matrix is a product of parts: a variable, and which of its levels or columns.
+_Column = tuple[tuple[str, int], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How a table becomes R's model matrix, with treatment contrasts.
+
+    `levels` has the categories of each factor, the reference first; `widths` the number of columns of
+    each numeric variable; `state` what `poly`, `scale` and `relevel` learnt.
+    """
+
+    formula: Formula
+    levels: Mapping[str, list[str]]
+    widths: Mapping[str, int]
+    state: Mapping[str, Any]
+
+    @functools.cached_property
+    def _layout(self) -> list[tuple[str, _Column]]:
+        """Each column's term and parts.
+
+        As in R, a factor loses its reference level if the term without it is already in the model.
+        """
+        layout: list[tuple[str, _Column]] = [("(Intercept)", ())] if self.formula.intercept else []
+        has_constant = self.formula.intercept
+        earlier: list[set[str]] = []
+        for label, term in zip(self.formula.term_labels, self.formula.terms, strict=True):
+            names = [str(variable) for variable in term]
+            ranges = []
+            for name in names:
+                if name not in self.levels:
+                    ranges.append(range(self.widths[name]))
+                    continue
+                rest = set(names) - {name}
+                contrast = has_constant and (not rest or any(rest <= other for other in earlier))
+                has_constant = True
+                ranges.append(range(contrast, len(self.levels[name])))
+            if len(layout) + math.prod(map(len, ranges)) > MOST_COLUMNS:
+                raise InputError(
+                    f"With the term {label} the model has more than {MOST_COLUMNS:,} coefficients, which is "
+                    "the limit. Merge categories, or leave the term out."
+                )
+            for picks in itertools.product(*reversed(ranges)):
+                layout.append((label, tuple(zip(names, reversed(picks), strict=True))))
+            earlier.append(set(names))
+        return layout
+
+    @property
+    def names(self) -> list[str]:
+        """R's names of the columns, such as `(Intercept)` and `factor(region)2:age`."""
+
+        def part(name: str, index: int) -> str:
+            if name in self.levels:
+                return name + self.levels[name][index]
+            return f"{name}{index + 1}" if self.widths[name] > 1 else name
+
+        return [":".join(itertools.starmap(part, parts)) or term for term, parts in self._layout]
+
+    @property
+    def column_terms(self) -> list[str]:
+        """The label of the term behind each column."""
+        return [term for term, _ in self._layout]
+
+    def matrix(
+        self, frame: pl.DataFrame, *, areas: pl.Series | None = None, table: str = "data"
+    ) -> np.ndarray:
+        """The model matrix, (n_rows, n_columns) in column order; `areas` labels the rows in errors."""
+        if frame.height * len(self._layout) > MOST_CELLS:
+            raise InputError(
+                f"The model matrix of {table} would have {frame.height:,} rows and {len(self._layout):,} "
+                f"columns; the limit is {MOST_CELLS:,} cells. Merge categories, or use fewer terms."
+            )
+        matrix = np.empty((frame.height, len(self._layout)), order="F")
+        for j, values in enumerate(self._columns(frame, areas, table)):
+            matrix[:, j] = values
+        return matrix
+
+    def _columns(self, frame: pl.DataFrame, areas: pl.Series | None, table: str) -> Iterator[Any]:
+        _check_covariates(self.formula, frame, areas, table)
+        state = copy.deepcopy(dict(self.state))
+        values = {
+            name: self._code(name, _value(node, frame, state), areas, table)
+            for name, node in _variables(self.formula).items()
+        }
+        for _, parts in self._layout:
+            factors = [values[name] == i if name in self.levels else values[name][:, i] for name, i in parts]
+            yield functools.reduce(np.multiply, factors) if factors else 1.0
+
+    def _code(self, name: str, value: Any, areas: pl.Series | None, table: str) -> np.ndarray:
+        """A factor's level numbers, (n_rows,); or a numeric variable's values, (n_rows, width)."""
+        if name in self.levels:
+            found = labels(value)
+            codes = find_labels(found, pl.Series(self.levels[name], dtype=pl.String))
+            if (codes < 0).any():
+                unseen = label_text(found.filter(codes < 0).unique(maintain_order=True))
+                raise InputError(
+                    f"{name} has the categories {listing(unseen)} in {where(codes < 0, areas)} of {table}, "
+                    f"which the model was not fitted to; it knows {listing(self.levels[name], 8)}."
+                    f"{why_unmatched(unseen, self.levels[name])} Merge each with a sampled category, in "
+                    "both tables."
+                )
+            return codes
+        array = to_numbers(value, areas) if isinstance(value, pl.Series) else numbers(value)
+        array = array.reshape(len(array), self.widths[name])
+        if not np.isfinite(array).all():
+            raise InputError(
+                f"{name} is not a finite number in {where(~np.isfinite(array).all(axis=1), areas)} of {table}. "
+                "Correct these values, or change the term so that it can take them."
+            )
+        return array
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON."""
+        # Every variable is named first, so that each interaction keeps the order of its columns.
+        variables = " + ".join(_variables(self.formula, as_written=True))
+        lead = f"({variables}) - ({variables}) + " if variables else ""
+        right = " + ".join([*self.formula.term_labels, "1" if self.formula.intercept else "0"])
+        text = str(self.formula)
+        if parse_formula(text, response=False).term_labels != self.formula.term_labels:
+            text = f"{self.formula.response or ''} ~ {lead}{right}"
+        stored = {"formula": text, "levels": self.levels, "widths": self.widths, "state": self.state}
+        return copy.deepcopy(stored)
+
+    @classmethod
+    def from_dict(cls, stored: Any) -> Coding:
+        """The coding that `to_dict` described."""
+        try:
+            coding = cls(
+                parse_formula(stored["formula"], response=False),
+                {name: [str(level) for level in levels] for name, levels in stored["levels"].items()},
+                {name: int(width) for name, width in stored["widths"].items()},
+                dict(stored["state"]),
+            )
+            if coding.names:
+                return coding
+        except (AttributeError, LookupError, OverflowError, TypeError, ValueError):
+            pass
+        raise InputError("The stored coding of the formula is damaged. Save the model again.")
+
+
+def learn_coding(
+    formula: Formula, frame: pl.DataFrame, *, areas: pl.Series | None = None, table: str = "data"
+) -> Coding:
+    """Learn the coding from the rows that the model is fitted to. Unused categories are ignored."""
+    _check_covariates(formula, frame, areas, table)
+    state: dict[str, Any] = {}
+    levels, widths = {}, {}
+    for name, node in _variables(formula).items():
+        value = _value(node, frame, state)
+        if isinstance(value, np.ndarray) and value.dtype != bool:
+            widths[name] = 1 if value.ndim == 1 else value.shape[1]
+        elif isinstance(value, pl.Series) and (value.dtype.is_numeric() or value.dtype.is_temporal()):
+            widths[name] = 1
+        else:
+            levels[name] = _levels(name, value, areas, table)
+    return Coding(formula, levels, widths, state)
+
+
+def _variables(formula: Formula, *, as_written: bool = False) -> dict[str, Node]:
+    """The distinct variables; `as_written` orders them so that each term lists its own in that order."""
+    variables = {str(variable): variable for term in formula.terms for variable in term}
+    if not as_written:
+        return variables
+    import graphlib
+
+    order: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter(dict.fromkeys(variables, ()))
+    for term in formula.terms:
+        for first, second in itertools.pairwise(term):
+            order.add(str(second), str(first))
+    return {name: variables[name] for name in order.static_order()}
+
+
+def _value(node: Node, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
+    value = evaluate(node, frame, state)
+    values = value.values if isinstance(value, Factor) else value
+    if getattr(values, "shape", ())[:1] != (frame.height,):
+        raise InputError(f"The term {node} must give one value for each row.")
+    return value
+
+
+def _check_covariates(formula: Formula, frame: pl.DataFrame, areas: pl.Series | None, table: str) -> None:
+    names = formula.covariate_columns
+    require_columns(frame, names, "The formula", table)
+    gaps = [f"'{n}' in {where(absent, areas)}" for n in names if (absent := is_missing(frame[n])).any()]
+    if gaps:
+        raise InputError(
+            f"{table} has missing covariates: {'; '.join(gaps)}. Fill them in, or drop the rows."
+        )
+
+
+def _levels(name: str, value: Any, areas: pl.Series | None, table: str) -> list[str]:
+    factor = value if isinstance(value, Factor) else Factor(labels(value))
+    if isinstance(value, pl.Series) and value.dtype == pl.String:
+        _check_text_is_no_number(value, areas)
+    count = factor.values.n_unique()
+    if count > MOST_COLUMNS:
+        raise InputError(
+            f"{name} has {count:,} categories in {table}; the limit is {MOST_COLUMNS:,}. "
+            "Merge categories, or leave the term out."
+        )
+    levels = factor.used_levels()
+    if count < 2:
+        raise InputError(f"{name} has the one category {listing(levels)} in {table}. Leave the term out.")
+    return levels
+
+
+def _check_text_is_no_number(values: pl.Series, areas: pl.Series | None) -> None:
+    """Stop a numeric column that was read as text from becoming a factor unnoticed."""
+    distinct = values.unique()
+    numeric = distinct.filter(distinct.str.contains(r"^\s*[-+]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?\s*$"))
+    fractions = numeric.str.contains("[.,]").any()
+    if len(numeric) <= len(distinct) / 2 or (len(numeric) <= _FEW_LEVELS and not fractions):
+        return
+    remedy = f"If it is meant as categories, write factor({values.name})."
+    try:
+        to_numbers(values, areas)
+    except InputError as error:
+        raise InputError(f"{error} {remedy}") from None
+    if not numeric.str.contains(r"^0[0-9]").any():
+        warn(
+            f"Column '{values.name}' holds numbers stored as text, and enters the model as {len(distinct)} "
+            f"categories, as in R. For one slope, write as.numeric({values.name}). {remedy}",
+            DataWarning,
+        )

@@ -1,0 +1,38 @@
+"""Checking that a model matrix can be fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pysae_bridge._errors import InputError, listing
+
+_TOLERANCE = 1e-7  # R's own, on the part of a column that the earlier ones do not explain
+
+
+def check_rank(matrix: np.ndarray, names: Sequence[str], *, rows: str = "rows", spare: int = 1) -> None:
+    """Refuse collinear columns, or fewer rows than coefficients plus `spare` other parameters.
+
+    `rows` says what a row is, such as "sampled areas".
+    """
+    n_rows, n_columns = matrix.shape
+    if n_rows < n_columns + spare:
+        raise InputError(
+            f"There are only {n_rows} {rows} for {n_columns + spare} parameters, of which {n_columns} are "
+            f"coefficients ({listing(names)}). Use fewer covariates, or more {rows}."
+        )
+    triangle = np.linalg.qr(matrix, mode="r")
+    lengths = np.linalg.norm(triangle, axis=0)
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= _TOLERANCE * lengths)
+    if not dependent.size:
+        return
+    j = dependent[0]
+    if lengths[j] == 0:
+        raise InputError(f"The covariate '{names[j]}' is 0 in all {rows}. Remove it from the formula.")
+    shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * lengths[:j] / lengths[j]
+    partners = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]
+    raise InputError(
+        f"The covariates are collinear: among the {rows}, '{names[j]}' is a combination of "
+        f"{listing(partners, 8)}. Remove one of them from the formula."
+    )
