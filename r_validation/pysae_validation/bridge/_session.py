@@ -1,0 +1,184 @@
+"""The embedded R process. Nothing here starts R until it is called."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shutil
+from collections.abc import Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pysae_validation.bridge._values import NA_INTEGER, NULL, RValue, named_list, strings
+
+# Debian packages these as r-cran-<name>. The others come from CRAN.
+DEBIAN_PACKAGES = frozenset({"survey", "sampling", "laeken", "nlme", "lme4", "metafor", "spdep"})
+CRAN_PACKAGES = frozenset({"sae", "emdi", "msae", "sae2", "saeRobust"})
+
+
+class RUnavailableError(RuntimeError):
+    """R or rpy2 cannot be used. The message says what to install."""
+
+
+class RError(RuntimeError):
+    """R code failed. The message is R's."""
+
+
+def install_advice(package: str) -> str:
+    command = f'install.packages("{package}")'
+    debian = f", or `apt install r-cran-{package}`" if package in DEBIAN_PACKAGES else ""
+    return f"R package {package} is not installed: run `{command}` in R{debian}"
+
+
+@cache
+def _start() -> Any:
+    """rpy2's low-level interface with R running, or the reason why there is none."""
+    home = os.environ.get("R_HOME")
+    if not (Path(home, "bin").is_dir() if home else shutil.which("R")):
+        return "R is not installed: install R 4 (`apt install r-base`), and put it on PATH or set R_HOME"
+    if importlib.util.find_spec("rpy2") is None:
+        return 'rpy2 is not installed: install the `r` extra, with `pip install ".[r]"` in the source folder'
+    try:
+        from rpy2 import rinterface
+        from rpy2.rinterface_lib import embedded
+
+        if not embedded.isinitialized():
+            embedded.set_initoptions(("rpy2", "--quiet", "--no-save", "--no-restore"))
+            rinterface.initr(interactive=False)
+    except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
+        return f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R"
+    return rinterface
+
+
+def interface() -> Any:
+    started = _start()
+    if isinstance(started, str):
+        raise RUnavailableError(started)
+    return started
+
+
+@cache
+def r_functions(path: Path) -> Any:
+    """The environment of an R source file of this package. User code cannot mask what it calls."""
+    r = interface()
+    load = r.evalr("function(path) { home <- new.env(parent = baseenv()); sys.source(path, home); home }")
+    return load(str(path))
+
+
+def _transfer(name: str) -> Any:
+    return r_functions(Path(__file__).with_name("transfer.R"))[name]
+
+
+def pull(r_object: Any) -> RValue:
+    """Copy a live R object."""
+    # Inside a list, a symbol or a call reaches the function unevaluated.
+    boxed = interface().ListSexpVector([r_object])
+    return _read(_transfer("describe")(boxed)).values[0]
+
+
+def _read(description: Any) -> RValue:
+    (kind,), contents, names, extras = description
+    attributes = {name: _read(extra) for name, extra in zip(names, extras, strict=True)}
+    match kind:
+        case "null":
+            return NULL
+        case "list":
+            return RValue(kind, [_read(item) for item in contents], attributes)
+        case "character":
+            distinct = np.array([None, *contents[0]], dtype=object)
+            return RValue(kind, distinct[_array(contents[1], np.int32)], attributes)
+        case "logical" | "integer":
+            return RValue(kind, _array(contents[0], np.int32), attributes)
+        case "double":
+            return RValue(kind, _array(contents[0], np.float64), attributes)
+        case "function":
+            return RValue(kind, contents[0][0], handle=contents[1])
+    return RValue(kind, contents[0][0])
+
+
+def _array(vector: Any, dtype: type) -> np.ndarray:
+    return np.array(vector.memoryview(), dtype=dtype) if len(vector) else np.empty(0, dtype)
+
+
+def push(value: RValue) -> Any:
+    """Build a live R object."""
+    return _transfer("assemble")(_description(value))
+
+
+def _description(value: RValue) -> Any:
+    r = interface()
+    kind = value.kind
+    if value.handle is not None:
+        kind, contents = "live", [value.handle]
+    elif kind == "null":
+        contents = []
+    elif kind == "list":
+        contents = [_description(item) for item in value.values]
+    elif kind == "character":
+        positions: dict[str, int] = {}
+        codes = [
+            NA_INTEGER if v is None else positions.setdefault(v, len(positions) + 1) for v in value.values
+        ]
+        contents = [r.StrSexpVector(list(positions)), _vector(np.array(codes, np.int32))]
+    elif isinstance(value.values, np.ndarray):
+        contents = [_vector(value.values)]
+    else:
+        contents = [r.StrSexpVector([value.values])]
+    extras = [_description(extra) for extra in value.attributes.values()]
+    names = r.StrSexpVector(list(value.attributes))
+    return r.ListSexpVector(
+        [r.StrSexpVector([kind]), r.ListSexpVector(contents), names, r.ListSexpVector(extras)]
+    )
+
+
+def _vector(array: np.ndarray) -> Any:
+    r = interface()
+    kind = r.FloatSexpVector if array.dtype == np.float64 else r.IntSexpVector
+    return kind.from_memoryview(memoryview(np.ascontiguousarray(array))) if array.size else kind([])
+
+
+def run(code: str, variables: Mapping[str, RValue] | None = None) -> RValue:
+    """Evaluate R code silently, in a scope of its own that holds `variables`."""
+    outcome = _transfer("quietly")(push(strings([code])), push(named_list(variables or {})))
+    if len(outcome) > 1:
+        raise RError(outcome[1][0])
+    return _read(_transfer("describe")(outcome)).values[0]
+
+
+def package_version(package: str) -> str | None:
+    code = "if (nzchar(system.file(package = name))) utils::packageDescription(name)$Version"
+    found = run(code, {"name": strings([package])})
+    return None if found.kind == "null" else found.values[0]
+
+
+def versions(packages: Iterable[str]) -> dict[str, str]:
+    """The versions of R and of those of the packages that are installed."""
+    found = {package: package_version(package) for package in packages}
+    return {"R": run("as.character(getRversion())").values[0]} | {k: v for k, v in found.items() if v}
+
+
+def why_unavailable(packages: Iterable[str] = ()) -> str | None:
+    """What to install before R can be used with these packages; None if nothing."""
+    started = _start()
+    if isinstance(started, str):
+        return started
+    return next((install_advice(name) for name in packages if package_version(name) is None), None)
+
+
+def use_english_collation() -> None:
+    """Make R order text as in an English locale, which is the order that the compat layer follows."""
+    run("""
+        if (capabilities("ICU")) {
+          icuSetCollate(locale = "en_US")
+        } else for (name in c("en_US.UTF-8", "en_GB.UTF-8", "English")) {
+          if (nzchar(Sys.setlocale("LC_COLLATE", name))) break
+        }
+    """)
+
+
+def has_english_collation() -> bool:
+    ordered = ["10", "2", "a b", "a-b", "a1", "ab", "aB", "Ab", "äb", "ac", "Z"]
+    return run("sort(labels)", {"labels": strings(reversed(ordered))}).values.tolist() == ordered

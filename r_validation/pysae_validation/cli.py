@@ -1,0 +1,121 @@
+"""The `pysae-validate` command."""
+
+from __future__ import annotations
+
+import json
+import platform
+import sys
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from pysae_bridge._version import __version__
+from pysae_bridge.files._atomic import atomic_write
+from pysae_native.errors import InputError
+from pysae_validation.bridge._session import RUnavailableError
+from pysae_validation.suite import Case, catalogue, markdown_table
+from pysae_validation.suite._runner import Outcome, record_case, run_case
+
+AGREES, DISAGREES, FAILED, INCOMPLETE = 0, 1, 2, 3
+_COLOURS = {"agrees": "green", "disagrees": "bold red", "failed": "bold red"}
+
+app = typer.Typer(
+    help="Check pysae-bridge against R.\n\nExit codes: 0 agreement, 1 disagreement, 2 failure, 3 not checked.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+Patterns = Annotated[
+    list[str] | None,
+    typer.Argument(
+        help="Shell patterns over the names of cases or of their modules.", metavar="[PATTERN]..."
+    ),
+]
+
+
+@app.command()
+def run(
+    patterns: Patterns = None,
+    recorded: Annotated[bool, typer.Option("--recorded", help="Use R's stored answers. Needs no R.")] = False,
+    json_path: Annotated[Path | None, typer.Option("--json", help="Write every comparison here.")] = None,
+) -> None:
+    """Run the catalogue of cases in R and in Python, and compare each quantity."""
+    outcomes = _run_all(catalogue(patterns or ()), lambda case: run_case(case, recorded=recorded))
+    if json_path:
+        report = {
+            "format": "pysae-validation-run",
+            "version": 1,
+            "source": "recordings" if recorded else "live R",
+            "versions": {"pysae-bridge": __version__, "Python": platform.python_version()}
+            | {name: version for outcome in outcomes for name, version in outcome.versions.items()},
+            "counts": Counter(outcome.status for outcome in outcomes),
+            "cases": [outcome.to_json() for outcome in outcomes],
+        }
+        with atomic_write(json_path) as temporary:
+            temporary.write_text(json.dumps(report, indent=1, allow_nan=False) + "\n", "utf-8")
+    raise typer.Exit(_exit_code(outcomes))
+
+
+@app.command()
+def record(patterns: Patterns = None) -> None:
+    """Store R's answers to the cases, so that they can be checked with no R."""
+    raise typer.Exit(_exit_code(_run_all(catalogue(patterns or ()), record_case)))
+
+
+@app.command("list")
+def list_cases(
+    patterns: Patterns = None,
+    markdown: Annotated[
+        bool, typer.Option("--markdown", help="Replay them, and print a Markdown table.")
+    ] = False,
+) -> None:
+    """List the cases and the R packages that each needs."""
+    if markdown:
+        typer.echo(markdown_table(patterns or ()))
+        return
+    for case in catalogue(patterns or ()):
+        typer.echo(f"{case.name:48} {', '.join(case.packages)}".rstrip())
+
+
+def _run_all(cases: list[Case], carry_out: Callable[[Case], Outcome]) -> list[Outcome]:
+    width = max(len(case.name) for case in cases)
+    _print_row("verdict", "case".ljust(width), "closest to its limit")
+    outcomes = []
+    for case in cases:
+        outcomes.append(outcome := carry_out(case))
+        _print_row(outcome.status, case.name.ljust(width), outcome.detail)
+    counts = Counter(outcome.status for outcome in outcomes)
+    others = "".join(f"; {status}: {count}" for status, count in counts.items() if status != "agrees")
+    typer.echo(f"{counts['agrees']} of {len(outcomes)} cases agree with R{others}")
+    return outcomes
+
+
+def _print_row(status: str, name: str, detail: str) -> None:
+    row = Text.assemble((f"{status:11}", _COLOURS.get(status, "yellow")), f"  {name}  {detail}")
+    Console(soft_wrap=True).print(row)
+
+
+def _exit_code(outcomes: list[Outcome]) -> int:
+    statuses = {outcome.status for outcome in outcomes}
+    if "disagrees" in statuses:
+        return DISAGREES
+    if "failed" in statuses:
+        return FAILED
+    return AGREES if "agrees" in statuses else INCOMPLETE
+
+
+def main() -> None:
+    try:
+        app()
+    except (InputError, RUnavailableError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(FAILED)
+
+
+if __name__ == "__main__":
+    main()
