@@ -1,0 +1,1 @@
+"""The census engine: exact expectations, simulation and bootstrap, block by block."""
