@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -14,11 +13,13 @@ from scipy.special import ndtr, ndtri
 
 from pysae_bridge._errors import EstimateWarning, number, warn
 from pysae_bridge._summary import Summary, summarise
-from pysae_bridge._tables import Table, where
+from pysae_bridge._tables import FilePath, where
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from pysae_bridge.presentation._flags import PublicationRules
 
 
 def normal_quantile(confidence: float) -> float:
@@ -134,11 +135,22 @@ class Described:
 class Reportable(Described):
     """A result or a fit, of which a quality report can be written."""
 
-    def report(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write a one-file HTML quality report."""
+    def report(
+        self,
+        path: FilePath,
+        *,
+        shapes: Any = None,
+        domain: str | None = None,
+        flags: PublicationRules | bool | None = None,
+        title: str | None = None,
+    ) -> None:
+        """Write a one-file HTML quality report: model, diagnostics, warnings, gain in precision, table.
+
+        With `shapes` and `domain`, as for `Result.map`, it has a map; with `flags`, publication flags.
+        """
         from pysae_bridge.presentation._report import write_report
 
-        write_report(self, path, **options)
+        write_report(self, path, shapes=shapes, domain=domain, flags=flags, title=title)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -169,29 +181,68 @@ class Result(Reportable):
         """The estimates as a pandas frame."""
         return self.estimates.to_pandas()
 
-    def write(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write the estimates to a `.csv`, `.parquet` or `.xlsx` file, whole or not at all."""
+    def write(self, path: FilePath, *, flags: PublicationRules | bool | None = None) -> None:
+        """Write the estimates to a `.csv`, `.parquet` or `.xlsx` file, whole or not at all.
+
+        `flags` adds publication flags, by these rules or, if `True`, by the default ones.
+        """
         from pysae_bridge.files._write import write_result
 
-        write_result(self, path, **options)
+        write_result(self, path, flags=flags)
 
-    def flags(self, rules: Any = None) -> pl.DataFrame:
+    def flags(self, rules: PublicationRules | None = None) -> pl.DataFrame:
         """The estimates with a publication flag: publish, caution or suppress."""
         from pysae_bridge.presentation._flags import flag_result
 
         return flag_result(self, rules)
 
-    def plot(self, kind: str | None = None, **options: Any) -> Figure:
-        """Draw the estimates."""
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        indicator: str | None = None,
+        period: Any = None,
+        level: str | None = None,
+        path: FilePath | None = None,
+    ) -> Figure:
+        """Draw the estimates, and save the figure if a `path` is given.
+
+        `kind` is `"comparison"` (direct against model), `"cv"` or `"intervals"`; for a fit also `"qq"`,
+        `"residuals"` or `"influence"`. `indicator`, `period` and `level` choose the rows.
+        """
         from pysae_bridge.presentation._plots import plot_result
 
-        return plot_result(self, kind, **options)
+        return plot_result(self, kind, indicator=indicator, period=period, level=level, path=path)
 
-    def map(self, shapes: Table, **options: Any) -> Figure:
-        """Draw a choropleth map."""
+    def map(
+        self,
+        shapes: Any,
+        *,
+        domain: str,
+        indicator: str | None = None,
+        value: str = "estimate",
+        period: Any = None,
+        level: str | None = None,
+        flags: PublicationRules | bool | None = None,
+        path: FilePath | None = None,
+    ) -> Figure:
+        """Draw a choropleth map of the column `value`. Needs the `maps` extra.
+
+        `shapes` is a GeoJSON, GeoPackage or shapefile, or a GeoDataFrame; `domain` is its column of labels.
+        """
         from pysae_bridge.presentation._maps import map_result
 
-        return map_result(self, shapes, **options)
+        return map_result(
+            self,
+            shapes,
+            domain=domain,
+            indicator=indicator,
+            value=value,
+            period=period,
+            level=level,
+            flags=flags,
+            path=path,
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -240,11 +291,11 @@ class Fit(Reportable):
         status = {"converged": self.converged, "on a boundary": self.on_boundary}
         return summarise(self.title, {**self.facts, **status}, self._tables(), self.warnings)
 
-    def plot(self, kind: str | None = None, **options: Any) -> Figure:
-        """Draw the diagnostics of the fit."""
+    def plot(self, kind: str | None = None, *, path: FilePath | None = None) -> Figure:
+        """Draw diagnostics: `"qq"`, `"residuals"` or `"influence"`. A `path` saves the figure."""
         from pysae_bridge.presentation._plots import plot_fit
 
-        return plot_fit(self, kind, **options)
+        return plot_fit(self, kind, path=path)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

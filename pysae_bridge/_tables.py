@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
     from pysae_bridge._results import Result
 
-Table: TypeAlias = Union[pl.DataFrame, pl.LazyFrame, "pd.DataFrame", "Result", str, "os.PathLike[str]"]
+FilePath: TypeAlias = str | os.PathLike[str]
+Table: TypeAlias = Union[pl.DataFrame, pl.LazyFrame, "pd.DataFrame", Mapping[str, Any], "Result", FilePath]
 
 
 def as_frame(data: Any, argument: str = "data", *, allow_empty: bool = False) -> pl.DataFrame:

@@ -1,9 +1,19 @@
 NAMES = {
     **dict.fromkeys(
-        "InputError SaeWarning BoundaryWarning ConvergenceWarning DataWarning EstimateWarning RDefectWarning".split(),
+        [
+            "InputError",
+            "SaeWarning",
+            "BoundaryWarning",
+            "ConvergenceWarning",
+            "DataWarning",
+            "EstimateWarning",
+            "RDefectWarning",
+        ],
         "pysae_native.errors",
     ),
     **dict.fromkeys(["Result", "Fit", "FitResult"], "pysae_bridge._results"),
     "example_data": "pysae_bridge._example",
+    "Allocation": "pysae_bridge.allocation._allocate",
+    "AllocationSweep": "pysae_bridge.allocation._sweep",
     "allocate": "pysae_bridge.allocation._allocate",
 }

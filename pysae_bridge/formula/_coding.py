@@ -129,22 +129,21 @@ class Coding:
         array = to_numbers(value, areas) if isinstance(value, pl.Series) else numbers(value)
         array = array.reshape(len(array), self.widths[name])
         if not np.isfinite(array).all():
+            invalid = ~np.isfinite(array).all(axis=1)
             raise InputError(
-                f"{name} is not a finite number in {where(~np.isfinite(array).all(axis=1), areas)} of {table}. "
+                f"{name} is not a finite number in {where(invalid, areas)} of {table}. "
                 "Correct these values, or change the term so that it can take them."
             )
         return array
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON."""
-        # Every variable is named first, so that each interaction keeps the order of its columns.
-        variables = " + ".join(_variables(self.formula, as_written=True))
-        lead = f"({variables}) - ({variables}) + " if variables else ""
-        right = " + ".join([*self.formula.term_labels, "1" if self.formula.intercept else "0"])
-        text = str(self.formula)
-        if parse_formula(text, response=False).term_labels != self.formula.term_labels:
-            text = f"{self.formula.response or ''} ~ {lead}{right}"
-        stored = {"formula": text, "levels": self.levels, "widths": self.widths, "state": self.state}
+        stored = {
+            "formula": self.formula.text,
+            "levels": self.levels,
+            "widths": self.widths,
+            "state": self.state,
+        }
         return copy.deepcopy(stored)
 
     @classmethod
@@ -182,18 +181,8 @@ def learn_coding(
     return Coding(formula, levels, widths, state)
 
 
-def _variables(formula: Formula, *, as_written: bool = False) -> dict[str, Node]:
-    """The distinct variables; `as_written` orders them so that each term lists its own in that order."""
-    variables = {str(variable): variable for term in formula.terms for variable in term}
-    if not as_written:
-        return variables
-    import graphlib
-
-    order: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter(dict.fromkeys(variables, ()))
-    for term in formula.terms:
-        for first, second in itertools.pairwise(term):
-            order.add(str(second), str(first))
-    return {name: variables[name] for name in order.static_order()}
+def _variables(formula: Formula) -> dict[str, Node]:
+    return {str(variable): variable for term in formula.terms for variable in term}
 
 
 def _value(node: Node, frame: pl.DataFrame, state: dict[str, Any]) -> Any:

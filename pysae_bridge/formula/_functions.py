@@ -188,9 +188,19 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 _PREFIX = {"(": lambda x: x, "+": numbers, "-": _unary(np.negative), "!": _unary(np.logical_not)}
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
-    **{"%%": np.mod, "%/%": np.floor_divide, "&": np.logical_and, "|": np.logical_or},
-    **{"<": np.less, ">": np.greater, "<=": np.less_equal, ">=": np.greater_equal},
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+    "&": np.logical_and,
+    "|": np.logical_or,
+    "<": np.less,
+    ">": np.greater,
+    "<=": np.less_equal,
+    ">=": np.greater_equal,
 }
 _INFIX: dict[str, Callable[..., Any]] = {
     **{operator: _binary(function) for operator, function in _ARITHMETIC.items()},
@@ -210,8 +220,9 @@ def check_calls(tree: Node) -> None:
             continue
         if node.function not in FUNCTIONS:
             raise InputError(
-                f"A formula cannot call '{node.function}'.{did_you_mean(node.function, FUNCTIONS)} It may use "
-                f"{', '.join(sorted(FUNCTIONS, key=str.lower))}. Compute anything else as a column first."
+                f"A formula cannot call '{node.function}'.{did_you_mean(node.function, FUNCTIONS)} "
+                f"It may use {', '.join(sorted(FUNCTIONS, key=str.lower))}. "
+                "Compute anything else as a column first."
             )
         try:
             positional, named = _arguments(node, list(node.operands), {})

@@ -31,7 +31,7 @@ def check_rank(matrix: np.ndarray, names: Sequence[str], *, rows: str = "rows", 
     if lengths[j] == 0:
         raise InputError(f"The covariate '{names[j]}' is 0 in all {rows}. Remove it from the formula.")
     shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * lengths[:j] / lengths[j]
-    partners = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]
+    partners = [names[i] for i in np.flatnonzero(np.abs(shares) > _TOLERANCE)]
     raise InputError(
         f"The covariates are collinear: among the {rows}, '{names[j]}' is a combination of "
         f"{listing(partners, 8)}. Remove one of them from the formula."

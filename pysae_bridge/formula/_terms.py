@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -24,8 +25,12 @@ def columns_of(nodes: Iterable[Node]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """`response ~ terms`; each term is the tuple of the variables that it multiplies."""
+    """`response ~ terms`; each term is the tuple of the variables that it multiplies.
 
+    `text` is the formula as written, with any `.` spelt out: parsing it gives this formula again.
+    """
+
+    text: str
     response: Node | None
     terms: tuple[tuple[Node, ...], ...]
     intercept: bool
@@ -134,7 +139,9 @@ def _expand(text: str, others: tuple[str, ...]) -> Formula:
         raise InputError(f"The formula {text!r} has its outcome among the covariates. Remove it there.")
     if not products:
         raise InputError(f"The formula {text!r} has neither a covariate nor an intercept. Use '~ 1'.")
-    return Formula(left[0] if left else None, tuple(terms), () in products)
+    outcome = left[0] if left else None
+    written = re.sub(r"v([0-9]+)", lambda match: str(nodes[int(match[1])]), algebra)
+    return Formula(f"{outcome or ''} ~ {written}".strip(), outcome, tuple(terms), () in products)
 
 
 def _products(algebra: str, text: str) -> list[tuple[int, ...]]:

@@ -1,0 +1,1 @@
+"""Sample allocation by inferential priorities (Longford, 2006)."""

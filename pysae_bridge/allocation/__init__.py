@@ -1,0 +1,1 @@
+"""Planning a survey: how many units to sample in each domain."""

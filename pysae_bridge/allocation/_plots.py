@@ -1,0 +1,79 @@
+"""Plots of allocations, after the figures of Longford (2006)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pysae_bridge.presentation._style import new_figure, plain
+
+_SYMBOLS = {"exponent": "q", "national_priority": "G", "variance_ratio": "ω"}
+_AXES = {
+    "exponent": "Priority exponent q",
+    "national_priority": "National priority G",
+    "variance_ratio": "Variance ratio ω",
+}
+_MOST_IN_LEGEND = 12
+
+
+def plot_allocation(table: pl.DataFrame, size: np.ndarray) -> Figure:
+    figure, (left, right) = new_figure(2)
+    left.plot(size, table["n"], "o", label="Allocated")
+    ordered = np.sort(size)
+    left.plot(ordered, ordered / size.sum() * table["n"].to_numpy().sum(), "--", label="Proportional")
+    left.set(xlabel="Population", ylabel="Sample size", xscale="log", ylim=(0, None))
+    left.legend()
+    right.plot(size, table["standard_error"], "o")
+    right.set(xlabel="Population", ylabel="Expected standard error", xscale="log", ylim=(0, None))
+    return figure
+
+
+def plot_sizes(table: pl.DataFrame, settings: Sequence[str], size: np.ndarray) -> Figure:
+    figure, panels = new_figure(2)
+    order = np.argsort(size)
+    for axes, scale in zip(panels, ("linear", "log"), strict=True):
+        for label, rows in _curves(table, settings):
+            axes.plot(size[order], rows["exact"].to_numpy()[order], ".-", label=label)
+        axes.set(xlabel="Population", ylabel="Sample size", xscale=scale, yscale=scale)
+    _legend(panels[0])
+    return figure
+
+
+def plot_national(national: pl.DataFrame, settings: Sequence[str]) -> Figure:
+    figure, (axes,) = new_figure(1)
+    _along_longest(axes, national, settings, "exact_national_standard_error")
+    axes.set_ylabel("Standard error of the national mean")
+    _legend(axes)
+    return figure
+
+
+def plot_domains(table: pl.DataFrame, settings: Sequence[str], domains: pl.Series) -> Figure:
+    figure, panels = new_figure(len(domains))
+    for axes, domain in zip(panels, domains, strict=True):
+        _along_longest(axes, table.filter(pl.col("domain") == domain), settings, "exact")
+        axes.set(title=plain(domain), ylabel="Sample size")
+    _legend(panels[0])
+    return figure
+
+
+def _along_longest(axes: Axes, table: pl.DataFrame, settings: Sequence[str], column: str) -> None:
+    """A curve along the setting with the most values, for each combination of the others."""
+    along = max(settings, key=lambda name: table[name].n_unique())
+    for label, rows in _curves(table, [name for name in settings if name != along]):
+        axes.plot(rows[along], rows[column], ".-", label=label)
+    axes.set_xlabel(_AXES[along])
+
+
+def _curves(table: pl.DataFrame, settings: Sequence[str]) -> Iterator[tuple[str, pl.DataFrame]]:
+    groups = table.partition_by(settings, maintain_order=True) if settings else [table]
+    for rows in groups:
+        yield ", ".join(f"{_SYMBOLS[name]} = {rows[name][0]:g}" for name in settings), rows
+
+
+def _legend(axes: Axes) -> None:
+    if 1 < len(axes.lines) <= _MOST_IN_LEGEND:
+        axes.legend()
