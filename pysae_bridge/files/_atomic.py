@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pysae_native.errors import InputError
+from pysae_bridge._errors import InputError
 
 _REMEDIES = {
     errno.ENOSPC: "Free some space, or write to another disk.",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
-from pysae_native.errors import InputError
+from pysae_bridge._errors import InputError
 
 
 def require(module: str, extra: str) -> ModuleType:

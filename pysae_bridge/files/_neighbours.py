@@ -1,0 +1,271 @@
+"""Which areas adjoin which, from pair lists, matrices, .gal files and polygons."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct
+from pysae_bridge._tables import as_frame, as_series, to_numbers
+from pysae_bridge.files._extras import require
+from pysae_bridge.files._layout import ROW_NAMES
+from pysae_bridge.files._options import ReadOptions
+from pysae_bridge.files._read import file_errors, read_with
+from pysae_bridge.files._shapes import SHAPE_SUFFIXES, read_shapes
+from pysae_bridge.files._text import as_utf8
+
+
+def read_neighbours(
+    source: Any,
+    *,
+    domain: str | None = None,
+    labels: Sequence[Any] | pl.Series | None = None,
+    contiguity: str = "queen",
+    layer: str | None = None,
+) -> pl.DataFrame:
+    """Read which areas adjoin which, as a table of label pairs.
+
+    Parameters
+    ----------
+    source : path, table or GeoDataFrame
+        A list of pairs, with an optional third column of weights; a square matrix whose header, and
+        perhaps first column, holds the labels; a ``.gal`` file; or polygons, which need the ``maps`` extra.
+    domain : str, optional
+        For polygons, the column that labels the areas.
+    labels : sequence, optional
+        The areas, in order, for a matrix without labels or a ``.gal`` file that numbers its areas.
+    contiguity : {"queen", "rook"}
+        Whether polygons that share only a corner are neighbours ("queen") or must share an edge.
+    layer : str, optional
+        The layer of a GeoPackage that has several.
+
+    Returns
+    -------
+    polars.DataFrame
+        ``domain, neighbour``, one row a link, and ``weight`` unless every weight is 1.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> matrix = pl.DataFrame({"area": ["A", "B", "C"], "A": [0, 1, 0], "B": [1, 0, 1], "C": [0, 1, 0]})
+    >>> read_neighbours(matrix).rows()
+    [('A', 'B'), ('B', 'A'), ('B', 'C'), ('C', 'B')]
+    """
+    contiguity = choice("contiguity", contiguity, ("queen", "rook"))
+    given = None if labels is None else as_series(labels, "labels")
+    path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+    if (
+        path.lower().endswith(SHAPE_SUFFIXES)
+        or type(source).__name__ == "GeoDataFrame"
+        or (domain is not None and path.lower().endswith((".zip", ".parquet")))
+    ):
+        return _from_polygons(source, domain, layer, contiguity)
+    if path.lower().endswith(".gal"):
+        return _from_gal(ReadOptions(name=path), given)
+    table = _read_table(path) if path else _as_table(source)
+    if given is not None or _is_matrix(table):
+        return _from_matrix(table, given)
+    return _from_pairs(table)
+
+
+def _read_table(path: str) -> pl.DataFrame:
+    # Row numbers may be the labels of a matrix.
+    options = ReadOptions(name=path, keep_row_numbers=True)
+    table = read_with(options)
+    if table.columns[0] == ROW_NAMES and not _is_matrix(table) and table.width in (3, 4):
+        return read_with(replace(options, keep_row_numbers=False))
+    return table
+
+
+def _as_table(source: Any) -> pl.DataFrame:
+    if isinstance(source, np.ndarray) and source.ndim == 2:
+        return pl.DataFrame(source, schema=[f"V{j + 1}" for j in range(source.shape[1])], orient="row")
+    if hasattr(source, "reset_index") and sorted(map(str, source.index)) == sorted(map(str, source.columns)):
+        source = source.rename_axis(ROW_NAMES)
+    return as_frame(source, "neighbours")
+
+
+def _is_matrix(table: pl.DataFrame) -> bool:
+    """A table of two or three columns is a matrix only if its header repeats its row labels."""
+    if table.width == table.height + 1 and set(label_text(table.to_series())) == set(table.columns[1:]):
+        return True
+    square = table.width == table.height and all(dtype.is_numeric() for dtype in table.dtypes)
+    return (square and not np.diag(table.to_numpy()).any()) or (table.width > 4 and table.height > 2)
+
+
+def _from_matrix(table: pl.DataFrame, given: pl.Series | None) -> pl.DataFrame:
+    size = table.height
+    if table.width not in (size, size + 1):
+        raise InputError(
+            f"neighbours has {size:,} rows and {table.width:,} columns, so it is neither a square matrix nor "
+            "a list of pairs. A matrix needs a header row; a list needs two columns, or three with weights."
+        )
+    weights = table.get_columns()[table.width - size :]
+    header = pl.Series("header", [column.name for column in weights])
+    order = np.arange(size)
+    if given is not None:
+        if len(given) != size:
+            raise InputError(f"labels has {len(given):,} values, but the matrix has {size:,} rows.")
+        areas = given
+    elif table.width > size:
+        areas = table.to_series()
+        order = _columns_of(areas, header)
+    elif header.str.contains(r"^(V|column_)[0-9]+$").all():
+        raise InputError(
+            f"The columns of the neighbour matrix are called {listing(header, 3)}, which are no area labels. "
+            "Pass the areas, in the matrix's order, as labels=."
+        )
+    else:
+        areas = _as_codes(header)
+    require_distinct(areas, "the neighbour matrix")
+    rows, columns, values = [], [], []
+    for area, j in enumerate(order):
+        numbers = to_numbers(weights[j])
+        if not (np.isfinite(numbers) & (numbers >= 0)).all():
+            raise InputError(
+                f"Column '{header[int(j)]}' of the neighbour matrix has a missing or negative weight. "
+                "Write 0 for areas that are not neighbours."
+            )
+        linked = np.flatnonzero(numbers)
+        rows.append(linked)
+        columns.append(np.full(linked.size, area))
+        values.append(numbers[linked])
+    return _links(areas, np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
+
+
+def _columns_of(areas: pl.Series, header: pl.Series) -> np.ndarray:
+    """The column of each row's area. R's read.csv turns the header 007 into X007, and 'A b' into A.b."""
+    order = find_labels(areas, header)
+    if (order < 0).any():
+        mangled = label_text(areas).str.replace_all(r"[^\w.]", ".").str.replace(r"^([0-9_])", "X${1}")
+        order = np.where(order < 0, find_labels(mangled, header), order)
+    if (order < 0).any() or np.unique(order).size < order.size:
+        strangers = areas.filter(order < 0) if (order < 0).any() else areas
+        raise InputError(
+            f"The neighbour matrix has rows for {listing(strangers)}, but no columns of their own for them "
+            f"(its header has {listing(header, 3)}). Label rows and columns alike, or pass labels=."
+        )
+    return order
+
+
+def _from_pairs(table: pl.DataFrame) -> pl.DataFrame:
+    if table.width not in (2, 3):
+        raise InputError(
+            f"A list of neighbours has two columns of labels, and perhaps one of weights, but this has "
+            f"{listing(table.columns)}. Select those columns."
+        )
+    first, second = table.to_series(0), table.to_series(1)
+    if first.has_nulls() or second.has_nulls():
+        row = int((first.is_null() | second.is_null()).arg_true()[0]) + 1
+        raise InputError(
+            f"Row {row} of the list of neighbours lacks a label. Complete the pair or remove it."
+        )
+    if first.dtype != second.dtype:
+        first, second = label_text(first), label_text(second)
+    both = pl.concat([first, second.alias(first.name)])
+    if (find_labels(pl.Series(table.columns[:2]), both) >= 0).any() or all(
+        name.isdigit() for name in table.columns[:2]
+    ):
+        raise InputError(
+            f"The header of the list of neighbours, {listing(table.columns[:2])}, looks like a pair of "
+            "areas. Add a header row, such as domain,neighbour."
+        )
+    weights = to_numbers(table.to_series(2)) if table.width == 3 else np.ones(table.height)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(f"The weights in column '{table.columns[2]}' must be finite and not negative.")
+    areas = index_labels(both)
+    rows, columns = areas.codes.reshape(2, -1)[:, weights > 0]
+    return _links(areas.labels, rows, columns, weights[weights > 0])
+
+
+def _from_gal(options: ReadOptions, given: pl.Series | None) -> pl.DataFrame:
+    """A header with the number of areas; then, for each, its id, a count, and that many ids."""
+    with file_errors(options):
+        data = Path(options.name).expanduser().read_bytes()
+    header, _, body = as_utf8(data, options).decode().lstrip().partition("\n")
+    words, tokens = header.split(), body.split()
+    expected = words[len(words) > 1] if words else ""
+    links: dict[str, list[str]] = {}
+    position = 0
+    while position < len(tokens):
+        area, count = [*tokens[position : position + 2], ""][:2]
+        if not (count.isascii() and count.isdigit() and len(count) < 10) or area in links:
+            raise options.error(f"the entry for area {area!r} is repeated, or has no count of neighbours.")
+        position += 2 + int(count)
+        links[area] = tokens[position - int(count) : position]
+    if str(len(links)) != expected or position > len(tokens) or not links:
+        raise options.error(
+            f"its first line announces {expected or 'no'} areas, but it has {len(links)} entries or ends "
+            "early. Ids in a .gal file cannot hold spaces."
+        )
+    index = {area: i for i, area in enumerate(links)}
+    if unknown := [other for others in links.values() for other in others if other not in index]:
+        raise options.error(f"the neighbours {listing(unknown)} have no entry of their own.")
+    areas = _as_codes(pl.Series("domain", list(links)))
+    if given is not None:
+        numbers = np.sort(areas.to_numpy()) if areas.dtype.is_integer() else np.array([-1])
+        if len(given) != len(areas) or numbers[0] not in (0, 1) or (np.diff(numbers) != 1).any():
+            raise options.error(
+                f"labels needs a file that numbers its areas from 0 or 1, and one label for each of its "
+                f"{len(areas)} areas; {len(given)} were given."
+            )
+        require_distinct(given, "labels")
+        areas = given.gather(areas - int(numbers[0]))
+    pairs = np.array([(index[a], index[b]) for a, others in links.items() for b in others], dtype=np.intp)
+    rows, columns = pairs.reshape(-1, 2).T
+    return _links(areas, rows, columns, np.ones(rows.size))
+
+
+def _from_polygons(source: Any, domain: str | None, layer: str | None, contiguity: str) -> pl.DataFrame:
+    shapes = read_shapes(source, domain, layer)
+    shapely = require("shapely", "maps")
+    geometries = shapely.make_valid(shapes.geometries)
+    # Borders that were stored twice differ in their last digits.
+    tolerance = 1e-9 * float(np.abs(shapely.total_bounds(geometries)).max())
+    first, second = shapely.STRtree(geometries).query(geometries, predicate="dwithin", distance=tolerance)
+    areas = index_labels(shapes.labels)
+    apart = areas.codes[first] < areas.codes[second]
+    first, second = first[apart], second[apart]
+    if contiguity == "rook":
+        margins = shapely.buffer(geometries, 2 * tolerance, quad_segs=1)
+        shared = shapely.length(shapely.intersection(geometries[first], margins[second]))
+        first, second = first[shared > 1000 * tolerance], second[shared > 1000 * tolerance]
+    rows, columns = areas.codes[np.r_[first, second]], areas.codes[np.r_[second, first]]
+    return _links(areas.labels, rows, columns, np.ones(rows.size))
+
+
+def _as_codes(labels: pl.Series) -> pl.Series:
+    """Integers if that loses nothing, as `read_table` would have it."""
+    integers = labels.cast(pl.Int64, strict=False)
+    return integers if integers.cast(pl.String).equals(labels, check_names=False) else labels
+
+
+def _links(areas: pl.Series, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> pl.DataFrame:
+    links = pl.DataFrame({"row": rows, "column": columns, "weight": weights}).unique().sort("row", "column")
+    twice = links.filter(links.select("row", "column").is_duplicated())
+    if twice.height:
+        raise InputError(
+            f"A neighbour of {listing(areas.gather(twice['row']))} is listed twice, with different weights. "
+            "Keep one of them."
+        )
+    if (own := links["row"] == links["column"]).any():
+        raise InputError(
+            f"The areas {listing(areas.gather(links['row'].filter(own)))} are listed as their own "
+            "neighbours. Remove those pairs, or set the diagonal of the matrix to 0."
+        )
+    alone = np.setdiff1d(np.arange(len(areas)), np.r_[rows, columns])
+    if alone.size:
+        warn(
+            f"{alone.size} of {len(areas)} areas have no neighbour: {listing(areas.gather(alone))}. If they "
+            "are islands, you can add pairs that link them to the nearest areas.",
+            DataWarning,
+        )
+    table = pl.DataFrame({"domain": areas.gather(links["row"]), "neighbour": areas.gather(links["column"])})
+    return table if (links["weight"] == 1).all() else table.with_columns(links["weight"])

@@ -1,0 +1,80 @@
+"""Area boundaries from GeoJSON, GeoPackage, shapefiles or a GeoDataFrame."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import InputError, listing
+from pysae_bridge._labels import label_column
+from pysae_bridge._tables import as_series, require_columns
+from pysae_bridge.files._extras import require
+
+SHAPE_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".shp.zip", ".fgb", ".geoparquet")
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """One label and one shapely geometry a feature; an area may consist of several features."""
+
+    labels: pl.Series
+    geometries: np.ndarray
+    in_degrees: bool
+
+
+def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Shapes:
+    """The polygons of a file or a GeoDataFrame, labelled by its column `domain`."""
+    geopandas = require("geopandas", "maps")
+    if isinstance(source, str | os.PathLike):
+        table = _read_file(geopandas, source, layer)
+    elif isinstance(source, geopandas.GeoDataFrame):
+        table = source
+    else:
+        raise InputError(
+            "shapes must be a GeoDataFrame, or the path of a GeoJSON file, a GeoPackage or a shapefile, but "
+            f"is a {type(source).__name__}."
+        )
+    if not isinstance(table, geopandas.GeoDataFrame) or table.active_geometry_name is None or table.empty:
+        raise InputError("The shapes hold no geometry. Give a file or a GeoDataFrame with area boundaries.")
+    if table.index.name is not None and table.index.name not in table.columns:
+        table = table.reset_index()
+    names = [str(name) for name in table.columns if name != table.active_geometry_name]
+    if domain is None:
+        raise InputError(
+            f"Set domain to the column of the shapes that labels the areas: {listing(names, 12)}."
+        )
+    require_columns(names, [domain], "domain", "the table of shapes")
+    labels = label_column(as_series(table[domain], domain).to_frame(), domain, table="the shapes")
+    geometry = table.geometry
+    polygonal = (
+        geometry.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"]) & ~geometry.is_empty
+    )
+    if not polygonal.all():
+        raise InputError(
+            f"The shapes of the areas {listing(labels.filter(~polygonal.to_numpy()))} are empty, or are "
+            "points or lines. Give polygons, or leave these rows out."
+        )
+    return Shapes(labels, np.asarray(geometry.values), bool(table.crs and table.crs.is_geographic))
+
+
+def _read_file(geopandas: Any, path: str | os.PathLike[str], layer: str | None) -> Any:
+    file = Path(path).expanduser()
+    if not file.exists():  # This also keeps GDAL from fetching an address.
+        raise InputError(f"The file '{os.fspath(path)}' does not exist.")
+    try:
+        if file.suffix.lower() in (".parquet", ".geoparquet"):
+            return geopandas.read_parquet(file)
+        layers = geopandas.list_layers(file).dropna(subset="geometry_type")["name"].tolist()
+        if layer in layers or (layer is None and len(layers) <= 1):
+            return geopandas.read_file(file, layer=layer or next(iter(layers), None))
+    except (RuntimeError, ValueError, OSError) as error:
+        raise InputError(
+            f"Cannot read the shapes in '{os.fspath(path)}': {error} A shapefile needs its .dbf and .shx "
+            "files beside it."
+        ) from error
+    raise InputError(f"'{os.fspath(path)}' has the layers {listing(layers, 12)}. Choose one with layer=.")
