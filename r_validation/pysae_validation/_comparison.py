@@ -67,6 +67,12 @@ class Comparison:
     def severity(self) -> float:
         return self.difference / max(self.tolerance.relative, 1e-300)
 
+    @property
+    def summary(self) -> str:
+        if self.problem:
+            return f"{self.path}: {self.problem}"
+        return f"{self.difference:.1e} at {self.path} (allowed {self.tolerance.relative:.0e})"
+
     def to_json(self) -> dict[str, Any]:
         return {
             "quantity": self.path,
@@ -117,7 +123,7 @@ def our_entries(value: Any) -> np.ndarray:
     """One of our values as a flat array, in R's order: column by column."""
     if isinstance(value, Mapping):
         value = list(value.values())
-    return np.asarray([] if value is None else value).ravel(order="F")
+    return np.asarray(value).ravel(order="F")
 
 
 def label(value: Any) -> str | None:

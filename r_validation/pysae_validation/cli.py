@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import os
 import platform
 import sys
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +20,7 @@ from pysae_bridge._version import __version__
 from pysae_bridge.files._atomic import atomic_write
 from pysae_native.errors import InputError
 from pysae_validation.bridge._session import RUnavailableError
+from pysae_validation.script._calls import Recording
 from pysae_validation.suite import Case, catalogue, markdown_table
 from pysae_validation.suite._runner import Outcome, record_case, run_case
 
@@ -25,7 +28,8 @@ AGREES, DISAGREES, FAILED, INCOMPLETE = 0, 1, 2, 3
 _COLOURS = {"agrees": "green", "disagrees": "bold red", "failed": "bold red"}
 
 app = typer.Typer(
-    help="Check pysae-bridge against R.\n\nExit codes: 0 agreement, 1 disagreement, 2 failure, 3 not checked.",
+    help="Check pysae-bridge against R.\n\n"
+    "Exit codes: 0 agreement, 1 disagreement, 2 failure, 3 something was not checked.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -36,6 +40,69 @@ Patterns = Annotated[
         help="Shell patterns over the names of cases or of their modules.", metavar="[PATTERN]..."
     ),
 ]
+
+
+@app.command()
+def script(
+    path: Annotated[Path, typer.Argument(help="The R script. It runs unchanged, in the current folder.")],
+    arguments: Annotated[list[str] | None, typer.Argument(help="Its own arguments, after `--`.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The folder to write. Default: NAME-validation.")
+    ] = None,
+    english_collation: Annotated[
+        bool, typer.Option("--english-collation", help="Make R order text as in an English locale.")
+    ] = False,
+) -> None:
+    """Run an R script, repeat each of its calls to sae and emdi in Python, and compare.
+
+    Writes an HTML and a JSON report, the equivalent Python script with its inputs, and a recording.
+    """
+    from pysae_validation.script._capture import capture
+
+    folder = (output or Path(f"{path.stem}-validation")).absolute()
+    _require_folder(folder)
+    _check_calls(capture(path, arguments or (), english_collation=english_collation), folder, live=True)
+
+
+@app.command()
+def replay(
+    recording: Annotated[Path, typer.Argument(help="The recording.zip that `script` wrote.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the reports and the Python script here.")
+    ] = None,
+) -> None:
+    """Repeat the calls of a recorded script in Python, and compare with what R gave. Needs no R."""
+    from pysae_validation.script._storage import load
+
+    _check_calls(load(recording), output, live=False)
+
+
+def _require_folder(folder: Path) -> None:
+    """Refuse an output folder now, rather than after a script that may run for hours."""
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"Cannot write in '{nearest}'. Choose another folder with --output.")
+
+
+def _check_calls(recording: Recording, folder: Path | None, *, live: bool) -> None:
+    from pysae_validation.script import _outputs, _replay, _report
+
+    checks = []
+    for check in _replay.replay(recording):
+        checks.append(check)
+        call = check.call
+        _print_row(check.verdict, f"{call.number:3} {call.title:22} line {call.line:<4}", check.detail)
+    content = _report.report(recording, checks, live=live)
+    for gap in recording.gaps:
+        typer.echo(f"Not checked: {gap}")
+    typer.echo(_report.summary(content))
+    if recording.failure:
+        typer.echo(recording.failure, err=True)
+    if folder:
+        _outputs.write_outputs(folder, recording, checks, content)
+        typer.echo(f"Report: {folder / 'report.html'}")
+    codes = {"agrees": AGREES, "disagrees": DISAGREES, "failed": FAILED, "incomplete": INCOMPLETE}
+    raise typer.Exit(codes[content["verdict"]])
 
 
 @app.command()
@@ -96,7 +163,7 @@ def _run_all(cases: list[Case], carry_out: Callable[[Case], Outcome]) -> list[Ou
 
 
 def _print_row(status: str, name: str, detail: str) -> None:
-    row = Text.assemble((f"{status:11}", _COLOURS.get(status, "yellow")), f"  {name}  {detail}")
+    row = Text.assemble((f"{status:14}", _COLOURS.get(status, "yellow")), f"  {name}  {detail}")
     Console(soft_wrap=True).print(row)
 
 
@@ -114,6 +181,9 @@ def main() -> None:
         app()
     except (InputError, RUnavailableError) as error:
         typer.echo(f"Error: {error}", err=True)
+        sys.exit(FAILED)
+    except Exception:  # Python's own exit code for this is 1, which here means a disagreement.
+        traceback.print_exc()
         sys.exit(FAILED)
 
 

@@ -127,7 +127,7 @@ def _with_nulls(name: str, values: np.ndarray, missing: np.ndarray) -> pl.Series
 
 
 def restore(column: pl.Series, type_name: str) -> pl.Series:
-    """Cast a column back to the type that it had, unless R has since given it values which that would alter."""
+    """Cast a column back to the type that it had, unless that would alter what R has since put in it."""
     dtype = _RESTORABLE.get(type_name)
     if isinstance(column.dtype, pl.Datetime) and dtype is None:
         zoned = (pl.Datetime(unit, column.dtype.time_zone) for unit in ("ms", "ns"))

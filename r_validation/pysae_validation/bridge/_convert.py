@@ -238,7 +238,7 @@ def row_names(frame: RValue) -> RValue | None:
     return rows
 
 
-def _height(frame: RValue) -> int:
+def height(frame: RValue) -> int:
     rows = frame.attribute("row.names")
     return abs(rows[1]) if rows and rows[0] == NA_INTEGER else len(rows)
 
@@ -264,7 +264,7 @@ def _to_polars(frame: RValue) -> pl.DataFrame:
 def to_pandas(frame: RValue) -> pd.DataFrame:
     types, named = _former_types(frame), flat_columns(frame)
     columns = [_restore_pandas(pandas_column(value, name), types.get(name, "")) for name, value in named]
-    table = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(_height(frame)))
+    table = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(height(frame)))
     table.columns = pd.Index([name for name, _ in named])
     if (rows := row_names(frame)) is not None:
         table.index = pd.Index(rows.values.tolist())

@@ -5,10 +5,11 @@ from __future__ import annotations
 import importlib.util
 import os
 import shutil
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -47,7 +48,9 @@ def _start() -> Any:
 
         if not embedded.isinitialized():
             embedded.set_initoptions(("rpy2", "--quiet", "--no-save", "--no-restore"))
-            rinterface.initr(interactive=False)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
+                rinterface.initr(interactive=False)
     except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
         return f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R"
     return rinterface
@@ -58,6 +61,15 @@ def interface() -> Any:
     if isinstance(started, str):
         raise RUnavailableError(started)
     return started
+
+
+def print_to(output: TextIO, messages: TextIO) -> None:
+    """Send what R prints to these streams as it is."""
+    interface()
+    from rpy2.rinterface_lib import callbacks
+
+    callbacks.consolewrite_print = output.write
+    callbacks.consolewrite_warnerror = messages.write
 
 
 @cache
@@ -95,7 +107,7 @@ def _read(description: Any) -> RValue:
         case "double":
             return RValue(kind, _array(contents[0], np.float64), attributes)
         case "function":
-            return RValue(kind, contents[0][0], handle=contents[1])
+            return RValue(kind, contents[0][0], {"parameters": strings(contents[2])}, contents[1])
     return RValue(kind, contents[0][0])
 
 
@@ -122,19 +134,20 @@ def _description(value: RValue) -> Any:
         codes = [
             NA_INTEGER if v is None else positions.setdefault(v, len(positions) + 1) for v in value.values
         ]
-        contents = [r.StrSexpVector(list(positions)), _vector(np.array(codes, np.int32))]
+        contents = [r.StrSexpVector(list(positions)), vector(np.array(codes, np.int32))]
     elif isinstance(value.values, np.ndarray):
-        contents = [_vector(value.values)]
+        contents = [vector(value.values)]
     else:
         contents = [r.StrSexpVector([value.values])]
-    extras = [_description(extra) for extra in value.attributes.values()]
-    names = r.StrSexpVector(list(value.attributes))
+    attributes = {} if value.kind == "function" else value.attributes
+    extras = [_description(extra) for extra in attributes.values()]
+    names = r.StrSexpVector(list(attributes))
     return r.ListSexpVector(
         [r.StrSexpVector([kind]), r.ListSexpVector(contents), names, r.ListSexpVector(extras)]
     )
 
 
-def _vector(array: np.ndarray) -> Any:
+def vector(array: np.ndarray) -> Any:
     r = interface()
     kind = r.FloatSexpVector if array.dtype == np.float64 else r.IntSexpVector
     return kind.from_memoryview(memoryview(np.ascontiguousarray(array))) if array.size else kind([])

@@ -10,20 +10,27 @@ function_text <- function(f) {
   else paste0("<a function made by ", getNamespaceName(home), ">")
 }
 
+# Bytes that are no text in their declared encoding appear as <e9>.
+as_utf8 <- function(text) iconv(enc2utf8(text), "UTF-8", "UTF-8", sub = "byte")
+
 one_line <- function(x, ...) paste(trimws(deparse(x, width.cutoff = 500L, ...)), collapse = " ")
 
 # list(kind, contents, attribute names, attributes)
 describe <- function(x) {
   leaf <- function(kind, ...) list(kind, list(...), character(), list())
   if (is.null(x)) return(leaf("null"))
-  if (is.function(x)) return(leaf("function", enc2utf8(function_text(x)), x))
+  if (is.function(x)) {
+    shape <- args(x)
+    parameters <- if (is.function(shape)) names(formals(shape))
+    return(leaf("function", as_utf8(function_text(x)), x, enc2utf8(as.character(parameters))))
+  }
   if (is.symbol(x)) return(leaf("symbol", enc2utf8(as.character(x))))
   if (inherits(x, "formula") && is.call(x)) {
     attributes(x) <- NULL
-    return(leaf("formula", enc2utf8(one_line(x))))
+    return(leaf("formula", as_utf8(one_line(x))))
   }
   # A call made by do.call holds whole tables, so its text is cut short.
-  if (is.call(x)) return(leaf("call", enc2utf8(one_line(x, nlines = 4L))))
+  if (is.call(x)) return(leaf("call", as_utf8(one_line(x, nlines = 4L))))
   if (isS4(x) && inherits(x, "Matrix")) x <- as.matrix(x)
   if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
   kind <- typeof(x)
@@ -37,7 +44,7 @@ describe <- function(x) {
     list = lapply(x, describe),
     character = {
       distinct <- unique(x[!is.na(x)])
-      list(enc2utf8(distinct), match(x, distinct, nomatch = 0L))
+      list(as_utf8(distinct), match(x, distinct, nomatch = 0L))
     },
     logical = list(as.integer(x)),
     list(x)

@@ -1,1 +1,1 @@
-"""Validation cases. Each module lists its own in ``CASES``; one whose name starts with ``_`` is not searched."""
+"""Validation cases. Each module lists its own in ``CASES``, unless its name starts with ``_``."""

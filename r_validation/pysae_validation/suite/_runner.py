@@ -36,11 +36,7 @@ class Outcome:
 
     @property
     def detail(self) -> str:
-        if (worst := self.worst) is None:
-            return self.message
-        if worst.problem:
-            return f"{worst.path}: {worst.problem}"
-        return f"{worst.difference:.1e} at {worst.path} (allowed {worst.tolerance.relative:.0e})"
+        return self.worst.summary if self.worst else self.message
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,126 @@
+"""R functions among a call's arguments, as Python callables."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pysae_native.errors import InputError
+from pysae_validation._comparison import leaves
+from pysae_validation.bridge import _session
+from pysae_validation.bridge._values import NULL, RValue, named_list
+from pysae_validation.script import _storage
+from pysae_validation.script._calls import CapturedCall
+from pysae_validation.script._capture import r_side
+from pysae_validation.suite._case import python_name
+
+# Arguments count as those seen at capture if their sums are this close.
+_SAME_ARGUMENTS = 1e-6
+_R_LOCK = threading.Lock()
+
+
+class CallbackError(Exception):
+    """An R function cannot be called back."""
+
+
+class UnseenArgumentsError(InputError):
+    """With no R, a function was asked about values that it was not asked about at capture."""
+
+
+class RFunction:
+    """Calls a function in R while R is there, and notes its answers. With no R, it gives the noted answers.
+
+    A row of the notes is the number of values passed, two weighted sums of them, and the answer. So an answer is
+    given again only for the same arguments, and the arguments themselves are not stored.
+    """
+
+    def __init__(self, call: CapturedCall, path: str, function: RValue) -> None:
+        self.path, self.source, self._handle = path, function.values, function.handle
+        self._store = call.callbacks
+        self._fresh: list[list[float]] = []
+        noted = call.callbacks.get(path, np.empty((0, 4)))
+        self._noted = noted[np.argsort(noted[:, 1])]
+        self._sums = np.ascontiguousarray(self._noted[:, 1])
+        self._r_names = {
+            python_name(name): name for name in function.attribute("parameters") if name != "..."
+        }
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = inspect.Signature(
+            [inspect.Parameter(name, kind, default=None) for name in self._r_names if name.isidentifier()]
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> float:
+        named = [("", value) for value in args] + sorted(kwargs.items())
+        arguments = [(name, np.asarray(value, dtype=np.float64).ravel()) for name, value in named]
+        key = _key([values for _, values in arguments])
+        if self._handle is None:
+            return self._recall(key)
+        with _R_LOCK:
+            answer = self._ask(arguments)
+            self._fresh.append([*key, answer])
+        return answer
+
+    def _ask(self, arguments: list[tuple[str, np.ndarray]]) -> float:
+        r = _session.interface()
+        listed = r.ListSexpVector([_session.vector(values) for _, values in arguments])
+        listed.names = r.StrSexpVector([self._r_names.get(name, name) for name, _ in arguments])
+        outcome = r_side("call_back")(self._handle, listed)
+        if len(outcome) > 1:
+            raise CallbackError(f"The R function {self.path} cannot be called back: {outcome[1][0]}.")
+        return float(outcome[0].memoryview()[0])
+
+    def _recall(self, key: list[float]) -> float:
+        if not len(self._noted):
+            raise CallbackError(
+                f"The R function {self.path} needs R: the recording holds none of its answers."
+            )
+        start = np.searchsorted(self._sums, key[1] * (1 - _SAME_ARGUMENTS), "left")
+        near = self._noted[start : np.searchsorted(self._sums, key[1] * (1 + _SAME_ARGUMENTS), "right")]
+        distance = (np.abs(near[:, :3] - key) / np.maximum(key, 1e-300)).max(axis=1)
+        if not (distance <= _SAME_ARGUMENTS).any():
+            raise UnseenArgumentsError(
+                f"The R function {self.path} is now given other values than at capture, so its recorded answers "
+                "do not apply. Translate it to Python, or capture the script again."
+            )
+        return float(near[np.nanargmin(distance), 3])
+
+    def keep_answers(self) -> None:
+        """Add the answers that R gave to the call's notes."""
+        if self._fresh:
+            self._store[self.path] = np.unique(np.vstack([self._noted, self._fresh]), axis=0)
+
+
+def _key(arguments: list[np.ndarray]) -> list[float]:
+    values = np.nan_to_num(np.concatenate([np.empty(0), *arguments]), posinf=0, neginf=0)
+    size, position = np.abs(values), np.arange(len(values))
+    return [len(values), float((1 + position % 7) @ size), float((1 + position % 11) @ (size + values / 2))]
+
+
+def recorded_function(recording: str | os.PathLike[str], call: int, argument: str) -> Callable[..., float]:
+    """Stand in for an R function of a captured script, until it is translated. Needs no R.
+
+    It gives the answers that the function gave in R, and raises `InputError` for any other arguments.
+
+    Parameters
+    ----------
+    recording
+        The file that ``pysae-validate script`` wrote.
+    call
+        The number of the call in the report.
+    argument
+        The path of the function among the arguments, such as ``custom_indicator$poverty_severity``.
+
+    Examples
+    --------
+    >>> gap = recorded_function("recording.zip", 2, "indicator")  # doctest: +SKIP
+    """
+    for captured in _storage.load(recording).calls:
+        function = dict(leaves(named_list(dict(captured.arguments)))).get(argument, NULL)
+        if captured.number == call and function.kind == "function":
+            return RFunction(captured, argument, function)
+    raise InputError(f"Call {call} of '{os.fspath(recording)}' has no function {argument!r}.")

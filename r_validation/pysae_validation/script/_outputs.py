@@ -1,0 +1,31 @@
+"""Writes what the kit makes of a script: all of the files, or none."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pysae_bridge.files._atomic import atomic_write_all
+from pysae_validation.script import _storage
+from pysae_validation.script._calls import Recording
+from pysae_validation.script._page import page
+from pysae_validation.script._python_script import INPUTS, RECORDING, Saver, python_script
+from pysae_validation.script._replay import Check
+
+
+def write_outputs(folder: Path, recording: Recording, checks: list[Check], content: dict[str, Any]) -> None:
+    def text(contents: str) -> Saver:
+        return lambda path: path.write_text(contents, "utf-8")
+
+    script, inputs = python_script(recording, checks)
+    files: dict[str, Saver] = {
+        "report.html": text(page(content)),
+        "report.json": text(json.dumps(content, indent=1, allow_nan=False) + "\n"),
+        "equivalent.py": text(script),
+        RECORDING: lambda path: _storage.save(recording, path),
+        **{f"{INPUTS}/{name}": save for name, save in inputs.items()},
+    }
+    with atomic_write_all([folder / name for name in files]) as temporaries:
+        for save, temporary in zip(files.values(), temporaries, strict=True):
+            save(temporary)

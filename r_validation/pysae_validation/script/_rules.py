@@ -1,0 +1,92 @@
+"""For each function of R: its tolerance, what cannot be compared, and what a report may show."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+
+from pysae_validation._comparison import Tolerance
+from pysae_validation._tolerances import MIXED_MODEL, R_SEARCH, ROUNDING, SAME_STEPS
+from pysae_validation.bridge._values import RValue, named_list
+from pysae_validation.script._calls import CapturedCall
+
+QUADRATURE = Tolerance(1e-3, "R's numerical integration stops at an error of 1.2e-4.")
+ILL_CONDITIONED = Tolerance(1e-4, "The residuals are scaled by the root of a nearly singular matrix.")
+_TOLERANCES = {
+    **dict.fromkeys(
+        ["eblupFH", "mseFH", "eblupSFH", "mseSFH", "pbmseSFH", "eblupSTFH", "pbmseSTFH"], SAME_STEPS
+    ),
+    **dict.fromkeys(["eblupBHF", "pbmseBHF", "ebBHF", "pbmseebBHF", "ebp"], MIXED_MODEL),
+    "npbmseSFH": ILL_CONDITIONED,
+    "fh": R_SEARCH,
+}
+_DRAWS = "It draws a figure, which has no numbers to compare."
+_NOT_REPLAYED = {
+    **dict.fromkeys(["plot", "compare_plot", "map_plot", "qqnorm"], _DRAWS),
+    **dict.fromkeys(["write_excel", "write_ods"], "It writes a file, whose contents are not compared."),
+    "load_shapeaustria": "It loads example data.",
+}
+# Model objects of other packages, and the figures in them that are compared.
+_FOREIGN = {"lme": ("coefficients", "sigma", "logLik", "coefficients_weighted"), "summary.merMod": ()}
+_AREA_TABLES = re.compile(r"(est\$)?(ind|MSE|eblup|mse|eb)(\$|$)")
+_MODEL_FIGURES = re.compile(r"(^|\$)(normality|estcoef|refvar|errorvar|spatialcorr|variance|icc|Brown)(\$|$)")
+_LABELS_AND_COUNTS = re.compile(r"(^|\$)(Domain|domain|Out|sampsize|SampSize|convergence)$")
+
+
+def tolerance(call: CapturedCall, inherited: list[Tolerance]) -> Tolerance:
+    """The call's own tolerance, or that of a result which it builds on, whichever is wider."""
+    own = _TOLERANCES.get(call.name, ROUNDING)
+    if call.name == "fh" and call.option("backtransformation") == "bc":
+        own = QUADRATURE
+    if call.title == "emdi::direct" and call.option("boot_type") == "calibrate":
+        own = SAME_STEPS
+    return max([own, *inherited], key=lambda candidate: candidate.relative)
+
+
+def tolerance_at(path: str, general: Tolerance) -> Tolerance:
+    if re.search(r"(pvalue|p\.value|Shapiro_p)$", path):
+        reason = (
+            f"{general.reason} A tail probability magnifies this, so the limit also holds as an absolute one."
+        )
+        return dataclasses.replace(general, absolute=general.relative, reason=reason)
+    return general
+
+
+def why_not_replayed(call: CapturedCall) -> str:
+    return call.obstacle or _NOT_REPLAYED.get(call.name.replace(".", "_"), "")
+
+
+def why_not_reproducible(call: CapturedCall, path: str) -> str:
+    """Seeded figures that R itself does not repeat from one machine to the next."""
+    robust_spatial = (
+        call.option("method") in ("reblup", "reblupbc") and call.option("correlation") == "spatial"
+    )
+    if (call.name == "pbmseSTFH" and path == "mse") or (
+        call.name == "fh" and robust_spatial and call.option("mse_type") == "boot" and path == "MSE$FH"
+    ):
+        return "Its draws depend on the signs of eigenvectors, which rounding decides, so no program repeats them."
+    return ""
+
+
+def is_incidental(path: str) -> bool:
+    """Whether a part of R's result only repeats an input or an argument, and so may have no counterpart."""
+    return bool(re.search(r"(^|\$)(framework|seed|call|fixed)(\$|$)", path)) and "fit$fixed" not in path
+
+
+def without_foreign_detail(value: RValue) -> RValue:
+    """Cut the model objects of nlme and lme4 down to their estimates."""
+    if value.kind != "list":
+        return value
+    for name, kept in _FOREIGN.items():
+        if value.inherits(name):
+            parts = {key: value.get(key) for key in kept if value.get(key).kind != "null"}
+            return named_list(parts | {"(other parts)": RValue("opaque", name)})
+    return RValue("list", [without_foreign_detail(item) for item in value.values], value.attributes)
+
+
+def may_show(call: CapturedCall, path: str) -> bool:
+    """Whether a quantity is known to be about areas or the model. Values of any other stay out of reports."""
+    if _LABELS_AND_COUNTS.search(path) or is_incidental(path):
+        return False
+    by_area = call.title in ("sae::direct", "sae::pssynt", "sae::ssd", "emdi::benchmark", "emdi::predict")
+    return by_area or bool(_AREA_TABLES.match(path) or _MODEL_FIGURES.search(path))

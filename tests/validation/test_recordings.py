@@ -1,0 +1,214 @@
+"""Recorded scripts replay with no R, and a damaged recording gives nothing worse than InputError."""
+
+import copy
+import hashlib
+import json
+import random
+import runpy
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from pysae_bridge import compat
+from pysae_native.errors import InputError
+from pysae_native.r_random import RStream
+from pysae_validation import cli, recorded_function
+from pysae_validation._comparison import Tolerance, compare, leaves, r_entries
+from pysae_validation.bridge._values import RValue, strings
+from pysae_validation.script import _replay, _report, _storage
+from pysae_validation.script._calls import CapturedCall, Recording
+from pysae_validation.script._page import page
+from pysae_validation.script._python_script import python_script, seed_of
+
+TESTS = Path(__file__).parents[1]
+SAMPLE = TESTS / "formats" / "script-recording-v1.zip"
+EXAMPLES = ["area_level", "poverty_map", "poverty_lines"]
+
+
+def recorded(example):
+    return TESTS / "validation" / "recordings" / f"{example}.zip"
+
+
+def replay(*arguments):
+    return CliRunner().invoke(cli.app, ["replay", *map(str, arguments)])
+
+
+@pytest.mark.filterwarnings("ignore::pysae_native.errors.SaeWarning")
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_an_example_replays_and_so_does_its_python_script(example, tmp_path):
+    result = replay(recorded(example), "-o", tmp_path)
+    assert result.exit_code == 0, result.output
+    report = json.loads((tmp_path / "report.json").read_text("utf-8"))
+    results = runpy.run_path(str(tmp_path / "equivalent.py"))
+    for call, reported in zip(_storage.load(recorded(example)).calls, report["calls"], strict=True):
+        theirs = dict(leaves(call.result))
+        for quantity in reported["quantities"]:
+            path = quantity["quantity"]
+            limit = Tolerance(quantity["tolerance"], "as reported", quantity["absolute_tolerance"])
+            assert compare(path, results[f"call_{call.number}"], r_entries(theirs[path]), limit).agrees, path
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_a_recording_is_of_the_example_as_it_is_now(example):
+    source = (TESTS.parent / "examples" / f"{example}.R").read_bytes().replace(b"\r\n", b"\n")
+    assert _storage.load(recorded(example)).script_sha256 == hashlib.sha256(source).hexdigest()
+
+
+def test_the_stored_sample_of_version_1_still_replays():
+    assert replay(SAMPLE).exit_code == 0
+
+
+def test_a_perturbed_estimator_is_a_disagreement_that_names_the_area(monkeypatch, tmp_path):
+    counterpart = _replay.counterpart
+
+    def spoilt(call):
+        def run(*args, **kwargs):
+            result = counterpart(call)(*args, **kwargs)
+            if call.title == "emdi::ebp":
+                result["ind"].loc[result["ind"]["Domain"] == "Cañada", "Head_Count"] *= 1 + 6e-5
+            return result
+
+        return run
+
+    monkeypatch.setattr(_replay, "counterpart", spoilt)
+    assert replay(recorded("poverty_map"), "-o", tmp_path).exit_code == 1
+    call = json.loads((tmp_path / "report.json").read_text("utf-8"))["calls"][1]
+    assert [q["quantity"] for q in call["quantities"] if not q["agrees"]] == ["ind$Head_Count"]
+    assert call["largest_differences"][0]["area"] == "Cañada"
+
+
+def test_a_defect_is_followed_into_the_calls_that_build_on_the_fit():
+    checks = {check.call.name: check for check in _replay.replay(_storage.load(recorded("area_level")))}
+    (finding,) = (f for f in checks["estimators"].findings if f.difference.key == "emdi-fh-Q8")
+    assert {change.quantity for change in finding.changes} == {"ind$FH_MSE", "ind$FH_CV"}
+    assert {figure.area for figure in finding.figures} == {"005", "017", "030"}
+    assert all(figure.ours > figure.r for figure in finding.figures)
+
+
+def test_recorded_answers_are_given_for_the_same_arguments_only():
+    with pytest.raises(InputError, match="other values than at capture"):
+        recorded_function(recorded("poverty_lines"), 1, "indicator")(np.arange(80.0))
+    with pytest.raises(InputError, match="no function 'data'"):
+        recorded_function(recorded("poverty_lines"), 1, "data")
+
+
+def test_other_draws_through_a_recorded_function_are_a_disagreement():
+    recording = _storage.load(recorded("poverty_lines"))
+    object.__setattr__(recording.calls[0], "state_before", np.array(RStream(1).state))
+    assert next(_replay.replay(recording)).verdict == "disagrees"
+
+
+def test_a_replay_leaves_the_random_stream_alone():
+    compat.set_seed(9)
+    list(_replay.replay(_storage.load(SAMPLE)))
+    assert _replay.r_stream().state == RStream(9).state
+
+
+@pytest.mark.parametrize("seed", [0, 123, -42, 2**31 - 1])
+def test_a_seed_is_recognised_from_its_state(seed):
+    stream = RStream(seed)
+    assert seed_of(np.array(stream.state)) == seed
+    stream.uniform(624)
+    assert seed_of(np.array(stream.state)) is None
+
+
+@pytest.mark.parametrize("name", ["write.excel", "write_excel", "plot", "lookup", "__getattr__", "Any"])
+def test_a_recording_reaches_only_estimators(name, tmp_path):
+    state = np.array(RStream(1).state)
+    arguments = [("file", strings([str(tmp_path / "out.xlsx")]))]
+    call = CapturedCall(1, "emdi", name, False, 1, arguments, {}, state, state, RValue("null"), 0.0)
+    recording = Recording("a.R", "", "", {}, True, "", [], [call])
+    (check,) = _replay.replay(recording)
+    assert (check.verdict, check.arguments) == ("not checked", None)
+
+
+def rewritten(path, index, block):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("index.json", json.dumps(index))
+        archive.writestr("arrays.bin", block)
+    return path
+
+
+@pytest.fixture(scope="module")
+def sample():
+    with zipfile.ZipFile(SAMPLE) as archive:
+        return json.loads(archive.read("index.json")), archive.read("arrays.bin")
+
+
+def test_a_later_version_is_refused_by_name(sample, tmp_path):
+    with pytest.raises(InputError, match="format version 2"):
+        _storage.load(rewritten(tmp_path / "r.zip", sample[0] | {"version": 2}, sample[1]))
+
+
+def test_damaged_bytes_raise_only_input_error(tmp_path):
+    chance, whole = random.Random(1), SAMPLE.read_bytes()
+    refused = 0
+    for _ in range(300):
+        damaged = bytearray(whole[: chance.choice([len(whole), len(whole), chance.randrange(1, len(whole))])])
+        for _ in range(chance.randrange(1, 4)):
+            # The archive's own headers are at its two ends.
+            damaged[
+                chance.choice([chance.randrange(-150, 60), chance.randrange(len(whole))]) % len(damaged)
+            ] = chance.randrange(256)
+        (tmp_path / "r.zip").write_bytes(damaged)
+        try:
+            _storage.load(tmp_path / "r.zip")
+        except InputError:
+            refused += 1
+    assert refused > 200
+
+
+def places(node):
+    for key, item in enumerate(node) if isinstance(node, list) else node.items():
+        yield node, key
+        if isinstance(item, list | dict):
+            yield from places(item)
+
+
+def damage(index, chance):
+    index = copy.deepcopy(index)
+    index["calls"] = [call for call in index["calls"] if chance.random() < 0.3] or index["calls"][:1]
+    found = list(places(index))
+    (node, key), (other, other_key) = chance.choice(found), chance.choice(found)
+    odd = [
+        None,
+        -1,
+        0,
+        8,
+        10**30,
+        1.5,
+        float("nan"),
+        "",
+        "list",
+        "result",
+        "x\n'\"\0",
+        "\ud800",
+        [],
+        {},
+        [0, 4],
+        True,
+    ]
+    if chance.random() < 0.15:
+        del node[key]
+    else:
+        node[key] = chance.choice([chance.choice(odd), copy.deepcopy(other[other_key])])
+    return index
+
+
+def test_a_damaged_index_is_refused_or_reported_on(sample, tmp_path):
+    chance, loaded = random.Random(2), 0
+    for _ in range(250):
+        try:
+            recording = _storage.load(rewritten(tmp_path / "r.zip", damage(sample[0], chance), sample[1]))
+        except InputError:
+            continue
+        loaded += 1
+        checks = list(_replay.replay(recording))
+        content = _report.report(recording, checks, live=False)
+        json.dumps(content, allow_nan=False)
+        page(content).encode()
+        compile(python_script(recording, checks)[0], "equivalent.py", "exec")
+    assert loaded > 10
