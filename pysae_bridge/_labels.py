@@ -101,12 +101,12 @@ def label_column(frame: pl.DataFrame, name: str, argument: str = "domain", table
 def index_labels(labels: pl.Series) -> Domains:
     """Group rows by their labels, none of which is missing."""
     if labels.dtype.is_numeric():
-        _, first, codes = np.unique(labels.to_numpy(), return_index=True, return_inverse=True)
-        return Domains(labels.gather(first), codes)
-    distinct = labels.unique(maintain_order=True)
-    merged = distinct.gather(label_text(distinct).arg_unique())
-    ordered = merged.gather(label_order(merged))
-    return Domains(ordered, find_labels(distinct, ordered)[_positions(labels, distinct)])
+        ordered = labels.unique().sort()
+    else:
+        distinct = labels.unique().sort()
+        merged = distinct.gather(label_text(distinct).arg_unique())
+        ordered = merged.gather(label_order(merged))
+    return Domains(ordered, find_labels(labels, ordered))
 
 
 def require_distinct(
@@ -122,6 +122,16 @@ def require_distinct(
 
 
 def _positions(wanted: pl.Series, available: pl.Series) -> np.ndarray:
+    """As `find_labels`, for two columns of one type whose values are compared as they are."""
+    if wanted.dtype.is_integer() and not wanted.is_empty() and not wanted.has_nulls():
+        codes = wanted.to_numpy()
+        low, high = int(codes.min()), int(codes.max())
+        if high - low < 4 * codes.size and codes.dtype != np.uint64:
+            # Codes that lie close together index a table, which is several times faster than a join.
+            rows = available.is_between(low, high).fill_null(False).arg_true().to_numpy()[::-1]
+            table = np.full(high - low + 1, -1)
+            table[available.gather(rows).to_numpy().astype(np.int64) - low] = rows
+            return table[np.subtract(codes, low, dtype=np.int64)]
     lookup = available.alias("key").to_frame().with_row_index("position")
     if available.n_unique() < len(available):
         lookup = lookup.unique("key", keep="first")
@@ -133,9 +143,16 @@ def find_labels(wanted: pl.Series, available: pl.Series) -> np.ndarray:
     """The first position in `available` of each wanted label, or -1. Fast on long columns."""
     if wanted.dtype.is_integer() and wanted.dtype == available.dtype:
         return _positions(wanted, available)
+    text = label_text(available)
+    few = len(text) < len(wanted) / 10
+    if wanted.dtype == pl.String and few and text.drop_nulls().n_unique() == len(text):
+        # Nearly always each label is spelt exactly as in `available`, and one pass finds them all.
+        exact = wanted.cast(pl.Enum(text), strict=False)
+        if not exact.has_nulls():
+            return exact.to_physical().to_numpy().astype(np.int64)
     distinct = wanted.drop_nulls().unique()
-    found = np.append(_positions(label_text(distinct), label_text(available)), -1)
-    return found[_positions(wanted, distinct)]
+    found = np.append(_positions(label_text(distinct), text), -1)
+    return found[_positions(wanted.to_physical(), distinct.to_physical())]
 
 
 def match_labels(

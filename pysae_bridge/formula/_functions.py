@@ -45,9 +45,11 @@ def labels(value: Any) -> pl.Series:
     """Any value of an expression as a column of labels."""
     if isinstance(value, Factor):
         return value.values
+    if isinstance(value, pl.Series):
+        return value
     if np.ndim(value) > 1:
         raise ValueError("it uses several columns where one is needed")
-    return value if isinstance(value, pl.Series) else pl.Series(np.atleast_1d(value), nan_to_null=True)
+    return pl.Series(np.atleast_1d(value), nan_to_null=True)
 
 
 def _is_text(value: Any) -> bool:
