@@ -1,0 +1,1 @@
+"""Design-based estimation: the sampling design, its variance, and the estimators built on them."""

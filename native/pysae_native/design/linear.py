@@ -1,0 +1,67 @@
+"""Weighted least squares within groups, which every regression and calibration here shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysae_native.design.groups import divide, group_cross, group_sum, spread
+
+# Eigenvalues of the scaled cross-products below this share of the largest are rounding error.
+_RANK_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """The matrices A = Σ w h x' of each group, with h the instrument, and a generalised inverse."""
+
+    matrix: np.ndarray  # (n_groups, p, p)
+    inverse: np.ndarray  # (n_groups, p, p)
+    rank: np.ndarray  # (n_groups,)
+
+    def solve(self, vectors: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
+        """A⁻ v for each row v of (m, p) `vectors`; row i belongs to group[i], by default to group i."""
+        return apply(self.inverse, vectors, group)
+
+    def unexplained(self, totals: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
+        """(m, p): True where no weights on the group's sample can reproduce these totals."""
+        gap = np.abs(apply(self.matrix, self.solve(totals, group), group) - totals)
+        unit = np.sqrt(np.abs(np.einsum("gii->gi", self.matrix)))[slice(None) if group is None else group]
+        return gap > 1e-7 * unit * divide(np.abs(totals), unit, 0.0).max(axis=1, keepdims=True)
+
+
+def apply(matrices: np.ndarray, vectors: np.ndarray, group: np.ndarray | None = None) -> np.ndarray:
+    """matrices[group[i]] @ vectors[i] for each row, without copying a matrix per row."""
+    if len(matrices) == 1:
+        return vectors @ matrices[0].T
+    if group is None:
+        return np.einsum("gij,gj->gi", matrices, vectors)
+    rows = [np.einsum("mj,mj->m", matrices[group, i], vectors) for i in range(matrices.shape[1])]
+    return np.column_stack(rows)
+
+
+def normal_equations(weighted: np.ndarray, x: np.ndarray, group: np.ndarray, n_groups: int) -> Normal:
+    """Form and invert Σ weighted x', which must be symmetric, by group. Columns may be in any unit."""
+    matrix = group_cross(weighted, x, group, n_groups)
+    scale = divide(np.ones(1), np.sqrt(np.abs(np.einsum("gii->gi", matrix))), 0.0)
+    scales = scale[:, :, None] * scale[:, None, :]
+    values, vectors = np.linalg.eigh(matrix * scales)
+    kept = np.abs(values) > _RANK_TOLERANCE * np.abs(values).max(axis=1, keepdims=True)
+    reciprocal = divide(np.ones(1), values * kept, 0.0)
+    inverse = (vectors * reciprocal[:, None, :]) @ vectors.transpose(0, 2, 1) * scales
+    return Normal(matrix, inverse, kept.sum(axis=1))
+
+
+def least_squares(
+    normal: Normal, weighted: np.ndarray, x: np.ndarray, y: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients (n_groups, p) that solve Σ weighted (y - x'b) = 0 by group, and the residuals (n,)."""
+    n_groups = len(normal.matrix)
+    coefficients = np.zeros((n_groups, x.shape[1]))
+    residuals = y
+    # The second pass recovers the digits that forming cross-products loses.
+    for _ in range(2):
+        coefficients = coefficients + normal.solve(group_sum(weighted * residuals[:, None], group, n_groups))
+        residuals = y - np.einsum("ij,ij->i", x, spread(coefficients, group))
+    return coefficients, residuals

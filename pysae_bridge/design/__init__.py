@@ -1,0 +1,1 @@
+"""Design-based estimators: direct, calibrated, regression, synthetic and composite."""

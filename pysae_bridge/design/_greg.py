@@ -1,0 +1,155 @@
+"""Regression estimators that correct their bias: GREG, ratio, post-stratified, RE, MRE and ARE."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from pysae_bridge._errors import InputError, choice, number, records_warnings
+from pysae_bridge._tables import Table
+from pysae_bridge.design._calibrate import Calibration
+from pysae_bridge.design._design import Stages
+from pysae_bridge.design._regression import fit_model
+from pysae_bridge.design._table import DesignResult, means_or_totals, tabulate, warn_of_gaps, warn_of_range
+from pysae_native.design.regression import calibrated_greg, corrected, domain_greg
+
+_TITLES = {
+    "domain": "GREG with each domain's own coefficients",
+    "calibrated": "GREG by calibrated weights",
+    "modified": "Modified GREG (RE)",
+    "re": "Modified GREG (RE)",
+    "mre": "Modified regression estimator (MRE)",
+    "are": "Dampened regression estimator (ARE)",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class RegressionResult(DesignResult):
+    """Design-based regression estimates.
+
+    Attributes
+    ----------
+    coefficients
+        `term, estimate`, after a column `domain` or `region` if each has its own.
+    details
+        `direct` and `direct_variance` (Hájek), `estimated_size`, `size`, `effective_n`; from `greg` also
+        `synthetic`, and from `synthetic` also `variance` (without the bias) and `negative_mse`.
+    """
+
+    coefficients: pl.DataFrame
+
+    def _tables(self) -> dict[str, pl.DataFrame]:
+        return {"Coefficients": self.coefficients, **super()._tables()}
+
+
+@records_warnings
+def greg(
+    formula: str,
+    data: Table,
+    *,
+    domain: str | None = None,
+    population: Table,
+    size: str | None = None,
+    weights: str | Calibration | None = None,
+    strata: str | None = None,
+    cluster: Stages = None,
+    fpc: Stages = None,
+    single_cluster: str = "error",
+    method: str = "modified",
+    ratio: bool = False,
+    variance_factor: str | None = None,
+    region: str | None = None,
+    dampening: float = 2.0,
+    indicators: str | Sequence[str] = "mean",
+    confidence: float = 0.95,
+    missing: str = "error",
+) -> RegressionResult:
+    """Predict each domain from a weighted regression, and correct the prediction with its own residuals.
+
+    With `method="domain"`, "y ~ group" is the post-stratified estimator, and "y ~ x" with `ratio=True` the
+    ratio estimator.
+
+    Parameters
+    ----------
+    formula
+        The outcome and the covariates, as in R.
+    data, domain, weights, strata, cluster, fpc, single_cluster, confidence, missing
+        As in `direct`.
+    population, size
+        Without `size`, the population's units. With it, a table whose rows each stand for that many units
+        and hold their means: one row for each domain, or for each domain and category.
+    method
+        "modified" (or "re"): shared coefficients, plus the domain's weighted residuals. "mre" scales that
+        correction by N / N̂, and "are" dampens it where N̂ < N. "domain": each domain's own coefficients.
+        "calibrated": the domain's weighted sum, under weights calibrated to the national totals.
+    ratio
+        Fit y = R x with variance proportional to x, for "y ~ x" or "y ~ x:group".
+    variance_factor
+        A column to which the model's variance is proportional.
+    region
+        A column of `population`: domains share coefficients within their region, not the nation.
+    dampening
+        The exponent h of "are".
+    indicators
+        "mean", "total" or both.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> country = sb.example_data()
+    >>> result = sb.greg(
+    ...     "income ~ education + employed", country.survey, domain="region", population=country.census,
+    ...     weights="weight", cluster="village", method="mre",
+    ... )
+    >>> result.estimates.height, result.coefficients["term"][1]
+    (3, 'educationsecondary')
+    """
+    method = choice("method", method, _TITLES)
+    wanted = means_or_totals(indicators)
+    dampening = number("dampening", dampening, at_least=0)
+    if method == "domain" and region is not None:
+        raise InputError("method='domain' fits each domain by itself. Leave region= out, or use 'modified'.")
+    if method in ("domain", "calibrated") and isinstance(weights, Calibration):
+        raise InputError(f"method='{method}' calibrates the weights itself. Pass the design's weights.")
+    fitted = fit_model(
+        formula,
+        data,
+        domain=domain,
+        population=population,
+        size=size,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        fpc=fpc,
+        single_cluster=single_cluster,
+        ratio=ratio,
+        variance_factor=variance_factor,
+        region=region,
+        per_domain=method == "domain",
+        missing=missing,
+    )
+    regression = fitted.regression
+    if method == "domain":
+        total = domain_greg(regression)
+    elif method == "calibrated":
+        total = calibrated_greg(regression)
+    else:
+        total = corrected(
+            regression, "mre" if method == "mre" else "are" if method == "are" else "re", dampening
+        )
+    rows = fitted.rows(total, wanted, synthetic=(regression.synthetic, 1))
+    warn_of_gaps(fitted.survey, {name: part.value for name, part in rows.items()})
+    warn_of_range(fitted.survey, rows)
+    estimates, details = tabulate(fitted.survey, rows, fitted.population.size, confidence)
+    return RegressionResult(
+        title=_TITLES[method],
+        facts={"method": method, **({"dampening": dampening} if method == "are" else {}), **fitted.facts},
+        estimates=estimates,
+        details=details,
+        coefficients=fitted.coefficients,
+        outcome=fitted.outcome,
+        domain=domain,
+        _limits={name: part.limits for name, part in rows.items()},
+    )

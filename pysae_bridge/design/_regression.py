@@ -1,0 +1,189 @@
+"""From a formula, a survey and a population table to the fitted regression that GREG and synthetic share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import InputError, listing
+from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
+from pysae_bridge.design._calibrate import Calibration
+from pysae_bridge.design._design import Stages, stage_columns
+from pysae_bridge.design._population import Population, read_population
+from pysae_bridge.design._survey import Survey, read_survey
+from pysae_bridge.design._table import Rows, areas_named, outcome_limits
+from pysae_bridge.formula import Coding, Formula, check_rank, learn_coding, parse_formula
+from pysae_bridge.formula._syntax import Name
+from pysae_native.design.direct import DomainEstimate, hajek_mean
+from pysae_native.design.regression import Model, Regression, fit_regression
+
+_MOST_CELLS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    outcome: str
+    survey: Survey
+    population: Population
+    regression: Regression
+    coefficients: pl.DataFrame
+    facts: dict[str, Any]
+
+    def rows(
+        self, total: DomainEstimate, indicators: list[str], **details: tuple[np.ndarray, int]
+    ) -> dict[str, Rows]:
+        """Totals as the indicators asked for. Each detail comes with the power of the outcome that it has."""
+        model, domains = self.regression.model, self.survey.domains
+        direct = hajek_mean(domains, model.y).times(model.size)
+        columns = {"direct": (direct.estimate, 1), "direct_variance": (direct.variance, 2), **details}
+        rows = {}
+        for name in indicators:
+            factor = 1 / model.size if name == "mean" else np.ones(len(model.size))
+            scaled = {
+                key: value * factor**power if power else value for key, (value, power) in columns.items()
+            }
+            rows[name] = Rows(total.times(factor), outcome_limits(model.y, name), scaled)
+        return rows
+
+
+def fit_model(
+    formula: str,
+    data: Table,
+    *,
+    domain: str | None,
+    population: Table,
+    size: str | None,
+    weights: str | Calibration | None,
+    strata: str | None,
+    cluster: Stages,
+    fpc: Stages,
+    single_cluster: str,
+    ratio: bool,
+    variance_factor: str | None,
+    region: str | None,
+    per_domain: bool,
+    missing: str,
+) -> Fitted:
+    """Fit coefficients to the nation, to each region or, with `per_domain`, to each domain."""
+    frame = as_frame(data)
+    reserved = [domain, strata, region, variance_factor, *stage_columns(cluster), *stage_columns(fpc)]
+    model = parse_formula(formula, frame, reserved=[*reserved, weights if isinstance(weights, str) else None])
+    if ratio and variance_factor is not None:
+        raise InputError("ratio=True sets the variance factor to the covariate. Leave variance_factor= out.")
+    factor_columns = [] if variance_factor is None else [variance_factor]
+    require_columns(frame, factor_columns, "variance_factor")
+    known = read_population(population, domain, size)
+    if known is None:
+        raise InputError("population is required: a table of the domains' sizes and means, or of all units.")
+    survey = read_survey(
+        frame,
+        [*model.columns, *factor_columns],
+        domain=domain,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        fpc=fpc,
+        single_cluster=single_cluster,
+        missing=missing,
+        population=known,
+    )
+    if weights is None and not stage_columns(fpc):
+        raise InputError(
+            "This estimator needs the design's weights. Pass weights=, or fpc= with the population size for "
+            "a simple random sample."
+        )
+    sample, areas = survey.frame, survey.areas
+    coding = learn_coding(replace(model, intercept=False) if ratio else model, sample, areas=areas)
+    instrument = _ratio_instrument(model, coding, survey) if ratio else None
+    x = coding.matrix(sample, areas=areas)
+    if variance_factor is not None:
+        instrument = (
+            x
+            / numeric_column(sample, variance_factor, "variance_factor", areas=areas, sign="positive")[
+                :, None
+            ]
+        )
+    # Crossed factors may have cells that are empty in the population too; their totals are checked below.
+    if all(sum(str(variable) in coding.levels for variable in term) < 2 for term in model.terms):
+        check_rank(x, coding.names, rows="sampled units", spare=0)
+
+    groups, names = (
+        (np.arange(len(known.labels)), known.labels) if per_domain else known.groups(region, "region")
+    )
+    n_groups = 1 if names is None else len(names)
+    if n_groups * x.shape[1] ** 2 > _MOST_CELLS:
+        raise InputError(
+            f"{n_groups:,} regressions of {x.shape[1]:,} coefficients are too many: their number times the "
+            f"squared number of coefficients may be {_MOST_CELLS:,}. Merge categories."
+        )
+    regression = fit_regression(
+        survey.domains,
+        Model(
+            y=survey.padded(model.response_values(sample, areas)),
+            x=survey.padded(x),
+            instrument=survey.padded(x if instrument is None else instrument),
+            totals=known.totals(coding, x),
+            size=known.size,
+            region=groups,
+        ),
+    )
+    _require_estimable(regression, survey, coding, per_domain=per_domain, region=region)
+    coefficients = pl.DataFrame(
+        {"term": coding.names * n_groups, "estimate": regression.coefficients.ravel()}
+    )
+    if names is not None:
+        owner = np.repeat(np.arange(n_groups), x.shape[1])
+        coefficients = coefficients.insert_column(
+            0, names.gather(owner).alias("domain" if per_domain else "region")
+        )
+        coefficients = coefficients.filter(regression.normal.rank[owner] > 0)
+    facts = {
+        "formula": str(coding.formula) + " (ratio)" * ratio,
+        "coefficients": "per domain" if per_domain else "national" if region is None else f"per {region}",
+        **survey.facts,
+    }
+    return Fitted(model.response_name, survey, known, regression, coefficients, facts)
+
+
+def _ratio_instrument(model: Formula, coding: Coding, survey: Survey) -> np.ndarray:
+    """The model matrix divided by the ratio's covariate, which is defined also where that is 0."""
+    numeric = {variable for term in model.terms for variable in term if str(variable) in coding.widths}
+    covariate = next(iter(numeric), None)
+    if (
+        len(numeric) != 1
+        or not isinstance(covariate, Name)
+        or any(covariate not in term for term in model.terms)
+    ):
+        raise InputError(
+            f"ratio=True needs one numeric column, alone or by group, as in 'y ~ x' or 'y ~ x:group', but the "
+            f"formula is '{model}'. For other models use variance_factor=."
+        )
+    numeric_column(
+        survey.frame, covariate.name, "The ratio's covariate", areas=survey.areas, sign="non-negative"
+    )
+    return coding.matrix(survey.frame.with_columns(pl.lit(1.0).alias(covariate.name)), areas=survey.areas)
+
+
+def _require_estimable(
+    regression: Regression, survey: Survey, coding: Coding, *, per_domain: bool, region: str | None
+) -> None:
+    unexplained = regression.unexplained
+    if per_domain:
+        unexplained = unexplained & (survey.domains.sample_size > 0)[:, None]
+    if not unexplained.any():
+        return
+    terms = listing(name for name, bad in zip(coding.names, unexplained.any(axis=0), strict=True) if bad)
+    if per_domain:
+        source, remedy = "their own sample", "use method='modified', which borrows the coefficients"
+    elif region is not None:
+        source, remedy = f"the sample of their '{region}'", "use larger regions"
+    else:
+        source, remedy = "the sample", "use fewer terms"
+    raise InputError(
+        f"In {areas_named(survey.labels, unexplained.any(axis=1))}, {source} cannot give the coefficients of "
+        f"{terms} in '{coding.formula}': a post-stratum is empty, or there are too few units. Merge "
+        f"categories, or {remedy}."
+    )

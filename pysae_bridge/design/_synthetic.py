@@ -1,0 +1,126 @@
+"""Synthetic estimators: each domain predicted from what holds in the nation or its region."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pysae_bridge._errors import EstimateWarning, InputError, choice, records_warnings, warn
+from pysae_bridge._tables import Table
+from pysae_bridge.design._calibrate import Calibration
+from pysae_bridge.design._design import Stages
+from pysae_bridge.design._greg import RegressionResult
+from pysae_bridge.design._regression import fit_model
+from pysae_bridge.design._table import areas_named, means_or_totals, tabulate, warn_of_range
+from pysae_native.design import regression as native
+from pysae_native.design.direct import DomainEstimate
+
+
+@records_warnings
+def synthetic(
+    formula: str,
+    data: Table,
+    *,
+    domain: str,
+    population: Table,
+    size: str | None = None,
+    weights: str | Calibration | None = None,
+    strata: str | None = None,
+    cluster: Stages = None,
+    fpc: Stages = None,
+    single_cluster: str = "error",
+    ratio: bool = False,
+    variance_factor: str | None = None,
+    region: str | None = None,
+    predictive: bool = False,
+    mse: str = "averaged",
+    classes: str | None = None,
+    indicators: str | Sequence[str] = "mean",
+    confidence: float = 0.95,
+    missing: str = "error",
+) -> RegressionResult:
+    """Predict each domain, sampled or not, from a weighted regression on the whole sample.
+
+    "y ~ 1" is the estimator by counts, "y ~ group" by groups, "y ~ x" with `ratio=True` by ratio, and any
+    other formula by regression. The estimates are stable, and biased wherever a domain departs from the model.
+
+    Parameters
+    ----------
+    formula, data, domain, population, size, weights, strata, cluster, fpc, single_cluster
+        As in `greg`.
+    ratio, variance_factor, region, indicators, confidence, missing
+        As in `greg`.
+    predictive
+        Keep the observed values and predict only the other units, so that a fully sampled domain is exact.
+    mse
+        "unbiased" or "simplified" compare each estimate with the direct one; they are unstable, often
+        negative, and missing for an unsampled domain. "averaged" is the mean of the first over a class of
+        domains. A negative value is kept and flagged, and gives no interval.
+    classes
+        A column of `population` with the classes of "averaged". By default all domains form one.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> country = sb.example_data()
+    >>> result = sb.synthetic(
+    ...     "income ~ education", country.survey, domain="district", population=country.census,
+    ...     weights="weight", strata="district", cluster="village",
+    ... )
+    >>> result.estimates.height, result.estimates["estimate"].null_count()
+    (60, 0)
+    """
+    mse = choice("mse", mse, ("averaged", "unbiased", "simplified"))
+    wanted = means_or_totals(indicators)
+    if classes is not None and mse != "averaged":
+        raise InputError(f"classes= applies to mse='averaged', not to '{mse}'. Leave one of them out.")
+    fitted = fit_model(
+        formula,
+        data,
+        domain=domain,
+        population=population,
+        size=size,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        fpc=fpc,
+        single_cluster=single_cluster,
+        ratio=ratio,
+        variance_factor=variance_factor,
+        region=region,
+        per_domain=False,
+        missing=missing,
+    )
+    members, _ = fitted.population.groups(classes, "classes")
+    found = native.synthetic(fitted.regression, predictive=bool(predictive), classes=members)
+    error = {"averaged": found.averaged, "unbiased": found.unbiased, "simplified": found.simplified}[mse]
+    labels = fitted.survey.labels
+    advice = "Use larger classes" if mse == "averaged" else "mse='averaged' is steadier"
+    if (error < 0).any():
+        warn(
+            f"The {mse} MSE estimate is negative in {areas_named(labels, error < 0)}, where there is no CV or "
+            f"interval: the bias is too small to show against the direct estimates' noise. {advice}; "
+            "`.details['variance']` is a lower limit.",
+            EstimateWarning,
+        )
+    if np.isnan(error).any():
+        warn(
+            f"The {mse} MSE cannot be estimated in {areas_named(labels, np.isnan(error))}, for want of a direct "
+            f"estimate with a variance. {advice}.",
+            EstimateWarning,
+        )
+    total = DomainEstimate(found.estimate, error)
+    rows = fitted.rows(total, wanted, variance=(found.variance, 2), negative_mse=(error < 0, 0))
+    warn_of_range(fitted.survey, rows)
+    estimates, details = tabulate(fitted.survey, rows, fitted.population.size, confidence)
+    return RegressionResult(
+        title="Synthetic estimates" + ", predictive form" * bool(predictive),
+        facts={"mse": mse, **fitted.facts},
+        estimates=estimates,
+        details=details,
+        coefficients=fitted.coefficients,
+        outcome=fitted.outcome,
+        domain=domain,
+        _limits={name: part.limits for name, part in rows.items()},
+    )

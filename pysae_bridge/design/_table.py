@@ -1,0 +1,146 @@
+"""The result of a design-based estimator, with a warning for each variance that is missing or zero."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import EstimateWarning, InputError, choice, listing, warn
+from pysae_bridge._results import Result, estimate_table
+from pysae_bridge.design._survey import Survey
+from pysae_native.design.direct import DomainEstimate, effective_sample_size
+
+UNBOUNDED = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """One indicator in every domain: estimates, the range of an interval, and columns for `.details`."""
+
+    value: DomainEstimate
+    limits: tuple[float, float] = UNBOUNDED
+    details: Mapping[str, np.ndarray] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class DesignResult(Result):
+    """Design-based estimates.
+
+    Attributes
+    ----------
+    outcome, domain
+        The names of these columns in the survey.
+    """
+
+    outcome: str
+    domain: str | None
+    _limits: Mapping[str, tuple[float, float]]
+
+
+def outcome_limits(y: np.ndarray, indicator: str) -> tuple[float, float]:
+    """An interval keeps the sign that all sampled values have, and a share of 0s and 1s stays below 1."""
+    binary = indicator != "total" and bool(((y == 0) | (y == 1)).all())
+    return 0.0 if y.min() >= 0 else -np.inf, 1.0 if binary else np.inf
+
+
+def means_or_totals(indicators: object) -> list[str]:
+    names = list(indicators) if isinstance(indicators, list | tuple) else [indicators]
+    if not names:
+        raise InputError("indicators is empty. Ask for 'mean', 'total' or both.")
+    return list(dict.fromkeys(choice("indicators", name, ("mean", "total")) for name in names))
+
+
+def tabulate(
+    survey: Survey, rows: Mapping[str, Rows], size: np.ndarray | None, confidence: float
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The estimates and their details, domain by domain. The caller has warned of any gap."""
+    domains, parts = survey.domains, list(rows.values())
+    position = np.repeat(np.arange(domains.n_domains), len(parts))
+
+    def stacked(columns: list[np.ndarray]) -> np.ndarray:
+        return np.column_stack(columns).ravel()
+
+    lowest, highest = np.tile(np.array([part.limits for part in parts]).T, domains.n_domains)
+    estimates = estimate_table(
+        survey.labels.gather(position),
+        list(rows) * domains.n_domains if len(rows) > 1 else next(iter(rows)),
+        stacked([part.value.estimate for part in parts]),
+        stacked([part.value.variance for part in parts]),
+        domains.sample_size[position],
+        domains.sample_size[position] > 0,
+        confidence=confidence,
+        limits=(lowest, highest),
+        explained=True,
+    )
+    details = {
+        name: stacked([(part.details or {})[name] for part in parts]) for name in parts[0].details or {}
+    }
+    details["estimated_size"] = domains.estimated_size[position]
+    details["size"] = np.full(len(position), np.nan) if size is None else size[position]
+    details["effective_n"] = effective_sample_size(domains)[position]
+    return estimates, pl.DataFrame(details, nan_to_null=True)
+
+
+def areas_named(labels: pl.Series, chosen: np.ndarray) -> str:
+    """As in "2 areas ('A', 'B')"."""
+    count = int(chosen.sum())
+    return f"{count:,} area{'s' * (count > 1)} ({listing(labels.filter(chosen))})"
+
+
+def warn_of_gaps(
+    survey: Survey, values: Mapping[str, DomainEstimate], *, without_variance: Collection[str] = ()
+) -> None:
+    """Name the domains that have no estimate, no variance, or a variance of zero that is not the truth."""
+    domains = survey.domains
+    sampled = domains.sample_size > 0
+    if not sampled.all():
+        known = all(np.isfinite(value.estimate[~sampled]).all() for value in values.values())
+        warn(
+            f"No unit was observed in {areas_named(survey.labels, ~sampled)}: "
+            + (
+                "the estimate there is synthetic, and has no design variance. `synthetic` gives it an MSE."
+                if known
+                else "there is no estimate there. `fay_herriot` and `synthetic` give one."
+            ),
+            EstimateWarning,
+        )
+    estimate = np.column_stack([value.estimate for value in values.values()])
+    variance = np.column_stack([value.variance for value in values.values()])
+    defined = np.isfinite(estimate) & sampled[:, None]
+    asked = defined & np.array([name not in without_variance for name in values])
+    gaps = [
+        (~defined & sampled[:, None], "The sample does not define {} in {}."),
+        (
+            asked & np.isnan(variance),
+            "The variance of {} cannot be estimated in {}, where the sample is one unit or one cluster, or "
+            "otherwise too small. The MSE and interval are missing; `smooth_variances` can supply a variance.",
+        ),
+        (
+            asked & (variance == 0) & ~domains.enumerated[:, None],
+            "The estimated variance of {} is 0 in {}. Unless the weights were calibrated on this outcome, the "
+            "sampled values merely show no variation, and the estimate is not exact; `smooth_variances` can "
+            "supply a variance.",
+        ),
+    ]
+    for cells, message in gaps:
+        if cells.any():
+            names = listing(name for name, found in zip(values, cells.any(axis=0), strict=True) if found)
+            warn(message.format(names, areas_named(survey.labels, cells.any(axis=1))), EstimateWarning)
+
+
+def warn_of_range(survey: Survey, rows: Mapping[str, Rows]) -> None:
+    """Name the domains whose estimate is impossible, such as a negative mean of positive values."""
+    outside = np.zeros(survey.domains.n_domains, dtype=bool)
+    for part in rows.values():
+        estimate = part.value.estimate
+        rounding = 1e-12 * np.nanmax(np.abs(estimate), initial=0.0)
+        outside |= (estimate < part.limits[0] - rounding) | (estimate > part.limits[1] + rounding)
+    if outside.any():
+        warn(
+            f"The estimate is below 0, or a share is above 1, in {areas_named(survey.labels, outside)}, though "
+            "no sampled value is. It is left as it is, since cutting it would bias it.",
+            EstimateWarning,
+        )
