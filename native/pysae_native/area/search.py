@@ -1,0 +1,253 @@
+"""Rules that choose the covariance parameters: the exact maximum, and Fisher scoring as R runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pysae_native.area.structure import CORRELATION_LIMIT
+
+if TYPE_CHECKING:
+    from pysae_native.area.likelihood import Likelihood, Point
+
+# Steps are measured in squared standard errors of the parameters, which is free of any unit.
+_CONVERGED = 1e-18
+_ROUNDING_FLOOR = 1e-10
+_TOO_SMALL_TO_CHECK = 1e-7
+_HALVINGS = 40
+_SAME_HEIGHT = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """How a search ended.
+
+    `point` is the likelihood there, if the rule has it at hand. Fisher scoring also keeps its `path`
+    (iterations + 1, q) and the `information` of its last step.
+    """
+
+    parameters: np.ndarray
+    converged: bool = True
+    iterations: int = 0
+    point: Point | None = None
+    path: np.ndarray | None = None
+    information: np.ndarray | None = None
+
+
+Rule = Callable[["Likelihood"], Optimum]
+Adjustment = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The highest point of the likelihood within the bounds, to 1e-9 of a standard error.
+
+    It climbs from each peak along the structure's path of starts, by Newton steps that stop at the bounds
+    and are halved until the likelihood rises. The curvature is the average information, corrected by the
+    change in the score over the last steps.
+
+    `adjustment(parameters)` gives a term to add to the log-likelihood, with its gradient and minus its
+    second derivatives.
+    """
+
+    adjustment: Adjustment | None = None
+    max_iterations: int = 300
+
+    def __call__(self, likelihood: Likelihood) -> Optimum:
+        structure = likelihood.structure
+        starts = structure.starts(likelihood.residual)
+        peaks = [0]
+        if len(starts) > 1:
+            heights = [-np.inf, *(self._evaluate(likelihood, start)[1] for start in starts), -np.inf]
+            peaks = [k for k in range(len(starts)) if heights[k] < heights[k + 1] >= heights[k + 2]] or [0]
+        height, best = self._highest(likelihood, starts[peaks])
+        on_bound = (best.parameters <= structure.lower) | (best.parameters >= structure.upper)
+        if starts.shape[1] > 1 and len(peaks) < len(starts) and (on_bound.any() or not best.converged):
+            # A variance of 0 hides its correlation, and with it any way up at another correlation.
+            other_height, other = self._highest(likelihood, np.delete(starts, peaks, axis=0))
+            if other_height > height + (_SAME_HEIGHT if best.converged else -_SAME_HEIGHT):
+                return other
+        return best
+
+    def _highest(self, likelihood: Likelihood, starts: np.ndarray) -> tuple[float, Optimum]:
+        best = self._climb(likelihood, starts[0])
+        for start in starts[1:]:
+            other = self._climb(likelihood, start)
+            if other[0] > best[0] + (_SAME_HEIGHT if best[1].converged else -_SAME_HEIGHT):
+                best = other
+        return best
+
+    def _evaluate(self, likelihood: Likelihood, parameters: np.ndarray) -> tuple[Point | None, float]:
+        try:
+            point = likelihood.at(parameters)
+        except np.linalg.LinAlgError:
+            return None, -np.inf
+        height = point.value
+        if self.adjustment:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                height += self.adjustment(parameters)[0]
+        return (point, height) if np.isfinite(height) else (None, -np.inf)
+
+    def _slope(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        score, information = point.score(), point.average_information()
+        if self.adjustment:
+            _, gradient, curvature = self.adjustment(point.parameters)
+            return score + gradient, information + curvature
+        return score, information
+
+    def _climb(self, likelihood: Likelihood, start: np.ndarray) -> tuple[float, Optimum]:
+        lower, upper = likelihood.structure.lower, likelihood.structure.upper
+        point, height = self._evaluate(likelihood, start)
+        if point is None:
+            return height, Optimum(start, converged=False)
+        score, information = self._slope(point)
+        correction = np.zeros_like(information)
+        previous = np.inf
+        for iteration in range(self.max_iterations):
+            here = point.parameters
+            step = _newton_step(score, information, correction, here <= lower, here >= upper)
+            if not np.isfinite(step).all():
+                # Residuals of exactly 0 leave the average information empty.
+                step = _newton_step(score, point.information(), 0 * correction, here <= lower, here >= upper)
+            size = float(step @ score)
+            if size <= _CONVERGED or previous <= size <= _ROUNDING_FLOOR:
+                return height, Optimum(here, True, iteration, point)
+            previous = size
+            length, target = _within_bounds(here, step, lower, upper)
+            for _ in range(_HALVINGS):
+                trial, trial_height = self._evaluate(likelihood, target)
+                if trial and (trial_height >= height or length * size < _TOO_SMALL_TO_CHECK):
+                    break
+                length /= 2
+                target = here + length * step
+            else:
+                return height, Optimum(here, False, iteration, point)
+            point, height = trial, trial_height
+            new_score, new_information = self._slope(point)
+            average = (information + new_information) / 2
+            correction = _secant_correction(correction, average, target - here, score - new_score)
+            score, information = new_score, new_information
+        return height, Optimum(point.parameters, False, self.max_iterations, point)
+
+
+def _newton_step(
+    score: np.ndarray, information: np.ndarray, correction: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """The step in the parameters that are free: they affect the likelihood, and no bound holds them back."""
+    step = np.zeros(score.size)
+    free = ~((low & (score <= 0)) | (high & (score >= 0)) | ((score == 0) & (information.diagonal() == 0)))
+    while (rows := np.flatnonzero(free)).size:
+        diagonal = information.diagonal()[rows]
+        if diagonal.min() <= 0:
+            return np.full(score.size, np.nan)
+        if rows.size == 1:
+            step[rows] = score[rows] / np.maximum(np.abs(diagonal + correction[rows, rows]), 1e-10 * diagonal)
+            break
+        unit = 1 / np.sqrt(diagonal)
+        values, vectors = np.linalg.eigh(
+            (information + correction)[np.ix_(rows, rows)] * np.outer(unit, unit)
+        )
+        step[rows] = unit * (vectors @ ((unit * score[rows]) @ vectors / np.maximum(np.abs(values), 1e-10)))
+        blocked = (low & (step < 0)) | (high & (step > 0))
+        if not blocked.any():
+            break
+        free &= ~blocked
+        step[:] = 0
+    return step
+
+
+def _within_bounds(
+    here: np.ndarray, step: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The share of the step that the bounds allow, and its end, which lies exactly on any bound it meets."""
+    target = here + step
+    outside = np.flatnonzero((target < lower) | (target > upper))
+    if not outside.size:
+        return 1.0, target
+    bounds = np.clip(target, lower, upper)[outside]
+    shares = (bounds - here[outside]) / step[outside]
+    first = shares.argmin()
+    target = np.clip(here + shares[first] * step, lower, upper)
+    target[outside[first]] = bounds[first]
+    return float(shares[first]), target
+
+
+def _secant_correction(
+    correction: np.ndarray, information: np.ndarray, step: np.ndarray, fall: np.ndarray
+) -> np.ndarray:
+    """The least change that makes (information + correction) @ step equal the `fall` in the score.
+
+    A step of more than a standard error says little about the curvature at its end, and clears it.
+    """
+    pull = information @ step
+    size = float(step @ pull)
+    if not 0 < size < 1:
+        return np.zeros_like(correction)
+    pull /= size
+    error = fall - (information + correction) @ step
+    half = (error - (error @ step) * pull / 2)[:, None] * pull
+    return correction + half + half.T
+
+
+@dataclass(frozen=True)
+class FisherScoring:
+    """Fisher scoring as R's sae and emdi run it: full steps from `start`, with no check that they go up.
+
+    Variances may be negative on the way, and are raised to 0 at the end. A correlation that leaves (-1, 1)
+    is put at +-0.999. The search stops when no parameter changes by more than `tolerance` of its value.
+
+    `signed` divides the change by the value with its sign, so that negative parameters are not tested.
+    `to_unit` moves a final correlation of +-0.999 to +-1, unless the covariance is singular there.
+    A singular matrix on the way raises `numpy.linalg.LinAlgError`.
+    """
+
+    start: Sequence[float]
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+    signed: bool = False
+    to_unit: bool = False
+
+    def __call__(self, likelihood: Likelihood) -> Optimum:
+        is_correlation = likelihood.structure.upper == CORRELATION_LIMIT
+        path = [np.array(self.start, dtype=float)]
+        change, information = np.inf, None
+        while change > self.tolerance and len(path) <= self.max_iterations:
+            point = likelihood.at(path[-1])
+            information = point.information()
+            new = path[-1] + _solve_information(information, point.score())
+            outside = is_correlation & (np.abs(new) >= 1)
+            new[outside] = CORRELATION_LIMIT * np.sign(new[outside])
+            change = relative_change(path[-1], new, signed=self.signed)
+            path.append(new)
+        iterations = len(path) - 1
+        converged = iterations < self.max_iterations or change < self.tolerance
+        parameters = np.where(is_correlation, path[-1], np.maximum(path[-1], 0.0))
+        clipped = is_correlation & (np.abs(parameters) == CORRELATION_LIMIT)
+        last = None
+        if self.to_unit and clipped.any():
+            try:
+                last = likelihood.at(np.where(clipped, np.sign(parameters), parameters))
+                parameters = last.parameters
+            except np.linalg.LinAlgError:
+                pass
+        return Optimum(parameters, converged, iterations, last, np.array(path), information)
+
+
+def relative_change(old: np.ndarray, new: np.ndarray, *, signed: bool = False) -> float:
+    """The largest change relative to the old value, which counts as 1e-4 where it is 0, as in R."""
+    old = np.where(old == 0, 1e-4, old)
+    return float(np.max(np.abs(new - old) / (old if signed else np.abs(old))))
+
+
+def _solve_information(information: np.ndarray, score: np.ndarray) -> np.ndarray:
+    diagonal = np.abs(information.diagonal())
+    if not (np.isfinite(information).all() and np.isfinite(score).all() and diagonal.all()):
+        raise np.linalg.LinAlgError("the information matrix is singular")
+    unit = 1 / np.sqrt(diagonal)
+    inverse = np.linalg.inv(information * np.outer(unit, unit))
+    if np.abs(inverse).max() * np.finfo(float).eps > 1:
+        raise np.linalg.LinAlgError("the information matrix is singular")
+    return unit * (inverse @ (unit * score))

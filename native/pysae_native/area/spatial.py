@@ -1,0 +1,266 @@
+"""Area effects that follow a simultaneous autoregression (SAR) on a sparse map, alone or over time.
+
+    effects = rho W effects + innovations,   Var(effects) = A C,   C = K^-1,   K = (I - rho W)' (I - rho W)
+
+Each area has one row or several, whose other effects and sampling errors have the covariance B. They tell
+about the area's effect through the weights a = B^-1 1, with the precision D = 1' a. Then
+
+    Z = (K + A D)^-1,   Var(area effects | data) = A Z,   |V| = |B| |C| / |Z|,
+
+and both inverses are of sparse matrices. N is the derivative of K in rho.
+Pratesi and Salvati (2008); Marhuenda, Molina and Morales (2013).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pysae_native.area.banded import Band, Factor, double_sandwich, sandwich, trace_products
+from pysae_native.area.blocks import Blocks
+from pysae_native.area.matrices import root
+from pysae_native.area.patterns import Components
+from pysae_native.area.structure import CORRELATION_LIMIT, Normals
+from pysae_native.errors import InputError
+
+MAX_STORED_ENTRIES = 30_000_000
+_SINGULAR = 1e12
+
+
+class Neighbourhood:
+    """A square matrix W of spatial weights, sparse or dense, which is used as given."""
+
+    def __init__(self, weights: np.ndarray | sparse.sparray) -> None:
+        self.weights = sparse.csr_array(weights, dtype=float, copy=True)
+        self.weights.eliminate_zeros()
+        self.transposed = self.weights.T.tocsr()
+        self.size = self.weights.shape[0]
+        self._require_room(np.diff(self.weights.indptr).max() ** 2.0)
+        identity = sparse.eye_array(self.size, format="csr")
+        reached = (abs(self.weights) + identity).astype(bool)
+        if self.size**2 > MAX_STORED_ENTRIES:
+            self._require_room(np.sum(np.diff(reached.indptr) ** 2.0) / 4)
+        self.band = Band((reached.T @ reached).tocsr(), reached)
+        self._require_room(self.band.storage)
+        self.identity = self.band.from_diagonal(np.ones(self.size))
+        self.mutual = self.band.values(self.weights + self.transposed)
+        self.square = self.band.values(self.transposed @ self.weights)
+
+    def _require_room(self, entries: float) -> None:
+        if entries > MAX_STORED_ENTRIES:
+            raise InputError(
+                f"The spatial model cannot hold this map of {self.size:,} areas and {self.weights.nnz:,} "
+                f"links: its matrices need about {entries:,.0f} entries each, and the limit is "
+                f"{MAX_STORED_ENTRIES:,}. Keep only links between near neighbours, or fit regions apart."
+            )
+
+
+class Spatial:
+    """SAR area effects on top of the blocks `within`, one block per area.
+
+    The parameters are A and rho, then those of `within`.
+    """
+
+    restricted_information = True
+
+    def __init__(self, within: Blocks, neighbourhood: Neighbourhood) -> None:
+        self.within, self.neighbourhood = within, neighbourhood
+        self.sampled, self.n_periods = within.sampled, within.present.shape[1]
+        self.names = ("area", "spatial_correlation", *within.names)
+        self.lower = np.r_[0, -CORRELATION_LIMIT, within.lower]
+        self.upper = np.r_[np.inf, CORRELATION_LIMIT, within.upper]
+
+    @classmethod
+    def of_areas(cls, sampling_variance: np.ndarray, neighbourhood: Neighbourhood) -> Spatial:
+        """The spatial Fay-Herriot model. `sampling_variance` is (areas,), and NaN where unsampled."""
+        # R accepts a variance of 0. The precision must be finite, and this floor is below rounding.
+        floor = 1e-16 * np.nanmax(sampling_variance)
+        variance = np.where(sampling_variance == 0, floor, sampling_variance)
+        return cls(Blocks(variance[:, None, None], Components(np.empty((0, 1, 1)), ())), neighbourhood)
+
+    def at(self, parameters: np.ndarray) -> SpatialCovariance:
+        return SpatialCovariance(self, parameters)
+
+    def starts(self, residual: np.ndarray) -> np.ndarray:
+        excess = self.within.excess_variance(residual) / (2 if self.within.names else 1)
+        # Small maps, whose likelihood can have several peaks, are cheap to search well.
+        path = (
+            (-0.97, -0.75, -0.4, 0.0, 0.4, 0.75, 0.97) if self.neighbourhood.size <= 200 else (-0.5, 0.1, 0.6)
+        )
+        others = self.within.pattern.starts(excess)
+        return np.array(
+            [
+                [excess[0] * (1 - rho**2), rho, *other]
+                for turn, other in enumerate(others)
+                for rho in path[:: -1 if turn % 2 else 1][:: 3 if len(others) > 1 and len(path) > 3 else 1]
+            ]
+        )
+
+    def draw_errors(self, normals: Normals) -> np.ndarray:
+        return self.within.draw_errors(normals)
+
+
+class SpatialCovariance:
+    def __init__(self, structure: Spatial, parameters: np.ndarray) -> None:
+        self.structure, self._map = structure, structure.neighbourhood
+        self.variance, self.correlation = float(parameters[0]), float(parameters[1])
+        self._within = structure.within.at(parameters[2:])
+        self._loading = self._within.weight.sum(axis=2)
+        self._precision = self._loading.sum(axis=1)
+        band, rho = self._map.band, self.correlation
+        prior = self._map.identity - rho * self._map.mutual + rho**2 * self._map.square
+        self._prior = Factor(band, prior)
+        if not np.abs(band.diagonal_of(self._prior.pivots)).max() < _SINGULAR:
+            raise np.linalg.LinAlgError("I - rho W is singular")
+        self._posterior = Factor(band, prior + band.from_diagonal(self.variance * self._precision))
+        self.log_determinant = (
+            self._within.log_determinant + self._posterior.log_determinant - self._prior.log_determinant
+        )
+
+    @property
+    def filter(self) -> sparse.csr_array:
+        """I - rho W."""
+        return sparse.eye_array(self._map.size, format="csr") - self.correlation * self._map.weights
+
+    def spread(self, innovations: np.ndarray) -> np.ndarray:
+        """(I - rho W)^-1 innovations."""
+        return self._prior.solve(innovations - self.correlation * (self._map.transposed @ innovations))
+
+    def _grouped(self, columns: np.ndarray) -> np.ndarray:
+        return columns.reshape(*self._loading.shape, -1)
+
+    def _repeated(self, by_area: np.ndarray) -> np.ndarray:
+        return np.repeat(by_area, self.structure.n_periods, axis=0)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        # W x = B^-1 (x - mean) + a Z K mean, with the area means weighted by a, has no cancellation.
+        grouped, rho = self._grouped(columns), self.correlation
+        shares = self._loading / np.where(self._precision == 0, 1.0, self._precision)[:, None]
+        means = np.einsum("at,atk->ak", shares, grouped)
+        filtered = means - rho * (self._map.weights @ means)
+        left = self._posterior.solve(filtered - rho * (self._map.transposed @ filtered))
+        solved = self._loading[:, :, None] * left[:, None, :]
+        if self.structure.n_periods > 1:
+            solved += self._within.weight @ (grouped - means[:, None, :])
+        return solved.reshape(columns.shape)
+
+    def multiply(self, columns: np.ndarray) -> np.ndarray:
+        shared = self.variance * self._prior.solve(self._grouped(columns).sum(axis=1))
+        return self._repeated(shared) + self._within.multiply(columns)
+
+    def derivatives(self, columns: np.ndarray) -> np.ndarray:
+        smooth = self._prior.solve(self._grouped(columns).sum(axis=1))
+        lagged = self._map.weights @ smooth
+        turned = self._map.transposed @ (smooth - 2 * self.correlation * lagged) + lagged
+        spatial = [self._repeated(smooth), self._repeated(self.variance * self._prior.solve(turned))]
+        return np.concatenate([spatial, self._within.derivatives(columns)])
+
+    @cached_property
+    def _turn(self) -> np.ndarray:
+        """N."""
+        return 2 * self.correlation * self._map.square - self._map.mutual
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        """diag(Z)."""
+        return self._posterior.inverse[self._map.band.diagonal]
+
+    @cached_property
+    def _pulls(self) -> np.ndarray:
+        """Gamma_j a for the parameters of `within`, (q - 2, areas, periods)."""
+        return self._loading @ self._within.slopes
+
+    @cached_property
+    def _precision_slopes(self) -> np.ndarray:
+        """The derivatives of D in the parameters of `within`."""
+        return -(self._pulls * self._loading).sum(axis=2)
+
+    def _push(self, direction: np.ndarray) -> np.ndarray:
+        """The derivative of K + A D along a direction."""
+        diagonal = direction[0] * self._precision + self.variance * (direction[2:] @ self._precision_slopes)
+        return direction[1] * self._turn + self._map.band.from_diagonal(diagonal)
+
+    def traces(self) -> np.ndarray:
+        turning = (self._posterior.inverse - self._prior.inverse) @ self._turn if self.variance else 0.0
+        within = self._within.traces() + self.variance * (self._precision_slopes @ self._own)
+        return np.concatenate([[self._precision @ self._own, turning], within])
+
+    def trace_products(self) -> np.ndarray:
+        posterior, prior, turn = self._posterior, self._prior, [self._turn]
+        size = len(self.structure.names)
+        products = trace_products(posterior, [self._push(unit) for unit in np.eye(size)], posterior)
+        if self.variance:
+            products[1, 1] += (
+                trace_products(prior, turn, prior) - 2 * trace_products(prior, turn, posterior)
+            ).item()
+            products[0, 1] += (posterior.inverse - prior.inverse) @ self._turn / self.variance
+        else:
+            products[1] = products[:, 1] = 0
+        if size > 2:
+            products[0, 2:] -= self._precision_slopes @ self._own
+            solved = (self._within.weight @ self._pulls[..., None])[..., 0]
+            inner = np.einsum("jat,kat,a->jk", self._pulls, solved, self._own)
+            products[2:, 2:] += self._within.trace_products() - 2 * self.variance * inner
+        products[1:, 0] = products[0, 1:]
+        return products
+
+    @cached_property
+    def _exposure(self) -> np.ndarray:
+        """h = (I - Gamma B^-1) 1: how much of the error in the area's effect reaches each of its rows."""
+        return self._within.remainder.sum(axis=2)
+
+    def prediction_variance(self) -> np.ndarray:
+        shared = self._exposure**2 * (self.variance * self._own)[:, None]
+        return self._within.prediction_variance() + shared.ravel()
+
+    def _exposed(self, pull: np.ndarray) -> np.ndarray:
+        return (self._within.remainder @ pull[:, :, None])[:, :, 0]
+
+    def _area_slope(self, direction: np.ndarray) -> np.ndarray:
+        """The derivative of diag(A Z) along a direction."""
+        return direction[0] * self._own - self.variance * sandwich(self._posterior, self._push(direction))
+
+    def _change(self, block: np.ndarray, area_slope: np.ndarray) -> np.ndarray:
+        """The change in g1 as Gamma moves along `block` and diag(A Z) along `area_slope`."""
+        exposure_slope = -self._exposed(self._loading @ block)
+        shared = (
+            2 * exposure_slope * (self.variance * self._own)[:, None] + self._exposure * area_slope[:, None]
+        )
+        return self._within.change(block) + (self._exposure * shared).ravel()
+
+    def variance_slope(self, direction: np.ndarray) -> np.ndarray:
+        return self._change(np.tensordot(direction[2:], self._within.slopes, 1), self._area_slope(direction))
+
+    def parameter_terms(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Along a straight line in G, the term in t^2 of g1 = g1_within + h^2 diag(A Z) is -g3."""
+        band, posterior, area, exposure = self._map.band, self._posterior, self.variance, self._exposure
+        turning = variance[1, 1] * double_sandwich(posterior, self._turn, self._prior)
+        second, diagonal, rows = -area * turning, np.zeros(self._map.size), np.zeros(exposure.shape)
+        for direction in root(variance).T:
+            second += area * double_sandwich(posterior, self._push(direction), posterior)
+            diagonal += direction[0] ** 2 * self._precision
+            if direction.size > 2:
+                block = np.tensordot(direction[2:], self._within.slopes, 1)
+                pull = self._loading @ block
+                solved = (self._within.weight @ pull[:, :, None])[:, :, 0]
+                diagonal += (area * pull * (area * solved - 2 * direction[0] * self._loading)).sum(axis=1)
+                slope, curve = -self._exposed(pull), self._exposed(solved @ block)
+                rows += (slope**2 + 2 * exposure * curve) * (area * self._own)[:, None]
+                rows += 2 * exposure * slope * self._area_slope(direction)[:, None]
+        second -= sandwich(posterior, band.from_diagonal(diagonal))
+        g3 = -(rows + exposure**2 * second[:, None]).ravel()
+        if variance.shape[0] > 2:
+            g3 += self._within.parameter_terms(variance[2:, 2:])[0]
+
+        bend = self._within.bend(variance[2:, 2:])
+        lost = area**2 * (self._loading @ bend * self._loading).sum(axis=1)
+        middle = (
+            band.from_diagonal(lost) - variance[0, 1] * self._turn - area * variance[1, 1] * self._map.square
+        )
+        return g3, self._change(bend, area * turning + sandwich(posterior, middle))
+
+    def draw_effects(self, normals: Normals) -> np.ndarray:
+        innovations = normals(np.full(self._map.size, np.sqrt(self.variance)))
+        return self._repeated(self.spread(innovations)) + self._within.draw_effects(normals)
