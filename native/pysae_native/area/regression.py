@@ -1,0 +1,60 @@
+"""Weighted least squares with known variances, for the estimators that need no likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedFit:
+    """A regression fit: `coefficients` (p,), their `covariance` (p, p); the rest are (n_areas,).
+
+    `fitted_variance` is x' covariance x, the variance of each fitted value.
+    """
+
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+    fitted_variance: np.ndarray
+
+
+class Regression:
+    """Weighted least squares on one design (n_areas, p) of full column rank.
+
+    The design is made orthonormal once, so that covariates of very different sizes cost no accuracy
+    and a refit with other weights solves one p-by-p system.
+    """
+
+    def __init__(self, design: np.ndarray) -> None:
+        self._basis, self._triangle = np.linalg.qr(design)
+        self.degrees_of_freedom = design.shape[0] - design.shape[1]
+
+    @property
+    def leverage(self) -> np.ndarray:
+        """The diagonal of the ordinary least squares hat matrix."""
+        return np.einsum("ij,ij->i", self._basis, self._basis)
+
+    def residuals(self, y: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
+        """y minus its fit with weights 1 / variance; ordinary least squares without `variance`."""
+        if variance is None:
+            return y - self._basis @ (y @ self._basis)
+        weighted = self._basis.T / variance
+        return y - self._basis @ np.linalg.solve(weighted @ self._basis, weighted @ y)
+
+    def fit(self, y: np.ndarray, variance: np.ndarray) -> WeightedFit:
+        """beta = (X' V^-1 X)^-1 X' V^-1 y for V = diag(variance)."""
+        weighted = self._basis.T / variance
+        inverse = np.linalg.inv(weighted @ self._basis)
+        rotated = inverse @ (weighted @ y)
+        back = np.linalg.inv(self._triangle)
+        fitted = self._basis @ rotated
+        fitted_variance = quadratic_rows(self._basis, inverse)
+        return WeightedFit(back @ rotated, back @ inverse @ back.T, fitted, y - fitted, fitted_variance)
+
+
+def quadratic_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """x' matrix x for each row x of `rows`."""
+    return np.einsum("ij,ij->i", rows @ matrix, rows)

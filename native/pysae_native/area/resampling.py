@@ -1,0 +1,48 @@
+"""What the bootstrap loop yields beyond the plain MSE: errors on another scale, and prediction intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from pysae_native.area.bootstrap import Replicates
+from pysae_native.area.likelihood import ModelFit
+from pysae_native.area.mse import coefficient_term
+
+MAX_PIVOTS = 100_000_000
+
+T = TypeVar("T")
+
+
+def mean_squared_error(replicates: Iterable[T], error: Callable[[T], np.ndarray], size: int) -> np.ndarray:
+    """The mean of error(replicate)^2, (size,); NaN if there is no replicate."""
+    total, count = np.zeros(size), 0
+    for replicate in replicates:
+        total += error(replicate) ** 2
+        count += 1
+    return total / count if count else np.full(size, np.nan)
+
+
+def calibrated_interval(
+    fit: ModelFit, replicates: Replicates, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """estimate + q s, with q the bootstrap quantiles of (truth - estimate) / s: Chatterjee, Lahiri and Li (2008).
+
+    Their s is sqrt(g1), which is 0 whenever a fit puts the area variance at 0. Here s = sqrt(g1 + g2): it
+    differs only to order 1 / m, and is always positive.
+    """
+
+    def spread(fitted: ModelFit) -> np.ndarray:
+        return np.sqrt(fitted.covariance.prediction_variance() + coefficient_term(fitted))
+
+    with np.errstate(invalid="ignore"):
+        pivots = [np.nan_to_num((each.truth - each.fit.estimate) / spread(each.fit)) for each in replicates]
+    if not pivots:
+        return np.full(fit.estimate.size, np.nan), np.full(fit.estimate.size, np.nan)
+    tail = (1 - confidence) / 2
+    lower, upper = fit.estimate + np.quantile(pivots, [tail, 1 - tail], axis=0, method="weibull") * spread(
+        fit
+    )
+    return lower, upper

@@ -1,0 +1,1 @@
+"""Area-level models: Fay-Herriot, its relatives, and the production steps around them."""

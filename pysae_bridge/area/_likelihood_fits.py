@@ -1,0 +1,215 @@
+"""The Fay-Herriot fits that are linear mixed models, with the MSE and intervals that the plan asks for."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysae_bridge._errors import EstimateWarning, InputError, warn
+from pysae_bridge.area._options import Bootstrap
+from pysae_bridge.area._plan import METHODS, Plan
+from pysae_bridge.area._scales import way_back
+from pysae_bridge.area._solution import (
+    Solution,
+    jackknife_total,
+    report_area_variance,
+    report_replicates,
+    require_deletable,
+    require_jackknife,
+    without_negatives,
+)
+from pysae_bridge.area._table import AreaTable
+from pysae_native.area import diagnostics, fay_herriot
+from pysae_native.area.bootstrap import (
+    Replicate,
+    Replicates,
+    bootstrap_mse,
+    parametric_draws,
+    resampled_draws,
+)
+from pysae_native.area.criteria import explained_variation, information_criteria
+from pysae_native.area.independent import Independent, IndependentCovariance
+from pysae_native.area.likelihood import ModelFit, fit_model
+from pysae_native.area.mse import MseTerms, second_order_mse
+from pysae_native.area.regression import quadratic_rows
+from pysae_native.area.resampling import MAX_PIVOTS, calibrated_interval, mean_squared_error
+from pysae_native.area.structure import Structure
+from pysae_native.area.variance_rules import area_effects_test
+
+
+def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None, progress: Any) -> Solution:
+    sampled, size = table.sampled, len(table.names)
+    fewest = fay_herriot.fewest_areas(plan.method, size)
+    if sampled.sum() < fewest:
+        raise InputError(
+            f"method='{plan.method}' needs at least {fewest} sampled areas for {size} coefficients, but there "
+            f"are {sampled.sum()}. Use fewer covariates, or method='areml_yl'."
+        )
+    structure = Independent(table.sampling_variance, scale)
+    fit = fay_herriot.fit_fay_herriot(table.direct, table.design, structure, plan.method, plan.alpha)
+    area_variance = float(fit.parameters[0])
+    remedy = " Every estimate is synthetic. method='reml_aml' keeps some weight on the direct estimates."
+    report_area_variance(fit.converged, area_variance, remedy)
+
+    terms = fay_herriot.usual_mse(fit, plan.method)
+    effect_variance = area_variance * structure.squared_scale
+    synthetic_variance = quadratic_rows(fit.point.likelihood.basis, fit.point.basis_covariance)
+    standardised, _, influence = diagnostics.influence(
+        (table.direct - fit.synthetic)[sampled],
+        (effect_variance + table.sampling_variance)[sampled],
+        synthetic_variance[sampled],
+        size,
+    )
+    test = area_effects_test(fit.point.likelihood)
+    r_squared = explained_variation(
+        table.direct[sampled], table.design[sampled], table.sampling_variance[sampled]
+    )
+    assert isinstance(fit.covariance, IndependentCovariance)
+    solution = _solution(fit, table, plan, terms, standardised, {"area": area_variance})
+    measures = {"area_effects": test.value, "area_effects_p_value": test.p_value or 0.0}
+    if np.isfinite(r_squared).all():
+        measures |= {"adjusted_r_squared": r_squared[0], "fay_herriot_r_squared": r_squared[1]}
+    solution = replace(
+        solution,
+        shrinkage=fit.covariance.shrinkage,
+        effect_variance=effect_variance,
+        influence=influence,
+        diagnostics=solution.diagnostics | measures,
+    )
+    return _with_bootstraps(_with_chosen_mse(solution, fit, table, plan, fewest), fit, table, plan, progress)
+
+
+def solve_correlated(table: AreaTable, plan: Plan, structure: Structure, progress: Any) -> Solution:
+    from pysae_bridge.area._correlated import report_fit, variance_components
+
+    fit = fit_model(table.direct, table.design, structure, restricted=plan.method == "reml")
+    report_fit(fit)
+    terms = second_order_mse(fit)
+    standardised = diagnostics.conditional_residuals(
+        (table.direct - fit.estimate)[table.sampled],
+        table.sampling_variance[table.sampled],
+        (terms.g1 + terms.g2)[table.sampled],
+    )
+    solution = _solution(fit, table, plan, terms, standardised, variance_components(fit))
+    return _with_bootstraps(solution, fit, table, plan, progress)
+
+
+def _solution(
+    fit: ModelFit,
+    table: AreaTable,
+    plan: Plan,
+    terms: MseTerms,
+    standardised: np.ndarray,
+    components: dict[str, float],
+) -> Solution:
+    """The fit with its second-order MSE, if the plan has a use for that."""
+    analytic = None
+    if plan.mse in ("analytic", "zero_adjusted", "pretest") or (plan.bootstrap and plan.transform):
+        analytic = without_negatives(terms.total, terms.g1 + terms.g2 + 2 * terms.g3, table.labels)
+    method = METHODS[plan.method]
+    if plan.method in ("pretest", "pt_aml"):
+        method += f" at level {plan.alpha:g}"
+    if plan.method in ("pt_aml", "reml_aml"):
+        method += f", here {METHODS[fay_herriot.method_used(fit, plan.method)]}"
+    n_parameters = fit.coefficients.size + fit.parameters.size
+    criteria = information_criteria(fit.log_likelihood, n_parameters, int(table.sampled.sum()))
+    kind = "second-order" if plan.transform is None else f"second-order on the {plan.transform.name} scale"
+    return Solution(
+        estimate=fit.estimate,
+        synthetic=fit.synthetic,
+        shrinkage=None,
+        leading=terms.g1,
+        effect_variance=np.zeros(fit.estimate.size),
+        mse=analytic,
+        interval_mse=analytic,
+        coefficients=fit.coefficients,
+        covariance=fit.coefficient_covariance,
+        variance_components=components,
+        converged=fit.converged,
+        on_boundary=bool(fit.boundary.any()),
+        standardised=standardised,
+        facts={"method": method, "MSE": kind if plan.mse else "none"},
+        diagnostics={"log_likelihood": fit.log_likelihood, **criteria},
+        fit=fit,
+    )
+
+
+def _with_chosen_mse(
+    solution: Solution, fit: ModelFit, table: AreaTable, plan: Plan, fewest: int
+) -> Solution:
+    if plan.mse == "jackknife":
+        require_jackknife(int(table.sampled.sum()), fewest)
+        leverage = np.sum(fit.point.likelihood.basis[table.sampled] ** 2, axis=1)
+        require_deletable(leverage, table.labels.filter(table.sampled))
+        mse = jackknife_total(fay_herriot.jackknife_mse(fit), table.labels)
+        return replace(solution, mse=mse, interval_mse=mse, facts=solution.facts | {"MSE": "jackknife"})
+    if plan.mse not in ("zero_adjusted", "pretest"):
+        return solution
+    assert solution.mse is not None
+    tested = plan.mse == "pretest"
+    mse = fay_herriot.reduced_mse(fit, solution.mse, plan.mse_alpha if tested else None)
+    name = f"pre-test at level {plan.mse_alpha:g}" if tested else "zero-adjusted"
+    facts = {
+        "MSE": f"{name}, here {'second-order' if mse is solution.mse else 'that of the synthetic estimator'}",
+        "intervals": "normal, from the usual second-order MSE",
+    }
+    return replace(solution, mse=mse, facts=solution.facts | facts)
+
+
+def _with_bootstraps(
+    solution: Solution, fit: ModelFit, table: AreaTable, plan: Plan, progress: Any
+) -> Solution:
+    def replicates_of(options: Bootstrap) -> Replicates:
+        draws = parametric_draws if options.kind == "parametric" else resampled_draws
+        return Replicates(
+            fit, draws(fit, np.random.default_rng(plan.seed)), options.replicates, progress=progress
+        )
+
+    if plan.calibration and plan.calibration.replicates * fit.estimate.size > MAX_PIVOTS:
+        raise InputError(
+            f"Bootstrap intervals keep {plan.calibration.replicates:,} replicates of {fit.estimate.size:,} "
+            f"areas; the limit is {MAX_PIVOTS:,} values. Use fewer replicates, or intervals='normal'."
+        )
+    if plan.bootstrap:
+        replicates = replicates_of(plan.bootstrap)
+        solution = _with_bootstrap_mse(solution, replicates, table, plan, plan.bootstrap.bias_corrected)
+        name = f"{'bias-corrected ' * plan.bootstrap.bias_corrected}{plan.bootstrap.kind} bootstrap"
+        facts = {"MSE": name, **report_replicates(replicates, plan.seed)}
+        solution = replace(solution, facts=solution.facts | facts)
+    if plan.calibration:
+        replicates = replicates_of(plan.calibration)
+        interval = calibrated_interval(fit, replicates, plan.confidence)
+        report_replicates(replicates, plan.seed)
+        name = f"{plan.calibration.kind} bootstrap (Chatterjee-Lahiri-Li) of {replicates.used:,} replicates"
+        solution = replace(
+            solution, interval=interval, facts=solution.facts | {"intervals": name, "seed": plan.seed}
+        )
+    if (plan.bootstrap or plan.calibration) and fit.parameters[0] == 0:
+        warn(
+            "With an area variance of 0 the bootstrap draws no area effects, so its MSEs and intervals are "
+            "too small if there are any. With independent effects, method='areml' avoids that.",
+            EstimateWarning,
+        )
+    return solution
+
+
+def _with_bootstrap_mse(
+    solution: Solution, replicates: Replicates, table: AreaTable, plan: Plan, corrected: bool
+) -> Solution:
+    back = way_back(plan.transform)
+    if back is None:
+        found = bootstrap_mse(replicates, corrected=corrected)
+        mse = (
+            found.mse
+            if found.corrected is None
+            else without_negatives(found.corrected, found.mse, table.labels)
+        )
+        return replace(solution, mse=mse, interval_mse=mse)
+
+    def error(each: Replicate) -> np.ndarray:
+        estimate = back.estimate(each.fit.estimate, each.fit.covariance.prediction_variance())
+        return estimate - back.scale.inverse(each.truth)
+
+    return replace(solution, original_mse=mean_squared_error(replicates, error, table.direct.size))

@@ -1,0 +1,147 @@
+"""The options of `fay_herriot`, resolved, with the combinations that have no method refused."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pysae_bridge._errors import InputError, choice, number, resolve_seed
+from pysae_bridge.area._options import Bootstrap, MeasurementError, Pretest, Robust, Transform
+
+METHODS = {
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+    "fay_herriot": "Fay-Herriot moments",
+    "prasad_rao": "Prasad-Rao moments",
+    "aml": "adjusted maximum likelihood (Li-Lahiri)",
+    "areml": "adjusted restricted likelihood (Li-Lahiri)",
+    "aml_yl": "adjusted maximum likelihood (Yoshimori-Lahiri)",
+    "areml_yl": "adjusted restricted likelihood (Yoshimori-Lahiri)",
+    "pretest": "pre-test estimator",
+    "pt_aml": "PT-AML",
+    "reml_aml": "REML-AML",
+    "robust": "robust (Sinha-Rao)",
+}
+_MSES = ("analytic", "zero_adjusted", "pretest", "bootstrap", "jackknife")
+_ALWAYS_POSITIVE = ("aml", "areml", "aml_yl", "areml_yl")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to compute. `mse` is None when none is wanted; `alpha` serves the method, `mse_alpha` the MSE."""
+
+    method: str
+    alpha: float
+    robust: Robust | None
+    errors: MeasurementError | None
+    mse: str | None
+    mse_alpha: float
+    bootstrap: Bootstrap | None
+    calibration: Bootstrap | None
+    transform: Transform | None
+    confidence: float
+    seed: int | None
+
+
+def make_plan(
+    *,
+    method: object,
+    mse: object,
+    intervals: object,
+    transform: object,
+    confidence: float,
+    seed: int | None,
+    effects: dict[str, object],
+) -> Plan:
+    """`effects` holds the arguments `scale`, `neighbours` and `coordinates`."""
+    name, alpha, robust, errors = _method(method)
+    kind, mse_alpha, bootstrap = _mse(mse, name, alpha)
+    confidence = number("confidence", confidence, above=0, below=1)
+    calibration = _calibration(intervals, confidence)
+    if transform is not None and not isinstance(transform, Transform):
+        transform = Transform(choice("transform", transform, ("log", "arcsine", "logit")))
+    if bootstrap is not None or calibration is not None:
+        seed = resolve_seed(seed)
+    elif seed is not None:
+        resolve_seed(seed)
+    plan = Plan(
+        name, alpha, robust, errors, kind, mse_alpha, bootstrap, calibration, transform, confidence, seed
+    )
+    _refuse_unsupported(plan, [argument for argument, value in effects.items() if value is not None])
+    return plan
+
+
+def _method(method: object) -> tuple[str, float, Robust | None, MeasurementError | None]:
+    alpha = Pretest().alpha
+    if isinstance(method, Pretest):
+        return "pt_aml" if method.adjusted else "pretest", method.alpha, None, None
+    if isinstance(method, Robust):
+        return "robust", alpha, method, None
+    if isinstance(method, MeasurementError):
+        return "measurement_error", alpha, None, method
+    if isinstance(method, str):
+        method = "fay_herriot" if method.casefold() == "fh" else method.replace("-", "_")
+    name = choice("method", method, METHODS)
+    return name, alpha, Robust() if name == "robust" else None, None
+
+
+def _mse(mse: object, method: str, alpha: float) -> tuple[str | None, float, Bootstrap | None]:
+    if isinstance(mse, Pretest):
+        if mse.adjusted:
+            raise InputError("Pretest(adjusted=True) is an estimator. Pass it as method=, not as mse=.")
+        return "pretest", mse.alpha, None
+    if mse is not None and not isinstance(mse, Bootstrap):
+        kind = choice("mse", mse.replace("-", "_") if isinstance(mse, str) else mse, _MSES)
+        if kind != "bootstrap":
+            return "jackknife" if (method, kind) == ("measurement_error", "analytic") else kind, alpha, None
+        mse = Bootstrap()
+    return ("bootstrap", alpha, mse) if mse is not None and mse.replicates else (None, alpha, None)
+
+
+def _calibration(intervals: object, confidence: float) -> Bootstrap | None:
+    if not isinstance(intervals, Bootstrap):
+        if choice("intervals", intervals, ("normal", "bootstrap")) == "normal":
+            return None
+        intervals = Bootstrap()
+    if intervals.replicates == 0:
+        return None
+    if intervals.bias_corrected:
+        raise InputError("bias_corrected applies to mse=. Leave it out of the Bootstrap given as intervals=.")
+    fewest = math.ceil(2 / (1 - confidence) - 1 - 1e-9)
+    if intervals.replicates < fewest:
+        raise InputError(
+            f"Bootstrap intervals at confidence={confidence:g} need at least {fewest} replicates, but have "
+            f"{intervals.replicates}. Pass intervals=Bootstrap(replicates={max(fewest, 1000)})."
+        )
+    return intervals
+
+
+def _refuse_unsupported(plan: Plan, effects: list[str]) -> None:
+    def refuse(first: str, second: str, remedy: str) -> InputError:
+        return InputError(f"{first} cannot be combined with {second}. {remedy}")
+
+    method = "method=MeasurementError" if plan.errors else f"method='{plan.method}'"
+    mse = f"mse='{plan.mse}'"
+    if len(effects) > 1:
+        raise refuse(f"{effects[0]}=", f"{effects[1]}=", "Choose one model for the area effects.")
+    if effects and effects[0] != "scale":
+        if plan.method not in ("reml", "ml"):
+            raise refuse(f"{effects[0]}=", method, "Correlated effects are fitted by 'reml' or 'ml'.")
+        if plan.mse not in (None, "analytic", "bootstrap"):
+            raise refuse(f"{effects[0]}=", mse, "Use mse='analytic' or mse='bootstrap'.")
+    if plan.robust or plan.errors:
+        allowed = ("analytic", "bootstrap") if plan.robust else ("jackknife",)
+        if effects:
+            raise refuse(f"{effects[0]}=", method, "Leave one of them out.")
+        if plan.mse not in (None, *allowed):
+            raise refuse(method, mse, f"Use {' or '.join(f'mse={kind!r}' for kind in allowed)}.")
+        if plan.calibration:
+            raise refuse(method, "bootstrap intervals", "Use intervals='normal'.")
+    if plan.method in _ALWAYS_POSITIVE and plan.mse in ("zero_adjusted", "pretest"):
+        raise refuse(method, mse, "Use mse='analytic', or method='reml_aml', for which that MSE is defined.")
+    if plan.bootstrap and plan.bootstrap.bias_corrected and (plan.transform or plan.robust):
+        other = "transform=" if plan.transform else method
+        raise refuse("Bootstrap(bias_corrected=True)", other, "Use the plain bootstrap.")
+    resampled = any(each and each.kind == "nonparametric" for each in (plan.bootstrap, plan.calibration))
+    if resampled and effects != ["neighbours"]:
+        raise InputError("Bootstrap(kind='nonparametric') needs neighbours=. Use the parametric bootstrap.")

@@ -1,0 +1,206 @@
+"""The result of `fay_herriot`: putting labels and the original scale back, and checks of the fit."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import InputError, resolve_seed, whole_number
+from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge.area._plan import Plan
+from pysae_bridge.area._scales import way_back
+from pysae_bridge.area._solution import Solution, report_replicates
+from pysae_bridge.area._table import AreaTable
+from pysae_native.area import diagnostics
+from pysae_native.area.bootstrap import Replicates, parametric_draws
+from pysae_native.area.criteria import bootstrap_criteria
+from pysae_native.area.independent import Independent
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FayHerriotResult(FitResult):
+    """Area-level estimates with their model.
+
+    Attributes
+    ----------
+    details
+        `direct`, `direct_variance`, `synthetic` (the estimate without the area's own sample) and
+        `shrinkage` (the weight of the direct estimate), row by row with `estimates`.
+    formula
+        The formula that was fitted.
+    limits
+        The range that a transformation keeps the estimates in, or None.
+    """
+
+    formula: str
+    limits: tuple[float, float] | None
+    _table: AreaTable
+    _solution: Solution
+
+    def diagnose(self) -> pl.DataFrame:
+        """Tests of the fit, on the scale of the model: `test, statistic, df, p_value`.
+
+        A small p-value speaks against the model, except for `area_effects`, where it speaks for area
+        effects. A test that these data do not allow is left out.
+
+        Examples
+        --------
+        >>> import pysae_bridge as sb
+        >>> country = sb.example_data()
+        >>> direct = sb.direct("income", country.survey, domain="district", weights="weight")
+        >>> fit = sb.fay_herriot("~ employed", country.districts, domain="district", direct=direct)
+        >>> fit.diagnose()["test"].to_list()[:3]
+        ['area_effects', 'brown_goodness_of_fit', 'brown_coverage']
+        """
+        table, solution, found = self._table, self._solution, {}
+        y, noise, estimate = (
+            v[table.sampled] for v in (table.direct, table.sampling_variance, solution.estimate)
+        )
+        if "area_effects" in self.diagnostics:
+            freedom = y.size - len(table.names)
+            found["area_effects"] = diagnostics.chi_squared(self.diagnostics["area_effects"], freedom)
+        if solution.mse is not None:
+            mse = solution.mse[table.sampled]
+            found["brown_goodness_of_fit"] = diagnostics.brown_test(y, noise, estimate, mse)
+            found["brown_coverage"] = diagnostics.overlap_test(y, noise, estimate, mse)
+        if solution.shrinkage is not None:
+            total = solution.effect_variance[table.sampled] + noise
+            fitted = solution.synthetic[table.sampled]
+            found["curvature"] = diagnostics.curvature_test(y, table.design[table.sampled], total, fitted)
+        found["unequal_spread"] = diagnostics.spread_test(solution.standardised, noise)
+        found["normality"] = diagnostics.normality_test(solution.standardised)
+        skewness, kurtosis = diagnostics.shape_moments(solution.standardised)
+        found |= {"skewness": diagnostics.Statistic(skewness), "kurtosis": diagnostics.Statistic(kurtosis)}
+        rows = [(name, *asdict(test).values()) for name, test in found.items() if np.isfinite(test.value)]
+        schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
+        return pl.DataFrame(rows, schema=schema, orient="row")
+
+    def information_criteria(self, *, replicates: int = 0, seed: int | None = None) -> dict[str, float]:
+        """`aic`, `bic` and `kic`; with `replicates`, also their bootstrap variants and the `seed` used.
+
+        The variants are `aicc`, `aicb1`, `aicb2`, `kicc`, `kicb1` and `kicb2`. All use the full likelihood
+        on the scale of the model. To compare formulas, fit each with `method="ml"`.
+
+        Examples
+        --------
+        >>> import pysae_bridge as sb
+        >>> country = sb.example_data()
+        >>> direct = sb.direct("income", country.survey, domain="district", weights="weight")
+        >>> fit = sb.fay_herriot("~ employed", country.districts, domain="district", direct=direct, method="ml")
+        >>> list(fit.information_criteria())
+        ['aic', 'bic', 'kic']
+        """
+        fit = self._solution.fit
+        if fit is None:
+            raise InputError("Robust and measurement-error fits have no likelihood. Refit with method='ml'.")
+        criteria = {name: self.diagnostics[name] for name in ("aic", "bic", "kic")}
+        if whole_number("replicates", replicates) == 0:
+            return criteria
+        if not isinstance(fit.structure, Independent):
+            raise InputError("The bootstrap criteria need independent area effects. Leave replicates out.")
+        seed = resolve_seed(seed)
+        drawn = Replicates(fit, parametric_draws(fit, np.random.default_rng(seed)), int(replicates))
+        criteria |= asdict(bootstrap_criteria(fit, drawn))
+        report_replicates(drawn, seed)
+        return {**criteria, "seed": seed}
+
+
+def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan: Plan) -> FayHerriotResult:
+    """`table` is `original` on the scale of the model."""
+    back, sampled = way_back(plan.transform), table.sampled
+    estimate, synthetic, mse, interval = (
+        solution.estimate,
+        solution.synthetic,
+        solution.mse,
+        solution.interval,
+    )
+    if interval is None and solution.interval_mse is not None:
+        with np.errstate(invalid="ignore"):
+            margin = normal_quantile(plan.confidence) * np.sqrt(solution.interval_mse)
+        interval = (estimate - margin, estimate + margin)
+    details = {"direct": original.direct, "direct_variance": original.sampling_variance}
+    if back is not None:
+        estimate = back.estimate(solution.estimate, solution.leading)
+        synthetic = back.estimate(synthetic, solution.effect_variance)
+        interval = (
+            None if interval is None else (back.scale.inverse(interval[0]), back.scale.inverse(interval[1]))
+        )
+        if solution.original_mse is not None:
+            mse = solution.original_mse
+        elif mse is not None:
+            mse = back.scale.squared_error(estimate, solution.estimate, mse)
+    details["synthetic"] = synthetic
+    if solution.shrinkage is not None:
+        details["shrinkage"] = solution.shrinkage
+    labels = table.labels if sampled.all() else table.labels.filter(sampled)
+    return FayHerriotResult(
+        title="Fay-Herriot model",
+        facts=_facts(table, solution, plan),
+        estimates=estimate_table(
+            table.labels,
+            table.indicator,
+            estimate,
+            mse,
+            table.n,
+            sampled,
+            confidence=plan.confidence,
+            interval=interval,
+        ),
+        details=_frame(details),
+        coefficients=coefficient_table(table.names, solution.coefficients, solution.covariance),
+        variance_components=solution.variance_components,
+        converged=solution.converged,
+        on_boundary=solution.on_boundary,
+        residuals=_residuals(table, solution, labels),
+        effects=_effects(table, solution, labels),
+        diagnostics=solution.diagnostics,
+        formula=str(table.formula),
+        limits=None if back is None else back.scale.bounds,
+        _table=table,
+        _solution=solution,
+    )
+
+
+def _facts(table: AreaTable, solution: Solution, plan: Plan) -> dict[str, Any]:
+    n_sampled = int(table.sampled.sum())
+    facts = {
+        "formula": str(table.formula),
+        "sampled areas": n_sampled,
+        "unsampled areas": table.sampled.size - n_sampled,
+        **solution.facts,
+    }
+    basis = facts.pop("intervals", "normal, from the MSE" if solution.interval_mse is not None else None)
+    if plan.transform is not None:
+        way = "bias-corrected" if plan.transform.bias_corrected else "plain"
+        facts["transform"] = f"{plan.transform.name}, with the {way} back-transformation"
+        if solution.original_mse is not None and solution.interval is None:
+            basis = "normal, from the analytic MSE"
+        basis = basis and f"{basis} on the {plan.transform.name} scale"
+    return {**facts, "intervals": basis or "none", "confidence": plan.confidence}
+
+
+def _residuals(table: AreaTable, solution: Solution, labels: pl.Series) -> pl.DataFrame:
+    fitted = solution.synthetic[table.sampled]
+    columns = {"fitted": fitted, "residual": table.direct[table.sampled] - fitted}
+    columns["standardised"] = solution.standardised
+    if solution.influence is not None:
+        columns["influence"] = solution.influence
+    return _frame(columns, labels)
+
+
+def _effects(table: AreaTable, solution: Solution, labels: pl.Series) -> pl.DataFrame:
+    effect = (solution.estimate - solution.synthetic)[table.sampled]
+    if solution.shrinkage is None:
+        variance = np.full(effect.size, np.mean(effect**2))
+    else:
+        variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[table.sampled]
+    standardised = np.divide(effect, np.sqrt(variance), out=np.zeros_like(effect), where=variance > 0)
+    return _frame({"effect": effect, "standardised": standardised}, labels)
+
+
+def _frame(columns: dict[str, np.ndarray], labels: pl.Series | None = None) -> pl.DataFrame:
+    first = [] if labels is None else [labels.alias("domain")]
+    return pl.DataFrame([*first, *(pl.Series(name, v, nan_to_null=True) for name, v in columns.items())])

@@ -1,0 +1,186 @@
+"""The Fay-Herriot fits that are no linear mixed model: the robust one, and covariates measured with error."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, listing, warn
+from pysae_bridge._tables import numeric_column, where
+from pysae_bridge.area._options import MeasurementError, Robust
+from pysae_bridge.area._plan import METHODS, Plan
+from pysae_bridge.area._scales import way_back
+from pysae_bridge.area._solution import (
+    Solution,
+    jackknife_total,
+    report_area_variance,
+    report_replicates,
+    require_deletable,
+    require_jackknife,
+)
+from pysae_bridge.area._table import AreaTable
+from pysae_bridge.formula._terms import columns_of
+from pysae_native.area.bootstrap import Replicates, parametric_draws
+from pysae_native.area.independent import Independent
+from pysae_native.area.likelihood import fit_at
+from pysae_native.area.measurement_error import (
+    MeasurementErrorFit,
+    fit_measurement_error,
+    measurement_error_mse,
+    predict_measurement_error,
+)
+from pysae_native.area.regression import Regression
+from pysae_native.area.resampling import mean_squared_error
+from pysae_native.area.robust_prediction import predict_robust, robust_accuracy
+
+
+def solve_robust(table: AreaTable, plan: Plan, options: Robust, progress: Any) -> Solution:
+    def predict(direct: np.ndarray) -> Any:
+        return predict_robust(direct, table.design, table.sampling_variance, options.tuning, options.limit)
+
+    prediction = predict(table.direct)
+    fit, back = prediction.fit, way_back(plan.transform)
+    report_area_variance(fit.converged, fit.area_variance)
+    analytic, covariance = robust_accuracy(prediction, table.design)
+    mse, original_mse = analytic if plan.mse else None, None
+    method = f"{METHODS['robust']}, tuning constant {options.tuning:g}"
+    if options.limit is not None:
+        method += f", within {options.limit:g} standard errors of the direct estimate"
+    facts = {"method": method, "MSE": "pseudo-linearisation" if plan.mse else "none"}
+    if plan.bootstrap:
+        structure = Independent(table.sampling_variance)
+        linear = fit_at(table.direct, table.design, structure, np.array([fit.area_variance]))
+        world = replace(linear, synthetic=prediction.synthetic)
+        draw = parametric_draws(world, np.random.default_rng(plan.seed))
+        replicates = Replicates(world, draw, plan.bootstrap.replicates, refit=predict, progress=progress)
+
+        def error(each: Any) -> np.ndarray:
+            if back is None:
+                return each.fit.estimate - each.truth
+            return back.estimate(each.fit.estimate, each.fit.leading) - back.scale.inverse(each.truth)
+
+        resampled = mean_squared_error(replicates, error, table.direct.size)
+        mse, original_mse = (resampled, None) if back is None else (analytic, resampled)
+        facts |= {"MSE": "parametric bootstrap", **report_replicates(replicates, plan.seed)}
+    residuals = (table.direct - prediction.synthetic)[table.sampled]
+    shrinkage = np.zeros(table.direct.size)
+    shrinkage[table.sampled] = np.divide(
+        (prediction.estimate - prediction.synthetic)[table.sampled],
+        residuals,
+        out=fit.area_variance / fit.equations.variance,
+        where=residuals != 0,
+    )
+    return Solution(
+        estimate=prediction.estimate,
+        synthetic=prediction.synthetic,
+        shrinkage=shrinkage,
+        effect_variance=np.full(table.direct.size, fit.area_variance),
+        leading=prediction.leading,
+        mse=mse,
+        interval_mse=mse,
+        original_mse=original_mse,
+        coefficients=fit.coefficients,
+        covariance=covariance,
+        variance_components={"area": fit.area_variance},
+        converged=fit.converged,
+        on_boundary=fit.area_variance == 0,
+        standardised=residuals / np.sqrt(fit.equations.variance),
+        facts=facts,
+    )
+
+
+def error_columns(options: MeasurementError | None) -> list[str]:
+    return [] if options is None else [*options.variances.values(), *(options.covariances or {}).values()]
+
+
+def solve_measurement_error(table: AreaTable, plan: Plan, options: MeasurementError) -> Solution:
+    data = (table.direct, table.design, table.sampling_variance, _error_covariance(table, options))
+    if plan.mse:
+        require_jackknife(int(table.sampled.sum()), len(table.names) + 1)
+        require_deletable(
+            Regression(table.design[table.sampled]).leverage, table.labels.filter(table.sampled)
+        )
+    fit = fit_measurement_error(*data)
+    report_area_variance(fit.converged, fit.area_variance)
+    report_identification(fit)
+    prediction = predict_measurement_error(fit, *data)
+    mse = jackknife_total(measurement_error_mse(fit, *data), table.labels) if plan.mse else None
+    deviation = np.sqrt(prediction.model_variance + table.sampling_variance)
+    return Solution(
+        estimate=prediction.estimate,
+        synthetic=prediction.synthetic,
+        shrinkage=prediction.shrinkage,
+        effect_variance=prediction.model_variance,
+        leading=prediction.leading,
+        mse=mse,
+        interval_mse=mse,
+        coefficients=fit.coefficients,
+        covariance=fit.covariance,
+        variance_components={"area": fit.area_variance},
+        converged=fit.converged,
+        on_boundary=fit.area_variance == 0 or not fit.identified,
+        standardised=((table.direct - prediction.synthetic) / deviation)[table.sampled],
+        facts={
+            "method": f"Ybarra-Lohr, with errors in {', '.join(options.variances)}",
+            "MSE": "jackknife" if plan.mse else "none",
+        },
+    )
+
+
+def report_identification(fit: MeasurementErrorFit) -> None:
+    if not fit.identified:
+        warn(
+            "The stated errors account for all the spread of a covariate, so its coefficient cannot be "
+            "estimated and is taken as 0. Check that the errors are given as variances, or leave it out.",
+            EstimateWarning,
+        )
+
+
+def _error_covariance(table: AreaTable, options: MeasurementError) -> np.ndarray:
+    """The covariance of each area's covariate errors, (n_areas, p, p)."""
+    size = len(table.names)
+    if table.direct.size * size**2 > 200_000_000:
+        raise InputError(
+            f"MeasurementError holds a {size}-by-{size} matrix for each of {table.direct.size:,} areas; the "
+            "limit is 200,000,000 cells. Use fewer covariates."
+        )
+    position = {name: _position(table, name) for name in options.variances}
+    covariance = np.zeros((table.direct.size, size, size))
+    for name, column in options.variances.items():
+        covariance[:, position[name], position[name]] = numeric_column(
+            table.frame, column, "variances", areas=table.labels, sign="non-negative"
+        )
+    for (first, second), column in (options.covariances or {}).items():
+        values = numeric_column(table.frame, column, "covariances", areas=table.labels)
+        covariance[:, position[first], position[second]] = covariance[
+            :, position[second], position[first]
+        ] = values
+    if options.covariances:
+        deviation = np.sqrt(np.einsum("ijj->ij", covariance))
+        unit = 1 / np.maximum(deviation, 1e-150)
+        invalid = np.linalg.eigvalsh(covariance * unit[:, :, None] * unit[:, None, :])[:, 0] < -1e-8
+        if invalid.any():
+            raise InputError(
+                f"The covariance of the covariate errors is not positive semi-definite in "
+                f"{where(invalid, table.labels)}. Check the columns {listing(error_columns(options))}."
+            )
+    return covariance
+
+
+def _position(table: AreaTable, name: str) -> int:
+    plain = {label.strip("`"): j for j, label in enumerate(table.names)}
+    if name not in plain or name not in table.formula.covariate_columns:
+        raise InputError(
+            f"MeasurementError names '{name}', which is no plain numeric term of the formula; its coefficients "
+            f"are {listing(table.names, 12)}.{did_you_mean(name, plain)}"
+        )
+    terms = zip(table.formula.term_labels, table.formula.terms, strict=True)
+    others = [label for label, term in terms if name in columns_of(term) and label.strip("`") != name]
+    if others:
+        raise InputError(
+            f"'{name}' is measured with error, so it must enter the formula only as itself, but it is also in "
+            f"{listing(others)}. Remove these terms, or add them as columns with error variances of their own."
+        )
+    return plain[name]

@@ -1,0 +1,265 @@
+"""From a table of areas, and perhaps a result of direct estimation, to checked arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._labels import index_labels, label_column, label_order, match_labels, require_distinct
+from pysae_bridge._results import Result
+from pysae_bridge._tables import (
+    Table,
+    as_frame,
+    column,
+    complete_rows,
+    numeric_column,
+    require_columns,
+    to_numbers,
+    where,
+)
+from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
+
+_DIRECT, _VARIANCE, _SIZE = "(direct estimate)", "(direct variance)", "(sample size)"
+
+
+@dataclass(frozen=True, eq=False)
+class AreaTable:
+    """One row per area, or per area and period, sorted by label.
+
+    `direct` and `sampling_variance` are NaN in unsampled rows. `n` is None if sample sizes are unknown.
+    `variance_source` says where the variances came from, for messages.
+    """
+
+    formula: Formula
+    frame: pl.DataFrame
+    labels: pl.Series
+    periods: pl.Series | None
+    direct: np.ndarray
+    sampling_variance: np.ndarray
+    design: np.ndarray
+    names: list[str]
+    sampled: np.ndarray
+    n: np.ndarray | None
+    indicator: str
+    variance_source: str
+
+    def require_variances(self, rows: np.ndarray) -> None:
+        """Refuse sampling variances that are not finite and positive in these rows."""
+        values = self.sampling_variance
+        invalid = rows & ~(np.isfinite(values) & (values > 0))
+        if invalid.any():
+            first = values[invalid][0]
+            raise InputError(
+                f"{self.variance_source} must be finite and positive in every sampled area, but is not in "
+                f"{where(invalid, self.labels)}; the first is {'missing' if np.isnan(first) else f'{first:g}'}. "
+                "Correct these variances, replace them with smooth_variances(), or leave the direct estimate "
+                "empty to treat the area as unsampled."
+            )
+
+
+def prepare_areas(
+    formula: str,
+    data: Table,
+    *,
+    domain: str,
+    variance: str | None = None,
+    direct: Result | None = None,
+    missing: str = "error",
+    period: str | None = None,
+    columns: Iterable[str] | Mapping[str, list[str]] = (),
+    sample_size: str | None = None,
+    check_variances: bool = True,
+    borrowed: str | None = None,
+) -> AreaTable:
+    """Check an area table and code it. A row without a direct estimate is an unsampled area.
+
+    `columns` are others that every row needs, perhaps by the option that names them. Without
+    `check_variances`, the caller checks the sampling variances that it uses, and there need be none. The
+    column `borrowed` comes from the details of `direct` if the table has none of that name.
+    """
+    frame = as_frame(data)
+    missing = choice("missing", missing, ("error", "drop"))
+    wanted = columns if isinstance(columns, Mapping) else {"An option": list(columns)}
+    for argument, names in wanted.items():
+        require_columns(frame, names, argument)
+    columns = [name for names in wanted.values() for name in names]
+    frame = _sorted_by_label(frame, domain, period, missing)
+    reserved = [domain, variance, period, sample_size, borrowed, *columns, _DIRECT, _VARIANCE, _SIZE]
+    if direct is None:
+        if variance is None and check_variances:
+            raise InputError(
+                "Name the column of sampling variances in variance=, or pass a result of direct() as direct=."
+            )
+        model, indicator = parse_formula(formula, frame, reserved=reserved), "mean"
+        source = f"variance='{variance}'" if variance is not None else "The sampling variance (variance=)"
+        y = model.response_values(frame, frame[domain])
+        noise = np.full(y.size, np.nan)
+        if variance is not None:
+            noise = to_numbers(column(frame, variance, "variance"), frame[domain])
+        frame = frame.with_columns(pl.Series(_DIRECT, y), pl.Series(_VARIANCE, noise))
+    else:
+        for name, given in {"variance": variance, "sample_size": sample_size, "period": period}.items():
+            if given is not None:
+                raise InputError(f"{name}= cannot be combined with direct=. Leave one of them out.")
+        model, frame, indicator = _join_direct(formula, frame, domain, direct, reserved, borrowed)
+        source = "The variance of the direct estimate (the mse column of direct=)"
+    frame = complete_rows(frame, [*model.covariate_columns, *columns], missing=missing, domain=domain)
+    if variance is not None or direct is not None:
+        frame = _with_variances(frame, domain, source, missing, required=check_variances)
+
+    labels, y = frame[domain], frame[_DIRECT].to_numpy()
+    sampled = ~np.isnan(y)
+    design, names = design_matrix(model, frame, sampled, labels)
+    table = AreaTable(
+        formula=model,
+        frame=frame,
+        labels=labels,
+        periods=None if period is None else frame[period],
+        direct=y,
+        sampling_variance=np.where(sampled, frame[_VARIANCE].to_numpy(), np.nan),
+        design=design,
+        names=names,
+        sampled=sampled,
+        n=sample_sizes(frame, _SIZE if direct is not None else sample_size, sampled, labels),
+        indicator=indicator,
+        variance_source=source,
+    )
+    if check_variances:
+        table.require_variances(sampled)
+    return table
+
+
+def design_matrix(
+    model: Formula, frame: pl.DataFrame, sampled: np.ndarray, labels: pl.Series
+) -> tuple[np.ndarray, list[str]]:
+    """The model matrix of all rows, in the coding of the sampled ones, and the names of its columns."""
+    if not sampled.any():
+        raise InputError(
+            f"No area has a direct estimate: '{model.response_name or 'estimate'}' is missing in every row. "
+            "Check the column, or the join that made the table."
+        )
+    everywhere = bool(sampled.all())
+    fitted_rows, fitted_labels = (
+        (frame, labels) if everywhere else (frame.filter(sampled), labels.filter(sampled))
+    )
+    coding = learn_coding(model, fitted_rows, areas=fitted_labels)
+    design, names = coding.matrix(frame, areas=labels), coding.names
+    check_rank(design if everywhere else design[sampled], names, rows="sampled areas")
+    return design, names
+
+
+def sample_sizes(
+    frame: pl.DataFrame, name: str | None, sampled: np.ndarray, labels: pl.Series
+) -> np.ndarray | None:
+    """The column of sample sizes, with 0 for an unsampled area that has none; None if they are unknown."""
+    if name is None:
+        return None
+    n = numeric_column(frame, name, "sample_size", areas=labels, allow_missing=True, sign="non-negative")
+    if name == _SIZE and np.isnan(n[sampled]).any():
+        return None
+    invalid = sampled & ~((n > 0) & (n == np.round(n)))
+    if invalid.any():
+        raise InputError(
+            f"sample_size='{name}' must be a positive whole number in every sampled area, but is not in "
+            f"{where(invalid, labels)}. Correct these values."
+        )
+    return np.nan_to_num(n)
+
+
+def _sorted_by_label(frame: pl.DataFrame, domain: str, period: str | None, missing: str) -> pl.DataFrame:
+    if missing == "drop":
+        require_columns(frame, [domain], "domain")
+        require_columns(frame, [period] if period is not None else [], "period")
+        frame = complete_rows(frame, [domain] if period is None else [domain, period], missing=missing)
+    labels = label_column(frame, domain)
+    if period is None:
+        require_distinct(labels)
+        order = label_order(labels)
+    else:
+        periods = label_column(frame, period, "period")
+        times = index_labels(periods)
+        keys = index_labels(labels).codes.astype(np.int64) * len(times) + times.codes
+        order = np.argsort(keys, kind="stable")
+        repeated = order[1:][np.diff(keys[order]) == 0]
+        if repeated.size:
+            pairs = (f"{labels[int(row)]} in {periods[int(row)]}" for row in repeated[:1000])
+            raise InputError(
+                f"data has duplicate rows for an area and period ('{domain}', '{period}'): {listing(pairs)}. "
+                "Keep one row for each."
+            )
+    return frame if np.all(order[1:] > order[:-1]) else frame[order]
+
+
+def _with_variances(
+    frame: pl.DataFrame, domain: str, source: str, missing: str, *, required: bool
+) -> pl.DataFrame:
+    absent = ~np.isnan(frame[_DIRECT].to_numpy()) & np.isnan(frame[_VARIANCE].to_numpy())
+    if not absent.any() or (missing == "error" and not required):
+        return frame
+    found = f"{source} is missing in {where(absent, frame[domain])} that have a direct estimate."
+    if missing == "error":
+        raise InputError(
+            f"{found} Fill it in with smooth_variances(), or pass missing='drop' to leave these areas out."
+        )
+    warn(f"Dropped {absent.sum():,} of {frame.height:,} rows of data. {found}", DataWarning)
+    return frame.filter(~absent)
+
+
+def _join_direct(
+    formula: str,
+    frame: pl.DataFrame,
+    domain: str,
+    direct: Result,
+    reserved: list[str | None],
+    borrowed: str | None,
+) -> tuple[Formula, pl.DataFrame, str]:
+    """Add the direct estimates that the formula's left side picks to the table, by label."""
+    if not isinstance(direct, Result):
+        raise InputError(
+            f"direct must be a result of direct() or smooth_variances(), but is a {type(direct).__name__}. "
+            "For columns of data, name the estimates in the formula and their variances in variance=."
+        )
+    left = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) and "~" in formula else formula
+    outcome = parse_formula(left, response=False).response_name
+    indicator = _pick_indicator(outcome, direct)
+    rows, sources = direct.estimates, {_DIRECT: "estimate", _VARIANCE: "mse", _SIZE: "n"}
+    if borrowed is not None and borrowed not in frame.columns:
+        if borrowed in direct.details.columns:
+            rows = rows.with_columns(direct.details[borrowed])
+        if borrowed in rows.columns:
+            sources[borrowed] = borrowed
+    rows = rows.filter(
+        pl.col("indicator") == indicator, pl.col("in_sample"), pl.col("estimate").is_not_null()
+    )
+    require_distinct(rows["domain"], "direct", "Pass the estimates of one period and one level.")
+    positions = match_labels(
+        rows["domain"], frame[domain], source="direct", target="data", remedy="Add these areas to data."
+    )
+    joined = []
+    for name, source in sources.items():
+        values = np.full(frame.height, np.nan)
+        values[positions] = to_numbers(rows[source])
+        joined.append(pl.Series(name, values))
+    known = frame.with_columns(joined[0].alias(outcome)) if outcome else frame
+    return (
+        parse_formula(formula, known, response=False, reserved=reserved),
+        frame.with_columns(joined),
+        indicator,
+    )
+
+
+def _pick_indicator(outcome: str, direct: Result) -> str:
+    indicators = direct.estimates["indicator"].unique(maintain_order=True).to_list()
+    if outcome in indicators:
+        return outcome
+    if len(indicators) == 1 and outcome in ("", "estimate", getattr(direct, "outcome", None)):
+        return indicators[0]
+    raise InputError(
+        f"With direct=, the left side of the formula must name one of its indicators, {listing(indicators, 12)}, "
+        f"as in '{indicators[0]} ~ x', but is {repr(outcome) if outcome else 'empty'}. To model on another "
+        "scale, use transform=."
+    )
