@@ -67,7 +67,8 @@ class CellTyper:
 
     def _numbers(self, values: pl.Series, present: pl.Series) -> pl.Series | None:
         sample = present.head(_SAMPLE)
-        if (is_number(sample, ".") | is_number(sample, ",")).sum() < 0.5 * sample.len():
+        bare = sample.str.strip_chars("%$€£ \u00a0")  # 12% is not read as a number, but earns a warning.
+        if (is_number(bare, ".") | is_number(bare, ",")).sum() < 0.5 * sample.len():
             return None
         if _any(present, r"^0[0-9]+$|^[0-9]{19,}$") and not _fits_integers(present):
             return None
@@ -132,6 +133,7 @@ class CellTyper:
         values = cells.str.strip_chars()
         if _any(values, r"[^ -~]"):
             values = values.str.strip_chars("\0\u200b\ufeff").str.normalize("NFC")
+            values = values.str.replace_all("[\u00a0\u202f]", " ")
         if self.quotes_text is not None and values.str.starts_with("'").any():
             values = values.str.replace(f"^'({FORMULA_START})", "${1}")
         return _without(values, {"", *self.missing_text})
@@ -160,7 +162,7 @@ class CellTyper:
         stray = present.filter(~fits | present.str.contains(_LEADING_ZERO))
         warn(
             f"Column {values.name!r} of '{self.options.name}' was read as text, because {stray.len()} of its "
-            f"{present.len()} values cannot be read as numbers like the rest (first: {stray[0][:40]!r} in "
+            f"{present.len()} values are not plain numbers (first: {stray[0][:40]!r} in "
             f"data row {_row_of(values, stray[0])}). Correct them, list them in missing_values, set decimal, "
             f"or pass text=[{values.name!r}] if the column holds codes.",
             DataWarning,

@@ -21,6 +21,8 @@ from pysae_bridge.files._read import file_errors, read_with
 from pysae_bridge.files._shapes import SHAPE_SUFFIXES, read_shapes
 from pysae_bridge.files._text import as_utf8
 
+_WEIGHT_NAMES = ("weight", "weights", "w")
+
 
 def read_neighbours(
     source: Any,
@@ -161,6 +163,8 @@ def _from_pairs(table: pl.DataFrame) -> pl.DataFrame:
             f"A list of neighbours has two columns of labels, and perhaps one of weights, but this has "
             f"{listing(table.columns)}. Select those columns."
         )
+    if table.width == 3:
+        table = table[:, np.argsort([name.lower() in _WEIGHT_NAMES for name in table.columns], stable=True)]
     first, second = table.to_series(0), table.to_series(1)
     if first.has_nulls() or second.has_nulls():
         row = int((first.is_null() | second.is_null()).arg_true()[0]) + 1

@@ -122,9 +122,8 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any, style: Any) -> No
         return
     if isinstance(value, bool):
         sheet.write_boolean(row, column, value, style)
-    elif (isinstance(value, float) and math.isfinite(value)) or (
-        isinstance(value, int) and abs(value) < 10**15
-    ):
+    elif isinstance(value, float | int) and abs(value) < (math.inf if isinstance(value, float) else 10**15):
+        # Excel keeps 15 digits, so a longer code is written as text.
         sheet.write_number(row, column, value, style)
     elif hasattr(value, "year") and value.year >= 1900:
         sheet.write_datetime(row, column, value, style)

@@ -1,0 +1,197 @@
+"""Choropleth maps."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.path import Path
+from matplotlib.ticker import PercentFormatter
+
+from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._labels import find_labels, label_text, why_unmatched
+from pysae_bridge._results import Result
+from pysae_bridge.files._extras import require
+from pysae_bridge.files._shapes import Shapes, read_shapes
+from pysae_bridge.presentation._figure import (
+    INK,
+    MUTED,
+    add_legend,
+    grouped_ticks,
+    label_axes,
+    new_figure,
+    plain,
+    saved,
+)
+from pysae_bridge.presentation._flags import PublicationRules, read_rules
+from pysae_bridge.presentation._view import View, choose_view, full_table
+
+_NAMES = {"cv": "CV", "direct_cv": "Direct CV", "mse": "MSE", "n": "Sample size", "direct": "Direct estimate"}
+
+
+def map_result(
+    result: Result,
+    shapes: Any,
+    *,
+    domain: str | None = None,
+    value: str = "estimate",
+    indicator: str | None = None,
+    period: Any = None,
+    level: str | None = None,
+    layer: str | None = None,
+    flags: PublicationRules | bool | None = None,
+    path: str | os.PathLike[str] | None = None,
+) -> Figure:
+    """Colour each area by a numeric column of the estimates or the details.
+
+    `domain` is the column of the shapes that holds the area labels. Areas that only one side has are named
+    in a warning and below the map.
+    """
+    boundaries = read_shapes(shapes, domain, layer)
+    rules = read_rules(flags)
+    table = full_table(result, rules)
+    value = choice("value", value, [c.name for c in table.get_columns()[1:] if c.dtype.is_numeric()])
+    level = matching_level(table, boundaries) if level is None else level
+    view = choose_view(table, rules, indicator=indicator, period=period, level=level)
+    return saved(choropleth(view, boundaries, value), path)
+
+
+def matching_level(table: pl.DataFrame, shapes: Shapes) -> str | None:
+    """The level, in a result that has several, whose areas are most nearly those of the shapes."""
+    if "level" not in table.columns:
+        return None
+    outlined = set(label_text(shapes.labels))
+    shares = {}
+    for (level,), rows in table.group_by("level", maintain_order=True):
+        areas = set(label_text(rows["domain"].unique()))
+        shares[level] = len(areas & outlined) / len(areas | outlined)
+    return max(shares, key=shares.__getitem__)
+
+
+def match_shapes(areas: pl.Series, shapes: Shapes) -> tuple[np.ndarray, list[str]]:
+    """The row of each shape, or -1, and sentences on the areas that do not match."""
+    rows = find_labels(shapes.labels, areas)
+    unmapped = label_text(areas.filter(find_labels(areas, shapes.labels) < 0))
+    empty = label_text(shapes.labels.filter(rows < 0)).unique(maintain_order=True)
+    hint = why_unmatched(unmapped, empty)
+    if (rows < 0).all():
+        raise InputError(
+            f"No area of the result ({listing(unmapped, 3)}) is in column '{shapes.labels.name}' of the "
+            f"shapes ({listing(empty, 3)}).{hint} Set domain to the column that holds the same labels."
+        )
+    notes = []
+    if len(unmapped):
+        notes.append(f"No shape for {len(unmapped):,} of the result's areas: {listing(unmapped, 10)}.")
+    if len(empty):
+        notes.append(f"No estimate for {len(empty):,} of the shapes: {listing(empty, 10)}.")
+    if notes:
+        warn(" ".join(notes) + hint, DataWarning)
+    return rows, notes
+
+
+def choropleth(
+    view: View,
+    shapes: Shapes,
+    value: str = "estimate",
+    *,
+    colours: Colormap | None = None,
+    limits: tuple[float, float] | None = None,
+) -> Figure:
+    """Draw one column of a view."""
+    rows, notes = match_shapes(view.rows["domain"], shapes)
+    values = np.append(view.numbers(value), np.nan)[rows]
+    flags = view.rows["flag"].to_numpy() if view.rules else np.full(view.rows.height, "publish")
+    flags = np.append(flags, "publish")[rows]
+    known = np.isfinite(values)
+    if not known.any() and not (flags == "suppress").any():
+        raise InputError(f"There is nothing to map: '{value}' is missing in every area.")
+
+    outlines, (left, bottom, right, top) = _outlines(shapes)
+    # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
+    aspect = 1 / max(np.cos(np.radians((bottom + top) / 2)), 0.2) if shapes.in_degrees else 1.0
+    shape = aspect * (top - bottom) / ((right - left) or 1)
+    figure, (ax,) = new_figure(7.4, float(np.clip(6.2 * shape + 1.0, 3.2, 8.5)))
+    width = float(np.clip(5 / np.sqrt(len(outlines)), 0.03, 0.7))
+
+    def draw(chosen: np.ndarray, **style: Any) -> None:
+        paths = [outlines[i] for i in np.flatnonzero(chosen)]
+        ax.add_collection(PathCollection(paths, linewidth=width, rasterized=len(outlines) > 2000, **style))
+
+    name = _NAMES.get(value, value.replace("_", " ").capitalize())
+    if known.any():
+        norm, extend = _scale(values[known], limits)
+        scale = ScalarMappable(
+            norm, colours or colormaps["OrRd" if "cv" in value or value == "mse" else "YlGnBu"]
+        )
+        draw(known, facecolor=scale.to_rgba(values[known]), edgecolor=MUTED)
+        ticks = PercentFormatter(1) if value.endswith("cv") else grouped_ticks()
+        bar = figure.colorbar(scale, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks)
+        bar.outline.set_visible(False)  # type: ignore[operator]
+        bar.ax.tick_params(labelsize=9, colors=MUTED, labelcolor=INK)
+    suppressed = flags == "suppress"
+    overlays: list[tuple[np.ndarray, str, dict[str, Any]]] = [
+        (
+            ~known & ~suppressed,
+            "no estimate",
+            {"facecolor": "white", "hatch": "xxxx", "edgecolor": "#9aa5b1"},
+        ),
+        (
+            known & (flags == "caution"),
+            "caution",
+            {"facecolor": "none", "hatch": "//", "edgecolor": "#52606d"},
+        ),
+        (known & suppressed, "suppress", {"facecolor": "none", "hatch": "xx", "edgecolor": INK}),
+        (~known & suppressed, "suppressed", {"facecolor": "#bcc3ca", "edgecolor": MUTED}),
+    ]
+    for chosen, _, style in overlays:
+        if chosen.any():
+            draw(chosen, **style)
+    add_legend(figure, [Patch(label=label, **style) for chosen, label, style in overlays if chosen.any()])
+
+    margin = 0.01 * max(right - left, top - bottom)
+    ax.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin), aspect=aspect)
+    ax.set(xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    label_axes(ax, f"{name}: {view.caption}")
+    ax.set_xlabel("\n".join(plain(line, 200) for note in notes for line in textwrap.wrap(note, 95)[:3]))
+    ax.xaxis.label.set(fontsize=8, color=MUTED)
+    return figure
+
+
+def _scale(values: np.ndarray, limits: tuple[float, float] | None) -> tuple[Normalize, str]:
+    """The range of the colours. A far outlier gets the end colour, and does not wash out the rest."""
+    if limits is None:
+        low, high = np.quantile(values, [0.05, 0.95])
+        reach = (high - low) or np.inf
+        limits = (
+            values.min() if values.min() >= low - reach else low - reach / 4,
+            values.max() if values.max() <= high + reach else high + reach / 4,
+        )
+    below, above = values.min() < limits[0], values.max() > limits[1]
+    return Normalize(*limits), [["neither", "max"], ["min", "both"]][int(below)][int(above)]
+
+
+def _outlines(shapes: Shapes) -> tuple[list[Path], np.ndarray]:
+    """One path a feature, holes and islands included, and the bounds of them all."""
+    shapely = require("shapely", "maps")
+    # Normalised, a hole winds against its shell, which is how matplotlib tells that it is one.
+    parts, feature = shapely.get_parts(shapely.normalize(shapes.geometries), return_index=True)
+    parts, inner = shapely.get_parts(parts, return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    if shapes.in_degrees and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) / 2:
+        points[:, 0] %= 360  # A country on the 180th meridian.
+    starts = np.diff(ring, prepend=-1) != 0
+    codes = np.where(starts, Path.MOVETO, np.where(np.roll(starts, -1), Path.CLOSEPOLY, Path.LINETO))
+    ends = np.searchsorted(feature[inner][part][ring], np.arange(1, len(shapes.geometries)))
+    paths = [Path(*piece) for piece in zip(np.split(points, ends), np.split(codes, ends), strict=True)]
+    return paths, np.r_[points.min(axis=0), points.max(axis=0)]

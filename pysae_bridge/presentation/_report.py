@@ -1,0 +1,244 @@
+"""The one-file HTML quality report of a result or a fit."""
+
+from __future__ import annotations
+
+import base64
+import datetime
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+from matplotlib.figure import Figure
+
+from pysae_bridge._errors import InputError, collect_warnings, warn
+from pysae_bridge._labels import label_text
+from pysae_bridge._results import Described, Fit, Result
+from pysae_bridge._summary import display
+from pysae_bridge.files._shapes import Shapes, read_shapes
+from pysae_bridge.files._write import output_format
+from pysae_bridge.presentation._figure import as_png
+from pysae_bridge.presentation._flags import FLAGS, PublicationRules, flag_result, read_rules
+from pysae_bridge.presentation._maps import choropleth, matching_level
+from pysae_bridge.presentation._page import TEMPLATES, write_page
+from pysae_bridge.presentation._plots import ESTIMATE_PLOTS, MODEL_PLOTS, estimate_kinds, model_kinds
+from pysae_bridge.presentation._view import choose_view, full_table
+
+_MOST_ROWS = 20_000  # In all the tables of estimates together; a browser is slow with more.
+_MOST_ILLUSTRATED = 15
+_LABELS = ("domain", "level", "period")
+_SHOWN = (*_LABELS, "n", "direct", "direct_cv", "estimate", "lower", "upper", "cv", "flag", "reason")
+_HEADINGS = {"cv": "CV", "direct_cv": "direct CV", "std_error": "standard error", "p_value": "p-value"}
+_CAPTIONS = {
+    "comparison": "A line flatter than the diagonal is the expected shrinkage. Points that lie mostly on one "
+    "side of the diagonal suggest bias.",
+    "intervals": "Wide intervals that overlap mean that the ranking of the areas is uncertain.",
+    "cv": "Lower is more precise. A model helps most where the sample is smallest.",
+    "series": "Each line is one area.",
+    "qq": "Under the model's normality assumption the points follow the line.",
+    "residuals": "A curve suggests a missing covariate; a funnel, a variance that is not as assumed.",
+    "influence": "How far the coefficients move when one observation is left out. The largest are named.",
+}
+
+
+@dataclass(frozen=True)
+class _Table:
+    header: list[str]
+    numeric: list[bool]
+    rows: list[tuple[str, ...]]
+    flag_column: int | None
+    left_out: int
+
+
+def write_report(
+    subject: Described,
+    path: str | os.PathLike[str],
+    *,
+    shapes: Any = None,
+    domain: str | None = None,
+    layer: str | None = None,
+    flags: PublicationRules | bool | None = None,
+    title: str | None = None,
+) -> None:
+    """Write the model, its diagnostics and warnings, the gain in precision, the estimates and their maps.
+
+    `domain` is the column of `shapes` that holds the area labels. The file needs no network and no script.
+    """
+    output_format(path, (".html", ".htm"))
+    rules = read_rules(flags)
+    result = subject if isinstance(subject, Result) else None
+    if result is None and (shapes is not None or rules is not None):
+        raise InputError("A fit has no estimates to map or flag. Predict first, and report on that result.")
+    # A prediction is reported together with the model that made it.
+    fit = subject if isinstance(subject, Fit) else getattr(subject, "model", None)
+    fit = fit if isinstance(fit, Fit) else None
+    facts, tables, warnings = dict(subject.facts), subject._tables(), list(subject.warnings)
+    if fit is not None:
+        facts = {**fit.facts, **facts, "converged": fit.converged, "on a boundary": fit.on_boundary}
+        tables, warnings = {**fit._tables(), **tables}, [*fit.warnings, *warnings]
+
+    sections, precision = [], None
+    if result is not None:
+        with collect_warnings(quiet=True) as raised:
+            sections = _sections(
+                result, rules, None if shapes is None else read_shapes(shapes, domain, layer)
+            )
+        for message, category in {str(warning): type(warning) for warning in raised}.items():
+            warn(message, category)
+            warnings.append(f"{category.__name__}: {message}")
+        precision = precision_table(result, rules)
+        tables.pop("Estimates", None)
+    warnings = list(dict.fromkeys(warnings))
+    write_page(
+        TEMPLATES / "report.html",
+        path,
+        title=title or subject.title,
+        method=subject.title,
+        date=datetime.date.today().isoformat(),
+        tiles=_tiles(result, fit, precision, len(warnings)),
+        warnings=warnings,
+        facts=[(name, display(fact)) for name, fact in facts.items()],
+        tables=[(name, _table(table, 500)) for name, table in tables.items() if not table.is_empty()],
+        diagnostics=[_picture(MODEL_PLOTS[kind](fit), _CAPTIONS[kind]) for kind in model_kinds(fit)]
+        if fit
+        else [],
+        precision=precision is not None and _table(precision, 500, shared_decimals=True),
+        gain=precision is not None and "MSE ratio" in precision.columns,
+        rules=rules and rules.describe(),
+        sections=sections,
+    )
+
+
+def precision_table(result: Result, rules: PublicationRules | None) -> pl.DataFrame:
+    """For each indicator and level: how precise the estimates are, and how much more than the direct ones."""
+    table = full_table(result, None)
+    sampled, cv = pl.col("in_sample"), pl.col("cv")
+    measures = {
+        "areas": pl.col("domain").n_unique(),
+        "sampled": pl.col("domain").filter(sampled).n_unique(),
+        "median CV": cv.median(),
+        "largest CV": cv.max(),
+    }
+    if "direct_cv" in table.columns:
+        ratio = pl.col("mse") / pl.col("direct_variance")
+        both = ratio.is_finite() & (ratio >= 0)
+        with_cvs = both & cv.is_not_null() & pl.col("direct_cv").is_not_null()
+        measures |= {
+            "direct CV": pl.col("direct_cv").filter(with_cvs).median(),
+            "model CV": cv.filter(with_cvs).median(),
+            "MSE ratio": ratio.filter(both).median(),
+            "areas improved": (ratio < 1).filter(both).mean(),
+        }
+    if rules is not None:
+        table = table.with_columns(flag_result(result, rules)["flag"])
+        measures |= {flag: (pl.col("flag") == flag).sum() for flag in FLAGS}
+    keys = [name for name in ("indicator", "level") if name in table.columns]
+    summary = table.group_by(keys, maintain_order=True).agg(**measures)
+    return summary.drop(column.name for column in summary if column.null_count() == summary.height)
+
+
+def _tiles(
+    result: Result | None, fit: Fit | None, precision: pl.DataFrame | None, warnings: int
+) -> list[tuple[str, str]]:
+    tiles = []
+    if precision is not None:
+        first = precision.filter(pl.col("indicator") == precision["indicator"][0])
+        row = first.row(first["areas"].arg_max() or 0, named=True)
+        which = f" of the {row['indicator'].replace('_', ' ')}" if precision.height > 1 else ""
+        tiles.append((f"{row['areas']:,}", f"areas, {row['sampled']:,} of them sampled"))
+        if row.get("direct CV") is not None:
+            tiles.append(
+                (f"{row['direct CV']:.1%} → {row['model CV']:.1%}", f"median CV{which}, direct and model")
+            )
+        elif row.get("median CV") is not None:
+            tiles.append((f"{row['median CV']:.1%}", f"median CV{which}"))
+        if "publish" in row:
+            counts = " · ".join(f"{precision[flag].sum():,}" for flag in FLAGS)
+            tiles.append((counts, "to publish, with caution, to suppress"))
+    if fit is not None:
+        state = "No" if not fit.converged else "On a boundary" if fit.on_boundary else "Yes"
+        tiles.append((state, "converged"))
+    return [*tiles, (str(warnings), "warning" if warnings == 1 else "warnings")]
+
+
+def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | None) -> list[dict[str, Any]]:
+    """Plots, maps and the table of each indicator."""
+    table, intact = full_table(result, rules), full_table(result, None)
+    indicators = table["indicator"].unique(maintain_order=True)
+    sections = []
+    for position, indicator in enumerate(indicators):
+        pictures = []
+        if position < _MOST_ILLUSTRATED:
+            views = {
+                kind: choose_view(
+                    intact if kind == "cv" else table,
+                    rules,
+                    indicator=indicator,
+                    every_period=kind == "series",
+                )
+                for kind in ("comparison", "cv", "series", "intervals")
+            }
+            pictures = [
+                _picture(ESTIMATE_PLOTS[kind](view), _CAPTIONS[kind])
+                for kind, view in views.items()
+                if kind in estimate_kinds(view)
+            ]
+            if shapes is not None:
+                view = choose_view(table, rules, indicator=indicator, level=matching_level(table, shapes))
+                maps = [_picture(choropleth(view, shapes, v), "") for v in ("estimate", "cv") if view.has(v)]
+                pictures = maps + pictures
+        rows = table.filter(pl.col("indicator") == indicator)
+        shown = rows.select(name for name in _SHOWN if name in rows and rows[name].is_not_null().any())
+        sections.append(
+            {
+                "heading": f"Estimates: {indicator.replace('_', ' ')}",
+                "pictures": pictures,
+                "table": _table(shown, _MOST_ROWS // len(indicators), shared_decimals=True),
+            }
+        )
+    return sections
+
+
+def _picture(figure: Figure, caption: str) -> dict[str, Any]:
+    width, height = (round(96 * inches) for inches in figure.get_size_inches())
+    title = "; ".join(filter(None, (ax.get_title("left") for ax in figure.axes))).replace(r"\$", "$")
+    png = base64.b64encode(as_png(figure)).decode()
+    return {"png": png, "title": title, "caption": caption, "width": width, "height": height}
+
+
+def _table(frame: pl.DataFrame, most_rows: int, *, shared_decimals: bool = False) -> _Table:
+    shown = frame.head(most_rows)
+    decimals = _decimals(shown["estimate"]) if shared_decimals and "estimate" in shown else None
+    return _Table(
+        header=[_HEADINGS.get(name, name.replace("_", " ")) for name in shown.columns],
+        numeric=[column.dtype.is_numeric() and column.name not in _LABELS for column in shown],
+        rows=list(zip(*(_texts(column, decimals) for column in shown), strict=True)),
+        flag_column=shown.columns.index("flag") if "flag" in shown else None,
+        left_out=frame.height - shown.height,
+    )
+
+
+def _decimals(values: pl.Series) -> int | None:
+    """Enough to show four digits of a typical value, so that a column lines up."""
+    typical = values.filter(values.is_finite() & (values != 0)).abs().median()
+    if not isinstance(typical, float) or not 1e-6 < typical < 1e15:
+        return None
+    return max(0, 3 - math.floor(math.log10(typical)))
+
+
+def _texts(column: pl.Series, decimals: int | None) -> list[str]:
+    name = column.name
+    if name in _LABELS:
+        return label_text(column).fill_null("").to_list()
+    if name.lower().endswith("cv") or name == "areas improved":
+        pattern = "{:.1%}"
+    elif name == "p_value":
+        return ["-" if p is None else "< 0.0001" if p < 1e-4 else f"{p:.4f}" for p in column]
+    elif name == "MSE ratio":
+        pattern = "{:.2f}"
+    elif column.dtype.is_float() and decimals is not None:
+        pattern = f"{{:,.{decimals}f}}"
+    else:
+        return ["" if value is None and name == "reason" else display(value) for value in column]
+    return ["-" if value is None else pattern.format(value) for value in column]
