@@ -149,6 +149,7 @@ def test_a_structure_agrees_with_dense_algebra(model, restricted):
     directions, bias = rng.normal(size=(theta.size, theta.size)) / 3, rng.normal(size=theta.size)
     terms = second_order_mse(fit, variance=directions.T @ directions, bias=bias)
     along = [differentiate(effects, theta, direction) for direction in directions]
+    close(fit.covariance.effect_variance(), np.diag(g))
     close(terms.g1, np.diag(m @ g))
     close(terms.g2, np.diag(m @ design @ q @ design.T @ m.T))
     close(terms.g3, sum(np.diag(m @ first @ w @ first @ m.T) for first, _ in along))

@@ -108,6 +108,9 @@ class BlockCovariance:
         products = self.weight @ self.slopes[:, None]
         return np.einsum("jgab,kgba->jk", products, products)
 
+    def effect_variance(self) -> np.ndarray:
+        return np.tile(self.effect_covariance.diagonal(), len(self.weight))
+
     def prediction_variance(self) -> np.ndarray:
         return np.einsum("gab,ab->ga", self.remainder, self.effect_covariance).ravel()
 

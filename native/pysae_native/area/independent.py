@@ -93,6 +93,9 @@ class IndependentCovariance:
         ratio = self._scale * self._weight
         return np.array([[ratio @ ratio]])
 
+    def effect_variance(self) -> np.ndarray:
+        return self._effect_variance
+
     def prediction_variance(self) -> np.ndarray:
         return self._effect_variance * self._remainder
 

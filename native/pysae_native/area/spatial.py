@@ -211,6 +211,10 @@ class SpatialCovariance:
         """h = (I - Gamma B^-1) 1: how much of the error in the area's effect reaches each of its rows."""
         return self._within.remainder.sum(axis=2)
 
+    def effect_variance(self) -> np.ndarray:
+        shared = self.variance * self._prior.inverse[self._map.band.diagonal]
+        return self._repeated(shared) + self._within.effect_variance()
+
     def prediction_variance(self) -> np.ndarray:
         shared = self._exposure**2 * (self.variance * self._own)[:, None]
         return self._within.prediction_variance() + shared.ravel()

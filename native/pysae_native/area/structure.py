@@ -40,6 +40,9 @@ class Covariance(Protocol):
     def trace_products(self) -> np.ndarray:
         """tr(W G_j W G_k), (q, q)."""
 
+    def effect_variance(self) -> np.ndarray:
+        """diag(G), (N,)."""
+
     def prediction_variance(self) -> np.ndarray:
         """g1 = diag(M G), (N,)."""
 

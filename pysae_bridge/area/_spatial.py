@@ -1,0 +1,99 @@
+"""From neighbours or coordinates, matched by label, to a covariance structure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from pysae_bridge._errors import DataWarning, InputError, collect_warnings, listing, warn
+from pysae_bridge._labels import find_labels, match_labels
+from pysae_bridge._tables import numeric_column
+from pysae_bridge.files._neighbours import read_neighbours
+from pysae_native.area.distance import Distance
+from pysae_native.area.spatial import Neighbourhood, Spatial
+
+_ADD_THEM = "Add them to data, with an empty direct estimate if they are unsampled, or remove their links."
+
+
+def neighbour_links(
+    neighbours: Any, labels: pl.Series, *, drop_unknown: bool = False, remedy: str = _ADD_THEM
+) -> sparse.csr_array:
+    """The weight of each link between the areas `labels`.
+
+    A pair without a weight counts in both directions. Weighted links are taken as listed, unless none is
+    listed both ways.
+    """
+    with collect_warnings(quiet=True) as raised:
+        pairs = read_neighbours(neighbours, domain=labels.name)
+    for warning in raised:
+        if "have no neighbour" not in str(warning):
+            warn(str(warning), type(warning))
+    if pairs.is_empty():
+        raise InputError("neighbours holds no link between two areas. List the pairs of adjoining areas.")
+    named = pl.concat([pairs["domain"], pairs["neighbour"].alias("domain")])
+    if drop_unknown and (unknown := find_labels(named, labels) < 0).any():
+        warn(
+            f"Dropped the links of {listing(named.filter(unknown))}, which have no value in data.",
+            DataWarning,
+        )
+        kept = ~unknown.reshape(2, -1).any(axis=0)
+        pairs, named = pairs.filter(kept), named.filter(np.tile(kept, 2))
+    ends = match_labels(named, labels, source="neighbours", target="data", remedy=remedy).reshape(2, -1)
+    weighted = "weight" in pairs.columns
+    weights = pairs["weight"].to_numpy() if weighted else np.ones(pairs.height)
+    links = sparse.csr_array((weights, (ends[0], ends[1])), shape=(len(labels), len(labels)))
+    if not weighted or not links.multiply(links.T).nnz:
+        links = links.maximum(links.T).tocsr()
+    return links
+
+
+def row_standardised(links: sparse.csr_array, labels: pl.Series, consequence: str) -> sparse.csr_array:
+    """Weights that sum to 1 in each row. An island keeps a row of zeros, and is named in a warning."""
+    totals = links.sum(axis=1)
+    islands = totals == 0
+    if islands.any():
+        warn(
+            f"{islands.sum():,} of {islands.size:,} areas have no neighbour: {listing(labels.filter(islands))}. "
+            f"{consequence} If they are not islands, add their links to neighbours.",
+            DataWarning,
+        )
+    return sparse.diags_array(1 / np.where(islands, 1.0, totals)) @ links
+
+
+def neighbourhood(neighbours: Any, labels: pl.Series) -> Neighbourhood:
+    links = neighbour_links(neighbours, labels)
+    return Neighbourhood(row_standardised(links, labels, "Their effects do not depend on those of others."))
+
+
+def neighbour_structure(
+    neighbours: Any, labels: pl.Series, sampling_variance: np.ndarray, *, domain: str
+) -> Spatial:
+    """SAR effects for the areas `labels`, which come from the column `domain`."""
+    return Spatial.of_areas(sampling_variance, neighbourhood(neighbours, labels.alias(domain)))
+
+
+def distance_structure(
+    frame: pl.DataFrame, coordinates: Sequence[str], labels: pl.Series, sampling_variance: np.ndarray
+) -> Distance:
+    """Effects correlated by the distance between the points in two columns of `frame`."""
+    if isinstance(coordinates, str) or not isinstance(coordinates, Sequence) or len(coordinates) != 2:
+        raise InputError(f"coordinates must name two columns, such as ('x', 'y'), but is {coordinates!r}.")
+    points = np.column_stack(
+        [numeric_column(frame, name, "coordinates", areas=labels) for name in coordinates]
+    )
+    if len(np.unique(points[~np.isnan(sampling_variance)], axis=0)) < 3:
+        raise InputError(
+            f"The coordinates {listing(coordinates)} put the sampled areas at fewer than three places. Give "
+            "each area its own point, such as its centroid."
+        )
+    if any(name.casefold() in ("lat", "latitude") for name in coordinates):
+        warn(
+            f"The coordinates {listing(coordinates)} look like degrees, but distances are measured on a plane. "
+            "Project them first, to metres for example.",
+            DataWarning,
+        )
+    return Distance(sampling_variance, points)
