@@ -134,21 +134,25 @@ class Groups:
         if any(indicator.among(LINEAR + ENTROPY) for indicator in indicators):
             logarithms = any(indicator.among(ENTROPY) for indicator in indicators)
             from_sums(self._sums(values, logarithms), indicators, out)
-        self.evaluate_nonadditive(values, indicators, out)
+        self.evaluate_nonadditive(values, indicators, out, np.ones(len(values)))
         return out
 
     def evaluate_nonadditive(
-        self, values: np.ndarray, indicators: Sequence[Indicator], out: np.ndarray
+        self, values: np.ndarray, indicators: Sequence[Indicator], out: np.ndarray, line_factor: np.ndarray
     ) -> None:
-        """Fill the columns of `out` that sums cannot give: ranked indicators and functions."""
+        """Fill the columns of `out` that sums cannot give: ranked indicators and functions.
+
+        Each population has its threshold multiplied by its entry of `line_factor`.
+        """
         if any(indicator.among(RANKED) for indicator in indicators):
             from_ranks(self.ranks(values), indicators, out)
         functions = [(j, item.function) for j, item in enumerate(indicators) if item.function is not None]
         for g in range(self.sizes.size if functions else 0):
             rows = self.rows[self.starts[g] : self.starts[g + 1]]
+            threshold = self.threshold[rows] if isinstance(self.threshold, np.ndarray) else self.threshold
             for j, function in functions:
-                for p, population in enumerate(values):
-                    line = self.threshold[rows] if isinstance(self.threshold, np.ndarray) else self.threshold
+                for p, (population, factor) in enumerate(zip(values, line_factor.tolist(), strict=True)):
+                    line = None if threshold is None else threshold * factor
                     out[p, g, j] = function(population[rows], self.weights[rows], line)
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
@@ -170,6 +174,7 @@ class Groups:
             values.take(self.rows, axis=1),
             self.weights[self.rows],
             lines[self.rows].astype(float),
+            np.ones(len(values)),
             self.starts,
             np.arange(self.sizes.size).reshape(-1, 1),
             logarithms,

@@ -8,18 +8,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
+
+from pysae_native.indicators.compiling import kernel, strict_kernel, summing_kernel
 
 #: Columns of `add_sums`: the weighted sums of y, [y < z], the gap, its square, y ln y, ln y and 1.
 N_SUMS = 7
 N_RANKED = 7
 _LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9, 0.2, 0.8)
-
-kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
-#: Free to reorder additions, so that sums run in vector registers.
-summing_kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
-#: Rounds every operation as written.
-strict_kernel = njit(nogil=True, cache=True, error_model="numpy")
 
 
 @summing_kernel
@@ -27,22 +22,28 @@ def add_sums(
     values: np.ndarray,
     weights: np.ndarray,
     lines: np.ndarray,
+    line_factor: np.ndarray,
     starts: np.ndarray,
     groups: np.ndarray,
     logarithms: bool,
     out: np.ndarray,
 ) -> None:
-    """Add each run's sums to out[population, g] for each g in groups[run]; weights and lines are per row."""
+    """Add each run's sums to out[population, g] for each g in groups[run].
+
+    Weights and poverty lines are per row; population p has its lines multiplied by line_factor[p].
+    """
     for p in range(values.shape[0]):
+        factor = line_factor[p]
         for run in range(starts.size - 1):
             y = values[p, starts[run] : starts[run + 1]]
             w = weights[starts[run] : starts[run + 1]]
             z = lines[starts[run] : starts[run + 1]]
             total = poor = gap = severity = y_log = log = weight = 0.0
             for i in range(y.size):
-                shortfall = (z[i] - y[i]) / z[i] if y[i] < z[i] else 0.0
+                line = factor * z[i]
+                shortfall = (line - y[i]) / line if y[i] < line else 0.0
                 total += w[i] * y[i]
-                poor += w[i] if y[i] < z[i] else 0.0
+                poor += w[i] if y[i] < line else 0.0
                 gap += w[i] * shortfall
                 severity += w[i] * shortfall * shortfall
                 weight += w[i]

@@ -1,0 +1,165 @@
+"""Cutting a census into blocks.
+
+A *cell* is a set of households that share their domain, their cluster and every reporting area.
+A *block* is a run of cells that is handled at once. A *group* is one reporting area of one level.
+The cut depends on the numbers of households alone, never on row order, threads or machines.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pysae_native.census import streams
+from pysae_native.census.scenarios import Places
+
+#: Blocks aim at a 64th of the census, within these limits.
+BLOCK_ROWS = (1 << 14, 1 << 17)
+#: A domain with more households is spread over several blocks.
+LARGEST_WHOLE = 1 << 19
+#: A group that has more households and spans blocks is summarised in histograms.
+LARGEST_GATHERED = 1 << 15
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The cells in block order, and what each group needs.
+
+    The census tabulates into *classes*. A class is one cell, unless it is so large that the hashes
+    of its rows deal them out over several.
+    """
+
+    class_start: np.ndarray  # (n_classes,) first cell of each class
+    class_parts: np.ndarray  # (n_classes,) number of its cells
+    places: Places  # of the cells
+    cell_key: np.ndarray  # (n_cells,)
+    cell_groups: np.ndarray  # (n_cells, n_levels)
+    block_starts: np.ndarray  # (n_blocks + 1,) first cell of each block
+    block_rows: np.ndarray  # (n_blocks,) households, approximate where a class is dealt out
+    group_rows: np.ndarray  # (n_groups,) households
+    spanning: np.ndarray  # (n_groups,) whether the group has cells in several blocks
+
+    @property
+    def n_blocks(self) -> int:
+        return self.block_rows.size
+
+    @property
+    def n_groups(self) -> int:
+        return self.group_rows.size
+
+    @cached_property
+    def cell_block(self) -> np.ndarray:
+        return np.repeat(np.arange(self.n_blocks), np.diff(self.block_starts))
+
+    def cells_of(self, classes: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+        """The cell of each row, from its class and its hash."""
+        cells = self.class_start[classes]
+        if self.class_parts.size < self.cell_key.size:
+            cells += ((hashes >> np.uint64(1)).view(np.int64) % self.class_parts[classes]).astype(cells.dtype)
+        return cells
+
+    def outline(self, block: int) -> Outline:
+        """What a block needs to know of the layout."""
+        cells = slice(self.block_starts[block], self.block_starts[block + 1])
+        groups, local = np.unique(self.cell_groups[cells], return_inverse=True)
+        return Outline(
+            first_cell=int(cells.start),
+            places=self.places[cells],
+            cell_key=self.cell_key[cells],
+            cell_groups=local.reshape(-1, self.cell_groups.shape[1]),
+            groups=groups,
+            spanning=self.spanning[groups],
+            large=self.group_rows[groups] > LARGEST_GATHERED,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """One block's cells, with their groups numbered within the block."""
+
+    first_cell: int
+    places: Places
+    cell_key: np.ndarray
+    cell_groups: np.ndarray  # (n_cells, n_levels) positions in `groups`
+    groups: np.ndarray  # numbers in the whole layout
+    spanning: np.ndarray
+    large: np.ndarray
+
+
+def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: np.ndarray) -> Layout:
+    """Lay out the classes of a census.
+
+    counts (n_classes,) are households; domain (n_classes,) are codes from 0; groups (n_classes, n_levels)
+    number the reporting areas through all levels. Classes are sorted by domain, then by cluster.
+    """
+    total = int(counts.sum())
+    target = int(np.clip(total // 64, *BLOCK_ROWS))
+    place_key = places.domain_key if places.cluster_key is None else places.cluster_key
+    class_key = streams.combine(place_key, _position_in_run(place_key))
+
+    # Domains of the same province stay together, so that few provinces span blocks.
+    first_of_domain = np.searchsorted(domain, domain)
+    coarsest_last = np.argsort([-np.unique(level).size for level in groups.T], kind="stable")
+    order = np.lexsort((domain, *groups[first_of_domain].T[coarsest_last]))
+
+    parts = np.where(counts > LARGEST_WHOLE, -(-counts // target), 1)
+    cell_class = np.repeat(order, parts[order])
+    cell_rows = counts[cell_class] / parts[cell_class]
+    class_start = np.empty_like(order)
+    class_start[order] = np.cumsum(parts[order]) - parts[order]
+
+    cell_domain = domain[cell_class]
+    divisible = np.bincount(domain, counts)[cell_domain] > LARGEST_WHOLE
+    may_start = np.flatnonzero(divisible | (_position_in_run(cell_domain) == 0))
+    before = (np.cumsum(cell_rows) - cell_rows)[may_start]
+    even_share = total / max(round(total / target), 1)
+    starts = may_start[np.unique(before // even_share, return_index=True)[1]]
+    block_starts = np.append(starts, cell_class.size)
+
+    cell_groups = groups[cell_class]
+    n_groups = int(groups.max()) + 1
+    block = np.repeat(np.arange(starts.size), np.diff(block_starts))[:, None]
+    some_block = np.empty(n_groups, dtype=np.intp)
+    some_block[cell_groups] = block
+    spanning = np.zeros(n_groups, dtype=bool)
+    spanning[cell_groups[some_block[cell_groups] != block]] = True
+    return Layout(
+        class_start=class_start,
+        class_parts=parts,
+        places=places[cell_class],
+        cell_key=streams.combine(class_key[cell_class], _position_in_run(cell_class)),
+        cell_groups=cell_groups,
+        block_starts=block_starts,
+        block_rows=np.add.reduceat(cell_rows, starts).round().astype(np.int64),
+        group_rows=np.bincount(groups.ravel(), np.repeat(counts, groups.shape[1])).astype(np.int64),
+        spanning=spanning,
+    )
+
+
+def rows_by_group(
+    starts: np.ndarray, cell_groups: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The wanted groups that have rows, from small to large; their sizes; and their rows, group by group.
+
+    Cell c holds rows starts[c]:starts[c + 1]; `wanted` is a mask over the groups.
+    """
+    cell, level = np.nonzero(wanted[cell_groups])
+    group, lengths = cell_groups[cell, level], np.diff(starts)[cell]
+    sizes = np.bincount(group, lengths, wanted.size).astype(np.int64)
+    present = np.flatnonzero(sizes)
+    present = present[np.argsort(sizes[present], kind="stable")]
+    order = np.lexsort((group, sizes[group]))
+    lengths = lengths[order]
+    # Arithmetic modulo 2^32 keeps the array of rows small.
+    rows = np.repeat((starts[cell[order]] - (np.cumsum(lengths) - lengths)).astype(np.uint32), lengths)
+    rows += np.arange(rows.size, dtype=np.uint32)
+    return present, sizes[present], rows
+
+
+def _position_in_run(values: np.ndarray) -> np.ndarray:
+    """0, 1, 2, ... along each run of equal values."""
+    index = np.arange(values.size)
+    new = np.concatenate([[True], values[1:] != values[:-1]])
+    return index - np.maximum.accumulate(np.where(new, index, 0))

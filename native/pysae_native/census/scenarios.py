@@ -1,0 +1,231 @@
+"""Models under which a census is predicted or generated, stacked so that many are handled at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pysae_native.census import kernels, streams
+from pysae_native.unit.model import Heteroscedasticity, Parameters
+from pysae_native.unit.transformations import Transformation
+
+
+@dataclass(frozen=True, eq=False)
+class Inverse:
+    """The way back from the model's scale for several transformations of one family.
+
+    A Box-Cox value below the transformation's range becomes the lowest income, -shift. With a negative
+    power, incomes grow without limit at a finite t and have no mean; they are capped at `ceiling`.
+    """
+
+    transformations: Sequence[Transformation]
+    ceiling: float = np.inf
+
+    @cached_property
+    def kind(self) -> str:
+        """none, log, box_cox or dual."""
+        first = self.transformations[0]
+        return "log" if all(item.is_log for item in self.transformations) else first.name
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        # Among true powers, a tiny one stands in for the logarithm.
+        return np.array(
+            [1e-20 if item.is_log else item.parameter for item in self.transformations], dtype=float
+        )
+
+    @cached_property
+    def shift(self) -> np.ndarray:
+        return np.array([item.shift for item in self.transformations], dtype=float)
+
+    @cached_property
+    def low(self) -> np.ndarray:
+        return np.array([item.bounds[0] for item in self.transformations])
+
+    @cached_property
+    def high(self) -> np.ndarray:
+        return np.array(
+            [
+                item.forward(self.ceiling) if item.bounds[1] < np.inf else np.inf
+                for item in self.transformations
+            ]
+        )
+
+    def apply(self, values: np.ndarray, model: np.ndarray) -> tuple[int, int]:
+        """Transform back each row p, of model[p], in place. Returns the counts below and above the range."""
+        if self.kind == "none":
+            values -= self.shift[model, None]
+        elif self.kind == "log":
+            kernels.invert_log(values, self.shift[model])
+        else:
+            dual = self.kind == "dual"
+            return kernels.invert_power(
+                values, self.power[model], self.shift[model], dual, self.low[model], self.high[model]
+            )
+        return 0, 0
+
+
+@dataclass(frozen=True, eq=False)
+class Pools:
+    """Residuals of mean 0 and variance 1, to be resampled in place of normal draws."""
+
+    area: np.ndarray
+    cluster: np.ndarray
+    unit: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class WildErrors:
+    """A household takes, with a random sign, the residual of the survey unit with the nearest fitted value.
+
+    Rojas-Perilla, Pannier, Schmid and Tzavidis (2020).
+    """
+
+    boundaries: np.ndarray  # (n - 1,) midpoints between the sorted fitted values
+    sizes: np.ndarray  # (n,) absolute standardised residuals, in that order
+
+    @classmethod
+    def of(cls, fitted: np.ndarray, sizes: np.ndarray) -> WildErrors:
+        distinct, first = np.unique(fitted, return_index=True)
+        return cls((distinct[1:] + distinct[:-1]) / 2, sizes[first])
+
+    def nearest(self, location: np.ndarray) -> np.ndarray:
+        return self.sizes[np.searchsorted(self.boundaries, location)]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Several models; the first axis of each array runs over them.
+
+    The effect shared by the households of cluster c in domain d is
+
+        area_mean[d] + cluster_mean[c] + loading[c]·area_sd[d]·Z_d + cluster_sd[c]·Z_c.
+
+    Domains and clusters are the survey's; the last column serves those that it did not reach.
+    """
+
+    coefficients: np.ndarray
+    area_mean: np.ndarray
+    area_sd: np.ndarray
+    cluster_mean: np.ndarray
+    cluster_sd: np.ndarray
+    loading: np.ndarray
+    unit_sd: np.ndarray
+    line_factor: np.ndarray  # multiplies the poverty line
+    inverse: Inverse
+    variance_models: Sequence[Heteroscedasticity] = ()
+    observed: np.ndarray | None = None  # (n_models, n_survey) values that linked households keep
+    errors: Pools | WildErrors | None = None  # None means normal
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    @classmethod
+    def of(
+        cls,
+        fits: Sequence[Parameters],
+        ceiling: float,
+        *,
+        given_sample: bool,
+        errors: Pools | WildErrors | None = None,
+    ) -> Scenarios:
+        """The fitted models, with their effects conditional on the sample or not."""
+
+        def stacked(field: str, unsampled: float | np.ndarray) -> np.ndarray:
+            known = np.array([getattr(fit, field) for fit in fits])
+            table = np.empty((len(fits), known.shape[1] + 1))
+            table[:] = np.reshape(unsampled, (-1, 1))
+            if given_sample:
+                table[:, :-1] = known
+            return table
+
+        variance_models = [fit.heteroscedasticity for fit in fits if fit.heteroscedasticity is not None]
+        return cls(
+            coefficients=np.array([fit.coefficients for fit in fits]),
+            area_mean=stacked("area_effect", 0.0),
+            area_sd=np.sqrt(stacked("area_effect_variance", np.array([fit.area_variance for fit in fits]))),
+            cluster_mean=stacked("cluster_effect", 0.0),
+            cluster_sd=np.sqrt(
+                stacked("cluster_effect_variance", np.array([fit.cluster_variance for fit in fits]))
+            ),
+            loading=1 - stacked("cluster_shrinkage", 0.0),
+            unit_sd=np.sqrt([1.0 if variance_models else fit.unit_variance for fit in fits]),
+            line_factor=np.ones(len(fits)),
+            inverse=Inverse([fit.transformation for fit in fits], ceiling),
+            variance_models=variance_models,
+            errors=errors,
+        )
+
+    def effect_parts(self, model: np.ndarray, places: Places) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The effect's mean and its multipliers of Z_d and Z_c, each (len(model), n_places)."""
+        rows, domain, cluster = model[:, None], places.survey_domain, places.survey_cluster
+        mean, area_part = self.area_mean[rows, domain], self.area_sd[rows, domain]
+        if places.cluster_key is None:
+            return mean, area_part, np.zeros((1, 1))
+        mean += self.cluster_mean[rows, cluster]
+        return mean, self.loading[rows, cluster] * area_part, self.cluster_sd[rows, cluster]
+
+    def draw_effects(self, populations: Populations, places: Places) -> np.ndarray:
+        """The effect of each place in each population, (n_populations, n_places)."""
+
+        def standard(keys: np.ndarray, level: str) -> np.ndarray:
+            if isinstance(self.errors, Pools) and getattr(self.errors, level).size:
+                return streams.choices(populations.effect_stream, keys, getattr(self.errors, level))
+            return streams.normals(populations.effect_stream, keys)
+
+        mean, area_part, cluster_part = self.effect_parts(populations.model, places)
+        noise = area_part * standard(places.domain_key, "area")
+        if places.cluster_key is not None:
+            noise += cluster_part * standard(places.cluster_key, "cluster")
+        return mean + populations.sign[:, None] * noise
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where sets of households lie: random keys, and positions in the survey's lists (-1 if unsampled)."""
+
+    domain_key: np.ndarray
+    survey_domain: np.ndarray
+    cluster_key: np.ndarray | None
+    survey_cluster: np.ndarray
+
+    def __getitem__(self, index: np.ndarray | slice) -> Places:
+        cluster_key = None if self.cluster_key is None else self.cluster_key[index]
+        return Places(
+            self.domain_key[index], self.survey_domain[index], cluster_key, self.survey_cluster[index]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Populations:
+    """Simulated censuses: each one's model (in increasing order), random streams and sign of the effects."""
+
+    model: np.ndarray
+    stream: np.ndarray
+    effect_stream: np.ndarray
+    sign: np.ndarray
+
+    def __len__(self) -> int:
+        return self.model.size
+
+    def __getitem__(self, index: slice) -> Populations:
+        return Populations(self.model[index], self.stream[index], self.effect_stream[index], self.sign[index])
+
+    @classmethod
+    def of(cls, model_streams: np.ndarray, draws: int, part: range) -> Populations:
+        """Some of the n_models·draws populations, numbered model by model.
+
+        Draws come in pairs with opposite area and cluster effects, which cancels most of the
+        Monte Carlo noise that those effects cause.
+        """
+        model, draw = np.divmod(np.arange(part.start, part.stop), draws)
+        stream = model_streams[model]
+        return cls(
+            model,
+            streams.combine(stream, 0, draw),
+            streams.combine(stream, 1, draw // 2),
+            1.0 - 2 * (draw % 2),
+        )

@@ -1,0 +1,161 @@
+"""Simulating the households of one block, and summarising them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysae_native.census import kernels, streams
+from pysae_native.census.blocks import Block
+from pysae_native.census.histograms import BINS, Binning
+from pysae_native.census.runner import tiles
+from pysae_native.census.scenarios import Pools, Populations, Scenarios, WildErrors
+from pysae_native.indicators.definitions import ENTROPY, LINEAR, RANKED, Indicator
+from pysae_native.indicators.evaluation import from_sums
+from pysae_native.indicators.kernels import N_SUMS, add_sums
+
+SIGNS = np.array([-1.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A job: these indicators of these populations."""
+
+    scenarios: Scenarios
+    populations: Populations
+    indicators: Sequence[Indicator]
+    binning: Binning
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """One block's result. Groups are numbers in the layout."""
+
+    whole: np.ndarray  # groups that lie in the block
+    totals: np.ndarray  # (n_models in the job, whole, n_indicators), summed over each model's populations
+    spanning: np.ndarray  # groups that reach beyond it
+    sums: np.ndarray  # (n_populations, spanning, N_SUMS)
+    binned: np.ndarray  # spanning groups that get a histogram
+    histograms: np.ndarray  # (n_populations, binned, BINS, 2)
+    values: np.ndarray  # (n_populations, rows of the cells of gathered groups)
+    outside: np.ndarray  # values below and above the transformation's range
+
+
+def sharing(
+    spanning: np.ndarray, large: np.ndarray, indicators: Sequence[Indicator]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the spanning groups that are summarised by histograms, and of those gathered in full."""
+    functions = any(indicator.function is not None for indicator in indicators)
+    ranked = any(indicator.among(RANKED) for indicator in indicators)
+    binned = spanning & large & (ranked and not functions)
+    return binned, spanning & ~binned & (ranked or functions)
+
+
+def gathered_rows(block: Block, indicators: Sequence[Indicator]) -> tuple[np.ndarray, np.ndarray]:
+    """The number of rows that each cell hands on in full, and those rows."""
+    outline, sizes = block.outline, np.diff(block.starts)
+    cells = sharing(outline.spanning, outline.large, indicators)[1][outline.cell_groups].any(axis=1)
+    return sizes * cells, np.flatnonzero(np.repeat(cells, sizes))
+
+
+def describe_gathered(
+    block: Block, indicators: Sequence[Indicator]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows per cell, weights and poverty lines (one if they are all alike) of what `simulate` hands on."""
+    sizes, rows = gathered_rows(block, indicators)
+    return sizes, block.weights[rows], block.lines[rows if "line" in block.fields.extras else rows[:0]]
+
+
+def draw(block: Block, scenarios: Scenarios, populations: Populations) -> tuple[np.ndarray, tuple[int, int]]:
+    """Incomes (n_populations, n_rows), and how many fell below and above the transformation's range."""
+    models = slice(populations.model[0], populations.model[-1] + 1)
+    model = populations.model - models.start
+    location = block.location(scenarios, models)
+    effects = scenarios.draw_effects(populations, block.outline.places)
+    if isinstance(scenarios.errors, Pools):
+        values = streams.choices(populations.stream, block.row_keys, scenarios.errors.unit)
+    elif isinstance(scenarios.errors, WildErrors):
+        values = streams.choices(populations.stream, block.row_keys, SIGNS)
+        values *= scenarios.errors.nearest(
+            location[model] + np.repeat(effects, np.diff(block.starts), axis=1)
+        )
+    else:
+        values = streams.normals(populations.stream, block.row_keys)
+    scale = block.scale(scenarios, models)
+    kernels.compose(values, model, location, scenarios.unit_sd[models], scale, effects, block.starts)
+    outside = scenarios.inverse.apply(values, populations.model)
+    if scenarios.observed is not None:
+        rows, survey_rows = block.links
+        values[:, rows] = scenarios.observed[populations.model[:, None], survey_rows]
+    return values, outside
+
+
+def overall_histograms(block: Block, job: Simulation) -> np.ndarray:
+    """The block's part in one histogram of all households for each population, (n_populations, BINS, 2)."""
+    histograms = np.zeros((len(job.populations), 1, BINS, 2))
+    everyone = np.array([0, block.n_rows]), np.zeros((1, 1), dtype=np.int64)
+    for tile in tiles(len(histograms), block.n_rows):
+        values, _ = draw(block, job.scenarios, job.populations[tile])
+        job.binning.count(values, block.weights, *everyone, histograms[tile])
+    return histograms[:, 0]
+
+
+def simulate(block: Block, job: Simulation) -> Simulated:
+    """Indicators of the groups that lie in the block, and the block's part in the others."""
+    outline, indicators, count = block.outline, job.indicators, len(job.populations)
+    additive = any(indicator.among(LINEAR + ENTROPY) for indicator in indicators)
+    logarithms = any(indicator.among(ENTROPY) for indicator in indicators)
+    if all(indicator.among(LINEAR + ENTROPY) for indicator in indicators):
+        whole, groups = np.flatnonzero(~outline.spanning), None
+    else:
+        whole, groups = block.whole_groups
+    binned = sharing(outline.spanning, outline.large, indicators)[0]
+    histogram_of_cell = np.where(binned, np.cumsum(binned) - 1, -1)[outline.cell_groups]
+    rows = gathered_rows(block, indicators)[1]
+
+    model = job.populations.model - job.populations.model[0]
+    totals = np.zeros((model[-1] + 1, whole.size, len(indicators)))
+    spanning_sums = np.zeros((count, outline.spanning.sum(), N_SUMS))
+    histograms = np.zeros((count, binned.sum(), BINS, 2))
+    gathered = np.empty((count, rows.size))
+    outside = np.zeros(2)
+    for tile in tiles(count, block.n_rows):
+        values, beyond = draw(block, job.scenarios, job.populations[tile])
+        outside += beyond
+        factor = job.scenarios.line_factor[job.populations.model[tile]]
+        found = np.empty((len(values), *totals.shape[1:]))
+        if additive:
+            sums = np.zeros((len(values), outline.groups.size, N_SUMS))
+            add_sums(
+                values,
+                block.weights,
+                block.lines,
+                factor,
+                block.starts,
+                outline.cell_groups,
+                logarithms,
+                sums,
+            )
+            from_sums(sums.take(whole, axis=1), indicators, found)
+            spanning_sums[tile] = sums[:, outline.spanning]
+        if groups is not None:
+            groups.evaluate_nonadditive(values, indicators, found, factor)
+        for index, one in zip(model[tile].tolist(), found, strict=True):
+            totals[index] += one
+        if binned.any():
+            job.binning.count(values, block.weights, block.starts, histogram_of_cell, histograms[tile])
+        if rows.size:
+            gathered[tile] = values.take(rows, axis=1)
+    numbers = outline.groups
+    return Simulated(
+        numbers[whole],
+        totals,
+        numbers[outline.spanning],
+        spanning_sums,
+        numbers[binned],
+        histograms,
+        gathered,
+        outside,
+    )

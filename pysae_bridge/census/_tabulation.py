@@ -1,0 +1,89 @@
+"""Counting the census by domain, cluster and reporting area, and matching those with the survey's."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import InputError
+from pysae_bridge._labels import Domains, index_labels, label_column, label_text
+from pysae_bridge.census._source import TABLE, Source, plain
+
+NATIONAL = "national"
+
+_Frame = TypeVar("_Frame", pl.DataFrame, pl.LazyFrame)
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """Sets of census rows that agree in some columns of labels, sorted by those columns in turn."""
+
+    columns: Mapping[str, Domains]  # per column, its labels and the code of each class
+    counts: np.ndarray
+    lookup: pl.DataFrame  # the labels as the census spells them, in columns "0", "1", ..., and "class"
+
+    def of(self, batch: pl.DataFrame) -> np.ndarray:
+        """The class of each row."""
+        keys = _keys(batch, list(self.columns))
+        found = keys.join(self.lookup, on=keys.columns, how="left", maintain_order="left")["class"]
+        if found.null_count():
+            raise changed_error()
+        return found.to_numpy()
+
+    def spellings(self, classes: np.ndarray) -> pl.Series:
+        """The first column's values, as the census has them, in these classes."""
+        rows = self.lookup.filter(pl.Series(np.isin(self.lookup["class"].to_numpy(), classes)))
+        return rows["0"].unique().alias(next(iter(self.columns)))
+
+    def level(self, name: str) -> Domains:
+        """The reporting areas of a level, with the code of each class."""
+        if name in self.columns:
+            return self.columns[name]
+        return Domains(pl.Series(name, [NATIONAL]), np.zeros(self.counts.size, dtype=np.intp))
+
+
+def changed_error() -> InputError:
+    return InputError(
+        "The census gave other rows when it was read a second time. Write it to a Parquet file that does "
+        "not change during the run, and pass that file."
+    )
+
+
+def tabulate(source: Source, names: Sequence[str]) -> Classes:
+    """The classes of a complete census."""
+    names = list(dict.fromkeys(names))
+    keys = _keys(source.table.lazy(), names)
+    raw = source.collect(keys.group_by(pl.all()).len())
+    named = raw.drop("len").rename({str(j): name for j, name in enumerate(names)})
+    indexed = [index_labels(label_column(named, name, "The column", TABLE)) for name in names]
+    codes = np.array([column.codes for column in indexed])
+    order = np.lexsort(codes[::-1])
+    # Two spellings of one label fall in one class.
+    new = np.concatenate([[True], (np.diff(codes[:, order]) != 0).any(axis=0)])
+    classes = np.empty(order.size, dtype=np.int64)
+    classes[order] = np.cumsum(new) - 1
+    return Classes(
+        columns={
+            name: Domains(c.labels, c.codes[order[new]]) for name, c in zip(names, indexed, strict=True)
+        },
+        counts=np.bincount(classes, raw["len"].to_numpy()).astype(np.int64),
+        lookup=raw.drop("len").with_columns(pl.Series("class", classes)),
+    )
+
+
+def label_keys(labels: pl.Series) -> np.ndarray:
+    """A 64-bit key for each label. It seeds that place's draws, whatever other places the census has."""
+    digests = (
+        hashlib.blake2b(text.encode(), digest_size=8).digest() for text in label_text(labels).to_list()
+    )
+    return np.frombuffer(b"".join(digests), dtype="<u8").astype(np.uint64)
+
+
+def _keys(table: _Frame, names: Sequence[str]) -> _Frame:
+    schema = table.collect_schema()
+    return table.select(plain(name, schema).alias(str(j)) for j, name in enumerate(names))
