@@ -1,0 +1,108 @@
+"""Choosing a transformation's parameter by the restricted likelihood of the nested-error model.
+
+Each candidate is scaled to have Jacobian 1, so that their likelihoods compare: Gurka and others
+(2006), Rojas-Perilla and others (2020).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pysae_native.unit.model import FitOptions
+from pysae_native.unit.search import minimise
+from pysae_native.unit.transformations import Transformation, shift_for
+
+# Maps responses (B, n) to their REML deviances (B,).
+Deviance = Callable[[np.ndarray], np.ndarray]
+
+_POWER_INTERVALS = {"box_cox": (-1.0, 2.0), "dual": (0.0, 2.0)}
+_DIFFERENCE_STEP = 1e-4
+_EMDI_TOLERANCE = 2.0**-13
+
+
+def search_interval(y: np.ndarray, options: FitOptions) -> tuple[float, float]:
+    """Where the power, or the constant of the shifted logarithm, is sought."""
+    if options.interval is not None:
+        return options.interval
+    if options.transform in _POWER_INTERVALS:
+        return _POWER_INTERVALS[options.transform]
+    smallest, width = float(y.min()), float(np.ptp(y))
+    if options.search == "emdi":
+        low, high = sorted((shift_for(y), width / 2))
+        return low, high
+    # The likelihood grows without bound as the smallest shifted value nears 0, so it is kept away.
+    low = 0.0 if smallest > 0 else 1e-3 * float(y.std()) - smallest
+    return low, low + 10 * width
+
+
+def choose_transformations(
+    responses: np.ndarray, options: FitOptions, deviance: Deviance
+) -> list[Transformation]:
+    """The transformation for each row of `responses` (B, n)."""
+    if not options.estimates_parameter:
+        return [_candidate(y, options, options.parameter or 0.0) for y in responses]
+    search = _brent_search if options.search == "emdi" else _exact_search
+    found = search(responses, options, deviance)
+    return [_candidate(y, options, float(value)) for y, value in zip(responses, found, strict=True)]
+
+
+def _candidate(y: np.ndarray, options: FitOptions, parameter: float) -> Transformation:
+    if options.transform == "none":
+        return Transformation()
+    if options.transform == "shifted_log":
+        return Transformation("shifted_log", shift=parameter)
+    shift = shift_for(y) if options.shift is None else options.shift
+    return Transformation(options.transform, 0.0 if options.transform == "log" else parameter, shift)
+
+
+def _standardised(y: np.ndarray, options: FitOptions, parameter: float) -> np.ndarray:
+    transformation = _candidate(y, options, parameter)
+    return transformation.forward(y) * np.exp(-transformation.mean_log_slope(y))
+
+
+def _brent_search(responses: np.ndarray, options: FitOptions, deviance: Deviance) -> np.ndarray:
+    from scipy.optimize import fminbound
+
+    def objective(parameter: float, y: np.ndarray) -> float:
+        return float(deviance(_standardised(y, options, parameter)[None])[0])
+
+    return np.array(
+        [fminbound(objective, *search_interval(y, options), (y,), xtol=_EMDI_TOLERANCE) for y in responses]
+    )
+
+
+def _exact_search(responses: np.ndarray, options: FitOptions, deviance: Deviance) -> np.ndarray:
+    """The root of the deviance's slope, over a position from 0 to 1 in the interval.
+
+    A shift acts through the logarithm of the smallest shifted value, so positions are evenly
+    spaced in that; the dual family is even in its power, so there they are in the squared power.
+    """
+    low, high = np.array([search_interval(y, options) for y in responses]).T
+    smallest = responses.min(axis=1)
+    if options.transform == "shifted_log":
+        # A given interval may not suit a bootstrap response with a lower minimum.
+        low = np.where(low + smallest > 0, low, 1e-3 * responses.std(axis=1) - smallest)
+        high = np.where(high > low, high, low + np.ptp(responses, axis=1))
+
+    def parameter_at(position: np.ndarray) -> np.ndarray:
+        if options.transform == "shifted_log":
+            return low + (low + smallest) * np.expm1(position * np.log((high + smallest) / (low + smallest)))
+        if options.transform == "dual":
+            return np.sqrt(low**2 + position * (high**2 - low**2))
+        return low + position * (high - low)
+
+    def deviance_at(position: np.ndarray) -> np.ndarray:
+        pairs = zip(responses, parameter_at(position), strict=True)
+        return deviance(np.array([_standardised(y, options, value) for y, value in pairs]))
+
+    def objective(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step = _DIFFERENCE_STEP * (np.sqrt(position) + 1e-2 if options.transform == "dual" else 1)
+        before, after = np.maximum(position - step, 0), np.minimum(position + step, 1)
+        first, second = deviance_at(before), deviance_at(after)
+        return (first + second) / 2, (second - first) / (after - before)
+
+    grid = [np.array([position]) for position in (0.0, 0.1, 0.35, 0.65, 1.0)]
+    position = minimise(objective, grid, tolerance=1e-7)[0]
+    return np.where(position == 1, high, parameter_at(position))

@@ -1,0 +1,1 @@
+"""Unit-level models: the public functions and their results."""

@@ -1,0 +1,104 @@
+"""A native nested-error fit with its labels put back: the tables and facts that users see."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._results import coefficient_table
+from pysae_bridge.unit._survey import Survey
+from pysae_native.unit.diagnostics import fit_statistics, standardised_effects
+from pysae_native.unit.model import UnitFit
+from pysae_native.unit.transformations import POWER_FAMILIES
+
+_METHOD_NAMES = {
+    "reml": "REML",
+    "ml": "ML",
+    "henderson": "Henderson III",
+    "iwee": "IWEE",
+    "ell": "ELL",
+    "survey_regression": "survey regression",
+}
+
+
+def method_name(fit: UnitFit) -> str:
+    name = _METHOD_NAMES[fit.options.method]
+    if fit.sample.weights is not None and fit.options.method in ("reml", "ml", "henderson"):
+        return f"pseudo-EBLUP ({name})"
+    return name if fit.parameters.heteroscedasticity is None else f"{name} (heteroscedastic)"
+
+
+def on_search_edge(fit: UnitFit) -> bool:
+    """Whether the transformation's parameter ended at an end of its interval other than the logarithm."""
+    transformation = fit.parameters.transformation
+    value = transformation.shift if transformation.name == "shifted_log" else transformation.parameter
+    return value != 0 and any(np.isclose(value, end, rtol=1e-12, atol=0) for end in fit.search_interval or ())
+
+
+def describe(fit: UnitFit, survey: Survey) -> dict[str, Any]:
+    """The public fields of a `NestedErrorModel`."""
+    parameters, sample = fit.parameters, fit.sample
+    components = {}
+    effects = cluster_effects = heteroscedasticity = pl.DataFrame()
+    if fit.options.has_area_effect(sample):
+        components["area"] = parameters.area_variance
+        effects = _effects(parameters.area_effect, parameters.area_variance, parameters.area_effect_variance)
+        effects = effects.insert_column(0, survey.domains.alias("domain"))
+    if survey.clusters is not None:
+        components["cluster"] = parameters.cluster_variance
+        shared = parameters.cluster_shrinkage**2 * parameters.area_effect_variance[sample.cluster_domain]
+        posterior = parameters.cluster_effect_variance + shared
+        labels = [
+            survey.domains.gather(sample.cluster_domain).alias("domain"),
+            survey.clusters.alias("cluster"),
+        ]
+        cluster_effects = pl.DataFrame(labels).hstack(
+            _effects(parameters.cluster_effect, parameters.cluster_variance, posterior)
+        )
+    components["unit"] = parameters.unit_variance
+    if parameters.heteroscedasticity is not None and survey.variance_coding is not None:
+        model = parameters.heteroscedasticity
+        heteroscedasticity = coefficient_table(
+            survey.variance_coding.names, model.coefficients, model.covariance
+        )
+    residuals = {
+        "domain": survey.areas,
+        "fitted": fit.fitted,
+        "residual": fit.residuals,
+        "standardised": fit.residuals / np.sqrt(fit.unit_variances),
+    }
+    return {
+        "title": "Two-fold nested-error model" if len(components) == 3 else "Nested-error model",
+        "facts": _facts(fit, survey),
+        "coefficients": coefficient_table(survey.coding.names, parameters.coefficients, fit.covariance),
+        "covariance": fit.covariance.copy(),
+        "variance_components": components,
+        "converged": fit.converged,
+        "on_boundary": 0 in components.values() or on_search_edge(fit),
+        "residuals": pl.DataFrame(residuals)[survey.table_order],
+        "effects": effects,
+        "cluster_effects": cluster_effects,
+        "heteroscedasticity": heteroscedasticity,
+        "diagnostics": fit_statistics(fit),
+    }
+
+
+def _effects(effect: np.ndarray, variance: float, posterior_variance: np.ndarray) -> pl.DataFrame:
+    standardised = standardised_effects(effect, variance, posterior_variance)
+    return pl.DataFrame({"effect": effect.copy(), "standardised": standardised})
+
+
+def _facts(fit: UnitFit, survey: Survey) -> dict[str, Any]:
+    transformation, sample = fit.parameters.transformation, fit.sample
+    facts: dict[str, Any] = {"formula": str(survey.coding.formula), "method": method_name(fit)}
+    if transformation.name != "none":
+        facts["transform"] = transformation.name
+    if transformation.name in POWER_FAMILIES:
+        facts["power"] = transformation.parameter
+    if transformation.shift or transformation.name == "shifted_log":
+        facts["shift"] = transformation.shift
+    facts |= {name.replace("_", " "): column for name, column in survey.columns.given.items()}
+    facts |= {"sampled units": len(sample.design), "sampled areas": sample.n_domains}
+    return facts | ({"sampled clusters": sample.n_clusters} if sample.n_clusters else {})

@@ -1,0 +1,193 @@
+"""Predicting from a table of population means: the methods `predict_means` and `variance_split`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import (
+    ConvergenceWarning,
+    InputError,
+    choice,
+    records_warnings,
+    resolve_seed,
+    warn,
+    whole_number,
+)
+from pysae_bridge._results import FitResult, estimate_table, normal_quantile
+from pysae_bridge._tables import Table
+from pysae_bridge.unit._population import read_population
+from pysae_native.unit.means import MeanPredictor, gather, split_variance
+
+if TYPE_CHECKING:
+    from pysae_bridge.unit._model import NestedErrorModel
+
+_FIT_FIELDS = ("coefficients", "variance_components", "converged", "on_boundary", "residuals", "effects")
+
+
+@records_warnings
+def predict_means(
+    model: NestedErrorModel,
+    population: Table,
+    *,
+    size: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    domain: str | None = None,
+    indicator: str = "mean",
+    mse: str = "analytical",
+    replicates: int = 200,
+    seed: int | None = None,
+    confidence: float = 0.95,
+    unmatched: str = "error",
+) -> FitResult:
+    """Predict each area's mean of y from its population means of the covariates: the EBLUP.
+
+    Parameters
+    ----------
+    population
+        One row per area; for a model with `cluster`, one per cluster. It has a column of means for
+        each term in `coefficients`, under that name: for a category its share, and for ``log(x)`` the
+        mean of the logarithms. A covariate that is constant within areas may be given as it is.
+        With `size`, a model with a `variance_factor` needs that column's mean too.
+    size
+        The column of population sizes, for the finite-population term. Without it, the sample is
+        taken to be a negligible share of each area.
+    columns
+        The population's names where they differ from the model's, as in ``{"age": "mean_age"}``.
+    domain
+        The population's column of area labels, if it is not named as in the survey.
+    indicator
+        ``"mean"``, or ``"total"``, which needs `size`.
+    mse
+        ``"analytical"`` (Prasad and Rao) or ``"bootstrap"`` (parametric).
+    replicates, seed
+        For the bootstrap; 0 replicates skips it.
+    confidence
+        The level of the intervals.
+    unmatched
+        ``"fit_only"`` allows sampled areas that the population lacks. They get no estimate.
+
+    Returns
+    -------
+    FitResult
+        Its `details` has `direct` (the sample's weighted mean), `direct_variance` (the sampling
+        variance of that mean under the model), `synthetic`, `shrinkage`, and the terms `g1`, `g2` and
+        `g3` of the analytical MSE.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> country = sb.example_data()
+    >>> model = sb.nested_error("income ~ age + employed", country.survey, domain="district")
+    >>> result = model.predict_means(country.districts, size="households")
+    >>> result.estimates.height, result.estimates["in_sample"].sum()
+    (60, 50)
+    """
+    fit = model._fit
+    if fit.options.transform != "none":
+        raise InputError(
+            f"Under transform='{fit.options.transform}' an area's mean does not follow from the means of its "
+            "covariates. Use predict() with a census, or fit the model with no transformation."
+        )
+    indicator = choice("indicator", indicator, ("mean", "total"))
+    mse = choice("mse", mse, ("analytical", "bootstrap"))
+    replicates = whole_number("replicates", replicates)
+    normal_quantile(confidence)
+    if indicator == "total" and size is None:
+        raise InputError("indicator='total' needs the column of population sizes. Give it as size=.")
+    unmatched = choice("unmatched", unmatched, ("error", "fit_only"))
+    table = read_population(
+        population, model._survey, fit.sample, size=size, columns=columns, domain=domain, unmatched=unmatched
+    )
+    predictor = MeanPredictor(fit.sample, table.arrays)
+    estimate = predictor.predict([fit.parameters], fit.response[None])[0]
+    direct, direct_variance = predictor.direct(fit)
+    levels = {"direct": direct, "synthetic": predictor.means @ fit.parameters.coefficients}
+    squares = {"direct_variance": direct_variance}
+    facts: dict[str, Any] = {"areas": len(table.labels), "finite population": size is not None}
+    error = None
+    if mse == "analytical":
+        terms = predictor.mse(fit)
+        error, facts["MSE"] = terms.total, "Prasad-Rao"
+        squares |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}
+    elif replicates:
+        seed = resolve_seed(seed)
+        draws = predictor.normal_draws(fit, np.random.default_rng(seed))
+        error, unconverged = predictor.bootstrap_mse(fit, draws, replicates)
+        facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
+        if unconverged:
+            warn(
+                f"{unconverged} of {replicates} bootstrap fits did not converge; all were kept.",
+                ConvergenceWarning,
+            )
+    scale = predictor.size if indicator == "total" else 1.0
+    details = {name: values * scale for name, values in levels.items()}
+    details["shrinkage"] = gather(fit.parameters.area_shrinkage, table.arrays.sample_domain)
+    details |= {name: values * scale**2 for name, values in squares.items()}
+    return FitResult(
+        title=f"Area {indicator}s from a {model.title.lower()}",
+        facts={**model.facts, **facts},
+        warnings=model.warnings,
+        estimates=estimate_table(
+            table.labels,
+            indicator,
+            estimate * scale,
+            None if error is None else error * scale**2,
+            predictor.sample_size,
+            predictor.sample_size > 0,
+            confidence=confidence,
+        ),
+        details=pl.DataFrame(details, nan_to_null=True),
+        diagnostics=model.diagnostics,
+        **{name: getattr(model, name) for name in _FIT_FIELDS},
+    )
+
+
+def variance_split(
+    model: NestedErrorModel,
+    population: Table,
+    *,
+    size: str,
+    columns: Mapping[str, str] | None = None,
+    domain: str | None = None,
+) -> pl.DataFrame:
+    """Split the variance of each area's synthetic mean X̄'β by source, on the scale of the model.
+
+    This is eq. (27) of Haslett, Isidro and Jones (2010): what an ELL poverty map's precision rests
+    on. It ignores the area's own sample, so it is larger than the MSE of `predict_means`.
+
+    Parameters
+    ----------
+    population, size, columns, domain
+        As in `predict_means`. Labels need not match the survey's, so with a model that has cluster
+        effects alone, `domain` may name any level, such as provinces.
+
+    Returns
+    -------
+    polars.DataFrame
+        `domain, coefficients, area, cluster, unit, total`.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> country = sb.example_data()
+    >>> model = sb.nested_error("income ~ age", country.survey, domain="district", transform="log")
+    >>> model.variance_split(country.districts, size="households").columns
+    ['domain', 'coefficients', 'area', 'cluster', 'unit', 'total']
+    """
+    if size is None:
+        raise InputError("variance_split needs the column of population sizes. Give it as size=.")
+    table = read_population(
+        population,
+        model._survey,
+        model._fit.sample,
+        size=size,
+        columns=columns,
+        domain=domain,
+        unmatched=None,
+    )
+    parts = vars(split_variance(model._fit, table.arrays))
+    return pl.DataFrame({"domain": table.labels, **parts, "total": sum(parts.values())})

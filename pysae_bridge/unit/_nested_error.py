@@ -1,0 +1,270 @@
+"""`nested_error`: checking the options of a unit-level fit, and running it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimateWarning,
+    InputError,
+    choice,
+    number,
+    records_warnings,
+    warn,
+)
+from pysae_bridge._tables import Table, as_frame, where
+from pysae_bridge.formula import parse_formula
+from pysae_bridge.unit._description import describe, on_search_edge
+from pysae_bridge.unit._model import NestedErrorModel
+from pysae_bridge.unit._survey import Columns, Survey, read_survey
+from pysae_native.unit.fitting import fit
+from pysae_native.unit.model import METHODS, FitOptions, UnitFit
+from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
+
+_LARGEST_POWER = 5.0
+# ELL's variance model may miss the residuals' own variance by this share before it is called doubtful.
+_VARIANCE_MODEL_GAP = 0.15
+
+
+@records_warnings
+def nested_error(
+    formula: str,
+    data: Table,
+    *,
+    domain: str,
+    method: str = "reml",
+    weights: str | None = None,
+    cluster: str | None = None,
+    area_effect: bool = True,
+    transform: str | None = None,
+    power: float | tuple[float, float] | None = None,
+    shift: float | tuple[float, float] | None = None,
+    variance_factor: str | None = None,
+    heteroscedasticity: str | None = None,
+    strata: str | None = None,
+    fpc: str | None = None,
+    single_cluster: str = "error",
+    missing: str = "error",
+) -> NestedErrorModel:
+    """Fit the unit-level model T(y) = x'β + u_area + v_cluster + e to a survey.
+
+    Parameters
+    ----------
+    formula
+        An R formula, such as ``"income ~ age + education"``.
+    data
+        The survey, one row per unit.
+    domain
+        The column of area labels.
+    method
+        ``"reml"``, ``"ml"`` or ``"henderson"`` (method III), each of which gives the pseudo-EBLUP of
+        You and Rao if there are `weights`; ``"iwee"``, which weights the variance components too;
+        ``"ell"``; or ``"survey_regression"``, weighted least squares with a sandwich variance. The
+        last three have one level of effects: the clusters if `cluster` is given, else the areas.
+    weights
+        The column of survey weights.
+    cluster
+        The column of cluster labels, for the two-fold model. Clusters lie within areas: the same
+        label in two areas is two clusters.
+    area_effect
+        With `cluster`, False leaves the area effect out.
+    transform
+        ``"log"``, ``"shifted_log"``, ``"box_cox"`` or ``"dual"``. Predictions are on the scale of y.
+    power
+        The power of ``"box_cox"`` or ``"dual"``, or an interval to search. By default REML chooses
+        it between -1 (dual: 0) and 2.
+    shift
+        A constant added to y before the transformation. For ``"shifted_log"`` REML chooses it by
+        default, and an interval to search may be given.
+    variance_factor
+        A column of known positive factors k, such that Var(e) = k·σ². This is K² in texts that
+        write the standard deviation as K·σ.
+    heteroscedasticity
+        With ``method="ell"``, the covariates of ELL's model of the unit variance, as in ``"~ age"``.
+    strata, fpc, single_cluster
+        With ``method="survey_regression"``, the design of the sandwich variance, as in `direct`.
+    missing
+        ``"drop"`` leaves incomplete rows out, and says how many.
+
+    Returns
+    -------
+    NestedErrorModel
+        Predict with its `predict_means` from population means, or its `predict` from a census.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> survey = sb.example_data().survey
+    >>> model = sb.nested_error("income ~ age + education", survey, domain="district", transform="log")
+    >>> {name: round(value, 3) for name, value in model.variance_components.items()}
+    {'area': 0.032, 'unit': 0.234}
+    """
+    options = _fit_options(method, transform, power, shift, area_effect)
+    columns = Columns(domain, cluster, weights, strata, fpc, variance_factor)
+    _check_combination(options, columns, heteroscedasticity, single_cluster)
+    frame = as_frame(data)
+    reserved = [name for name in columns.given.values() if isinstance(name, str)]
+    model = parse_formula(formula, frame, reserved=reserved)
+    variance_formula = None
+    if heteroscedasticity is not None:
+        reserved += model.response_columns
+        variance_formula = parse_formula(heteroscedasticity, frame, response=False, reserved=reserved)
+        if variance_formula.response is not None or set(variance_formula.columns) & {*model.response_columns}:
+            raise InputError(
+                f"heteroscedasticity={heteroscedasticity!r} must name covariates only, as in '~ age + urban'."
+            )
+    survey, sample, y = read_survey(model, frame, columns, missing=missing, variance_formula=variance_formula)
+    _check_transformable(y, options, survey)
+    fitted = fit(sample, y, options)
+    if options.method == "survey_regression":
+        fitted = _with_sandwich(fitted, survey, single_cluster)
+    _warn_of_doubts(fitted)
+    return NestedErrorModel(**describe(fitted, survey), _fit=fitted, _survey=survey)
+
+
+def _fit_options(
+    method: str, transform: str | None, power: object, shift: object, area_effect: bool
+) -> FitOptions:
+    if isinstance(method, str) and method.casefold().replace("-", "_") == "pseudo_eblup":
+        raise InputError("For the pseudo-EBLUP give weights=, with method='reml', 'ml' or 'henderson'.")
+    method = choice("method", method, METHODS)
+    name = choice("transform", "none" if transform is None else transform, TRANSFORMATIONS)
+    if not isinstance(area_effect, bool | np.bool_):
+        raise InputError(f"area_effect must be True or False, but is {area_effect!r}.")
+    if power is not None and name not in POWER_FAMILIES:
+        raise InputError("power= belongs to transform='box_cox' or 'dual'. Choose one, or leave it out.")
+    if shift is not None and name == "none":
+        raise InputError("shift= is added before a transformation. Give transform= too, or leave it out.")
+    if name == "shifted_log":
+        parameter, interval = _value_or_interval("shift", shift)
+        constant = 0.0
+    else:
+        lowest = 0.0 if name == "dual" else -_LARGEST_POWER
+        parameter, interval = _value_or_interval("power", power, at_least=lowest, at_most=_LARGEST_POWER)
+        constant = 0.0 if shift is None else number("shift", shift)
+    return FitOptions(method, name, parameter, constant, interval, area_effect=bool(area_effect))
+
+
+def _value_or_interval(
+    argument: str, value: object, **limits: float
+) -> tuple[float | None, tuple[float, float] | None]:
+    if value is None:
+        return None, None
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return number(argument, value, **limits), None
+    ends = [number(argument, end, **limits) for end in value]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"{argument} must be a number or an interval (low, high), but is {value!r}.")
+    return None, (ends[0], ends[1])
+
+
+def _check_combination(
+    options: FitOptions, columns: Columns, heteroscedasticity: str | None, single_cluster: str
+) -> None:
+    if not options.area_effect and columns.cluster is None:
+        raise InputError("area_effect=False leaves the model with no random effect. Give cluster= too.")
+    if heteroscedasticity is not None and options.method != "ell":
+        raise InputError(
+            "heteroscedasticity= belongs to method='ell'. With other methods, give known factors as "
+            "variance_factor=."
+        )
+    if columns.variance_factor is not None and options.method in ("ell", "survey_regression"):
+        raise InputError(
+            f"method='{options.method}' has no known variance factors. Use method='reml' with "
+            "variance_factor=, or method='ell' with heteroscedasticity=."
+        )
+    designed = columns.strata is not None or columns.fpc is not None or single_cluster != "error"
+    if designed and options.method != "survey_regression":
+        raise InputError(
+            "strata=, fpc= and single_cluster= only enter the variance of method='survey_regression'. "
+            "Leave them out; to let a model allow for strata, put them in the formula."
+        )
+
+
+def _check_transformable(y: np.ndarray, options: FitOptions, survey: Survey) -> None:
+    if options.transform == "none":
+        return
+    shift = options.shift
+    if options.transform == "shifted_log":
+        shift = options.interval[0] if options.interval else options.parameter
+    if shift is not None and (bad := y + shift <= 0).any():
+        added = f" plus the shift {shift:g}" if shift else ""
+        raise InputError(
+            f"transform='{options.transform}' needs positive values, but '{survey.response}'{added} is not "
+            f"positive in {where(bad, survey.areas)}; the smallest is {y.min():g}. Pass a shift= above "
+            f"{0 - y.min():g}, or transform='shifted_log' with no shift= to have one chosen."
+        )
+
+
+def _with_sandwich(fitted: UnitFit, survey: Survey, single_cluster: str) -> UnitFit:
+    from pysae_bridge.design._design import read_design
+    from pysae_native.unit.sandwich import sandwich_covariance
+
+    columns = survey.columns
+    units = survey.frame
+    if columns.cluster is not None:
+        # Codes replace the labels, because the same label in two areas is two clusters.
+        units = units.with_columns(pl.Series(columns.cluster, fitted.sample.cluster))
+    design = read_design(
+        units,
+        weights=columns.weights,
+        strata=columns.strata,
+        cluster=columns.cluster or columns.domain,
+        fpc=columns.fpc,
+        single_cluster=single_cluster,
+    )
+    return dataclasses.replace(fitted, covariance=sandwich_covariance(fitted, design))
+
+
+def _warn_of_doubts(fitted: UnitFit) -> None:
+    parameters, options, sample = fitted.parameters, fitted.options, fitted.sample
+    if not fitted.converged:
+        problem = (
+            "ELL's cluster variance exceeds the total variance of the residuals, so the variance within "
+            "clusters stands in for the unit variance"
+            if options.method in ("ell", "survey_regression")
+            else "The search for the variance components did not converge"
+        )
+        warn(f"{problem}. Check the response for outliers, or try another method.", ConvergenceWarning)
+    if options.has_area_effect(sample) and parameters.area_variance == 0:
+        warn(
+            "The area variance is estimated as exactly 0, so the areas get no effects of their own and "
+            "MSEs may be too small. Compare the estimates with direct ones.",
+            BoundaryWarning,
+        )
+    if sample.cluster is not None and parameters.cluster_variance == 0:
+        warn(
+            "The cluster variance is estimated as exactly 0, so the clusters get no effects of their own. "
+            "A model without cluster= may do.",
+            BoundaryWarning,
+        )
+    if fitted.search_interval and on_search_edge(fitted):
+        option = "shift" if options.transform == "shifted_log" else "power"
+        low, high = fitted.search_interval
+        warn(
+            f"The best {option} of transform='{options.transform}' lies at an end of the interval searched, "
+            f"{low:g} to {high:g}. Give another as {option}=(low, high), or try another transformation.",
+            BoundaryWarning,
+        )
+    if fitted.transformed.std() < 1e-9 * abs(fitted.transformed.mean()):
+        warn(
+            "The transformed response varies only in its last digits, so rounding affects the fit. "
+            "Express the response in another unit, with values nearer 1.",
+            EstimateWarning,
+        )
+    if parameters.heteroscedasticity is not None:
+        plain = fit(dataclasses.replace(sample, variance_design=None), fitted.transformed, FitOptions("ell"))
+        ratio = parameters.unit_variance / plain.parameters.unit_variance
+        if abs(ratio - 1) > _VARIANCE_MODEL_GAP:
+            warn(
+                f"The unit variances of the heteroscedasticity model average {ratio:.0%} of the one "
+                "estimated without it, which will shift poverty and inequality figures. ELL's model runs "
+                "low when clusters have few units. Compare with a fit that has no heteroscedasticity=.",
+                EstimateWarning,
+            )

@@ -1,0 +1,109 @@
+"""A survey table as the checked, labelled arrays of a unit-level model."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._labels import index_labels, label_column
+from pysae_bridge._tables import complete_rows, numeric_column, require_columns
+from pysae_bridge.formula import Coding, Formula, check_rank, learn_coding
+from pysae_native.unit.model import Sample
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The survey's columns, under the names of the options that give them."""
+
+    domain: str
+    cluster: str | None = None
+    weights: str | None = None
+    strata: str | None = None
+    fpc: str | None = None
+    variance_factor: str | None = None
+
+    @property
+    def given(self) -> dict[str, str]:
+        named = {"domain": self.domain}
+        return named | {option: name for option, name in dataclasses.asdict(self).items() if name is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The labels and codings of a `Sample`, whose rows are those of `frame`.
+
+    Rows are sorted by domain, cluster and values, so that nothing depends on their order in the table.
+    """
+
+    frame: pl.DataFrame
+    columns: Columns
+    coding: Coding
+    variance_coding: Coding | None
+    domains: pl.Series  # labels by code
+    clusters: pl.Series | None  # labels by code; one label may serve several domains
+    table_order: np.ndarray  # the rows of `frame` that restore the table's order
+
+    @property
+    def response(self) -> str:
+        return self.coding.formula.response_name
+
+    @property
+    def areas(self) -> pl.Series:
+        """The domain of each row."""
+        return self.frame.get_column(self.columns.domain)
+
+
+def read_survey(
+    formula: Formula,
+    frame: pl.DataFrame,
+    columns: Columns,
+    *,
+    missing: str,
+    variance_formula: Formula | None = None,
+    also: tuple[str, ...] = (),
+) -> tuple[Survey, Sample, np.ndarray]:
+    """The survey, its arrays and its response. The columns in `also` must be complete too."""
+    for option, name in columns.given.items():
+        require_columns(frame, [name], option)
+    needed = [*formula.columns, *columns.given.values(), *also]
+    needed += variance_formula.columns if variance_formula else []
+    frame = complete_rows(frame, needed, missing=missing, domain=columns.domain)
+    areas = label_column(frame, columns.domain)
+    domains = index_labels(areas)
+    y = formula.response_values(frame, areas)
+    coding = learn_coding(formula, frame, areas=areas)
+    design = coding.matrix(frame, areas=areas)
+    check_rank(design, coding.names, rows="sampled units", spare=2)
+
+    def positive(option: str) -> np.ndarray | None:
+        name = columns.given.get(option)
+        remedy = "Correct these values, or remove the rows."
+        if name is None:
+            return None
+        return numeric_column(frame, name, option, areas=areas, sign="positive", remedy=remedy)
+
+    weights, factors = positive("weights"), positive("variance_factor")
+    variance_coding = variance_design = None
+    if variance_formula is not None:
+        variance_coding = learn_coding(variance_formula, frame, areas=areas)
+        variance_design = variance_coding.matrix(frame, areas=areas)
+        check_rank(variance_design, variance_coding.names, rows="sampled units")
+    cluster = cluster_labels = None
+    if columns.cluster is not None:
+        labels = index_labels(label_column(frame, columns.cluster, "cluster"))
+        pairs, cluster = np.unique(domains.codes * len(labels) + labels.codes, return_inverse=True)
+        cluster_labels = labels.labels.gather(pairs % len(labels))
+
+    keys = [weights, factors, *design.T, y, cluster, domains.codes]
+    order = np.lexsort([key for key in keys if key is not None])
+    optional = [
+        None if part is None else part[order] for part in (cluster, weights, factors, variance_design)
+    ]
+    sample = Sample(np.ascontiguousarray(design[order]), domains.codes[order], *optional)
+    survey = Survey(
+        frame[order], columns, coding, variance_coding, domains.labels, cluster_labels, np.argsort(order)
+    )
+    return survey, sample, y[order]
