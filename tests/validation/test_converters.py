@@ -118,7 +118,8 @@ def test_r_sees_levels_dates_codes_and_accents(r):
 
 MADE_IN_R = """data.frame(
     integer = c(1L, NA, -2147483647L), double = c(NA, NaN, 1 / 3), logical = c(NA, TRUE, FALSE),
-    text = c("007", NA, iconv("Gen\\u00e8ve", "UTF-8", "latin1")), date = as.Date(c("2020-01-31", NA, "1950-06-01")),
+    text = c("007", NA, iconv("Gen\\u00e8ve", "UTF-8", "latin1")),
+    date = as.Date(c("2020-01-31", NA, "1950-06-01")),
     factor = relevel(factor(c("a", NA, "c"), levels = c("a", "b", "c")), "c"),
     time = as.POSIXct(c("2020-07-01 12:00:00", NA, "1969-12-31 23:59:59"), tz = "America/Lima"),
     row.names = c("x", "y", "z"))"""

@@ -20,7 +20,7 @@ from pysae_validation._comparison import Tolerance, compare, leaves, r_entries
 from pysae_validation.bridge._values import RValue, strings
 from pysae_validation.script import _replay, _report, _storage
 from pysae_validation.script._calls import CapturedCall, Recording
-from pysae_validation.script._page import page
+from pysae_validation.script._page import write_html
 from pysae_validation.script._python_script import python_script, seed_of
 
 TESTS = Path(__file__).parents[1]
@@ -209,6 +209,6 @@ def test_a_damaged_index_is_refused_or_reported_on(sample, tmp_path):
         checks = list(_replay.replay(recording))
         content = _report.report(recording, checks, live=False)
         json.dumps(content, allow_nan=False)
-        page(content).encode()
+        write_html(content, tmp_path / "report.html")
         compile(python_script(recording, checks)[0], "equivalent.py", "exec")
     assert loaded > 10

@@ -309,7 +309,7 @@ def _same_values(values: Any, dtype: str) -> Any:
     if pd.api.types.is_string_dtype(values) and "int" in dtype.lower():
         # Through Python's integers, as a cast from text would pass through floats.
         whole = [None if pd.isna(text) else int(text) for text in values]
-        cast = type(values)(pd.array(whole, dtype=dtype)).astype(dtype)
+        cast = type(values)(whole, dtype=dtype)
     else:
         cast = values.astype(dtype)
     if dtype != "object" and not cast.astype(values.dtype).equals(values):

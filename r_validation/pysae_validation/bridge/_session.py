@@ -150,7 +150,7 @@ def _description(value: RValue) -> Any:
 def vector(array: np.ndarray) -> Any:
     r = interface()
     kind = r.FloatSexpVector if array.dtype == np.float64 else r.IntSexpVector
-    return kind.from_memoryview(memoryview(np.ascontiguousarray(array))) if array.size else kind([])
+    return kind.from_memoryview(np.ascontiguousarray(array).data) if array.size else kind([])
 
 
 def run(code: str, variables: Mapping[str, RValue] | None = None) -> RValue:

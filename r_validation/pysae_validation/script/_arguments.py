@@ -79,7 +79,7 @@ class Translator:
 
 
 def _table(frame: RValue) -> pd.DataFrame:
-    """Columns that are no vectors, such as geometries, are left out. So are row names, which R does not read."""
+    """Row names are left out, and so are columns that are no vectors, such as geometries."""
     columns: dict[str, pd.Series] = {}
     for name, column in flat_columns(frame):
         if column.kind in ATOMIC:

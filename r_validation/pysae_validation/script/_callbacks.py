@@ -35,8 +35,8 @@ class UnseenArgumentsError(InputError):
 class RFunction:
     """Calls a function in R while R is there, and notes its answers. With no R, it gives the noted answers.
 
-    A row of the notes is the number of values passed, two weighted sums of them, and the answer. So an answer is
-    given again only for the same arguments, and the arguments themselves are not stored.
+    A row of the notes is the number of values passed, two weighted sums of them, and the answer. So an answer
+    is given again only for the same arguments, and the arguments themselves are not stored.
     """
 
     def __init__(self, call: CapturedCall, path: str, function: RValue) -> None:
@@ -84,8 +84,8 @@ class RFunction:
         distance = (np.abs(near[:, :3] - key) / np.maximum(key, 1e-300)).max(axis=1)
         if not (distance <= _SAME_ARGUMENTS).any():
             raise UnseenArgumentsError(
-                f"The R function {self.path} is now given other values than at capture, so its recorded answers "
-                "do not apply. Translate it to Python, or capture the script again."
+                f"The R function {self.path} is now given other values than at capture, so its recorded "
+                "answers do not apply. Translate it to Python, or capture the script again."
             )
         return float(near[np.nanargmin(distance), 3])
 

@@ -14,8 +14,8 @@ from pysae_validation.bridge._values import RValue
 class CapturedCall:
     """One call that the script made.
 
-    Among the `arguments`, a value of kind "result" is the result of the earlier call whose number it holds. An
-    unnamed argument has the name "". `variables` gives the script's own names for arguments, where it has them.
+    Among the `arguments`, a value of kind "result" is the result of the earlier call whose number it holds.
+    An unnamed argument has the name "". `variables` gives the script's own names for arguments, if any.
     `callbacks` holds, by the path of each R function among the arguments, what it was asked and answered.
     """
 

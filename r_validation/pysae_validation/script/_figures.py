@@ -47,8 +47,7 @@ def area_labels(result: RValue, path: str, size: int) -> list[str]:
         table = table.get(key)
     candidates = [table.get("Domain"), table.get("domain"), row_names(table)]
     for labels in candidates if table.inherits("data.frame") else []:
-        named = labels is not None and labels.kind in ATOMIC and len(labels.values) == size
-        if labels is not None and named:
+        if labels is not None and labels.kind in ATOMIC and len(labels.values) == size:
             return [label(area) or "NA" for area in r_entries(labels)]
     return [f"row {number}" for number in range(1, size + 1)] if size > 1 else [""]
 
@@ -64,8 +63,8 @@ def largest(
     """The entries of one quantity for which `sizes` is largest in absolute value."""
     figures = []
     for i in np.argsort(-np.abs(sizes), kind="stable")[:LISTED]:
-        values = (None, None) if areas[i] in withheld else (float(theirs[i]), float(ours[i]))
-        figures.append(Figure(path, areas[i], *values, float(sizes[i])))
+        r, own = (None, None) if areas[i] in withheld else (float(theirs[i]), float(ours[i]))
+        figures.append(Figure(path, areas[i], r, own, float(sizes[i])))
     return figures
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from pysae_bridge.files._atomic import atomic_write_all
 from pysae_validation.script import _storage
 from pysae_validation.script._calls import Recording
-from pysae_validation.script._page import page
+from pysae_validation.script._page import write_html
 from pysae_validation.script._python_script import INPUTS, RECORDING, Saver, python_script
 from pysae_validation.script._replay import Check
 
@@ -20,7 +20,7 @@ def write_outputs(folder: Path, recording: Recording, checks: list[Check], conte
 
     script, inputs = python_script(recording, checks)
     files: dict[str, Saver] = {
-        "report.html": text(page(content)),
+        "report.html": lambda path: write_html(content, path),
         "report.json": text(json.dumps(content, indent=1, allow_nan=False) + "\n"),
         "equivalent.py": text(script),
         RECORDING: lambda path: _storage.save(recording, path),

@@ -84,8 +84,8 @@ class _Writer:
             self.has_functions = True
             lines.append(
                 _comment(
-                    f"TRANSLATE THIS R FUNCTION, the argument {function.path}. Its stand-in below repeats the\n"
-                    "answers that it gave in R, and fails on any other data.\n"
+                    f"TRANSLATE THIS R FUNCTION, the argument {function.path}.\n"
+                    "Its stand-in repeats the answers that it gave in R, and fails on any other data.\n"
                     + textwrap.indent(function.source, "    ")
                 )
             )
@@ -104,7 +104,7 @@ class _Writer:
     def _seeding(self, check: Check) -> list[str]:
         call = check.call
         if not call.draws:
-            # A call that starts and ends in the same state may have seeded itself; where it leaves ours is unknown.
+            # emdi may have seeded itself, and come back to the same state by the same draws.
             self._stream = self._stream if call.package == "sae" else None
             return []
         follows_on = self._stream == call.state_before.tolist()

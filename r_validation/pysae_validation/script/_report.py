@@ -21,12 +21,17 @@ from pysae_validation.script._storage import sha256
 FORMAT = "pysae-script-report"
 VERSION = 1
 # Arguments that are settings, whose values a report shows. Any other could be a unit's value.
-_SETTINGS = frozenset(
-    ["method", "MAXITER", "PRECISION", "B", "MC", "D", "T", "model", "replace", "transform", "lambda", "constant", "delta", "InverseQ", "type", "L", "threshold", "transformation", "backtransformation", "interval", "MSE", "CV", "seed", "boot_type", "mse_type", "cpus", "na.rm", "var", "k", "mult_constant", "tol", "maxit", "correlation", "criteria", "direction", "trace", "steps", "benchmark", "overwrite", "theta_iter", "ntimes", "level"]
-)
-_COLUMN_NAMES = frozenset(
-    ["vardir", "dom", "y", "sweight", "ps", "domains", "eff_smpsize", "pop_domains", "smp_domains", "weights", "pop_weights", "aggregate_to", "design", "indicator", "fixed", "formula"]
-)
+_SETTINGS = frozenset({
+    "method", "MAXITER", "PRECISION", "B", "MC", "D", "T", "model", "replace", "transform", "lambda",
+    "constant", "delta", "InverseQ", "type", "L", "threshold", "transformation", "backtransformation",
+    "interval", "MSE", "CV", "seed", "boot_type", "mse_type", "cpus", "na.rm", "var", "k", "mult_constant",
+    "tol", "maxit", "correlation", "criteria", "direction", "trace", "steps", "benchmark", "overwrite",
+    "theta_iter", "ntimes", "level",
+})  # fmt: skip
+_COLUMN_NAMES = frozenset({
+    "vardir", "dom", "y", "sweight", "ps", "domains", "eff_smpsize", "pop_domains", "smp_domains",
+    "weights", "pop_weights", "aggregate_to", "design", "indicator", "fixed", "formula",
+})  # fmt: skip
 
 
 def overall_verdict(recording: Recording, checks: list[Check]) -> str:

@@ -64,13 +64,13 @@ def why_not_reproducible(call: CapturedCall, path: str) -> str:
     if (call.name == "pbmseSTFH" and path == "mse") or (
         call.name == "fh" and robust_spatial and call.option("mse_type") == "boot" and path == "MSE$FH"
     ):
-        return "Its draws depend on the signs of eigenvectors, which rounding decides, so no program repeats them."
+        return "Its draws depend on the signs of eigenvectors, which rounding decides."
     return ""
 
 
 def is_incidental(path: str) -> bool:
     """Whether a part of R's result only repeats an input or an argument, and so may have no counterpart."""
-    return bool(re.search(r"(^|\$)(framework|seed|call|fixed)(\$|$)", path)) and "fit$fixed" not in path
+    return bool(re.search(r"(^|\$)(framework|seed)(\$|$)", path))
 
 
 def without_foreign_detail(value: RValue) -> RValue:

@@ -137,7 +137,7 @@ def _check(holds: bool, problem: str) -> None:
         raise ValueError(problem)
 
 
-def _typed(value: Any, kind: type) -> Any:
+def _typed(value: Any, kind: Any) -> Any:
     _check(
         type(value) is kind and (kind is not float or math.isfinite(value)), f"a field is no {kind.__name__}"
     )

@@ -37,8 +37,8 @@ class Case:
     ours
         Returns a mapping or a frame with the same names, and entries in the same order.
     tolerance
-        One for everything, or one for each path, such as ``fit$refvar``. A key covers the paths below it and may
-        be a shell pattern; the longest key that fits is used.
+        One for everything, or one for each path, such as ``fit$refvar``. A key covers the paths below it, and
+        may be a shell pattern; the longest key that fits is used.
 
     Examples
     --------
@@ -159,13 +159,13 @@ def same_call(
     function
         Such as ``"sae::mseFH"``.
     compare
-        A tolerance for each path of the result that is to be compared, or one for the whole result. A path that
-        leads to a list or a data frame covers all of its parts.
+        A tolerance for each path of the result that is to be compared, or one for the whole result. A path
+        that leads to a list or a data frame covers all of its parts.
     set_seed
         Both sides call ``set.seed`` with this first.
     **arguments
-        Under their Python names. Formulas and bare column names are strings. A callable is a generator of data,
-        called with no arguments when the case runs; a polars frame reaches compat as pandas. `Function`,
+        Under their Python names. Formulas and bare column names are strings. A callable generates data: it
+        is called with no arguments when the case runs; a polars frame reaches compat as pandas. `Function`,
         `Code` and `Call` give the other kinds, also inside a dict, which is R's named list.
 
     Examples
