@@ -167,3 +167,9 @@ def test_want_of_r_is_a_skip_unless_r_is_required(tmp_path, required, summary):
     result = python("-m", "pytest", "-ra", cwd=tmp_path, R_HOME=str(tmp_path), PYSAE_REQUIRE_R=required)
     assert summary in result.stdout
     assert "R is not installed" in result.stdout
+
+
+@pytest.mark.needs_r()
+def test_starting_r_leaves_the_library_path_of_child_processes_alone():
+    code = "import os, pysae_validation; pysae_validation.evaluate('1'); print(os.environ['LD_LIBRARY_PATH'])"
+    assert python("-c", code, LD_LIBRARY_PATH="none").stdout.strip() == "none"

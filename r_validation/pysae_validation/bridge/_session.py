@@ -42,6 +42,7 @@ def _start() -> Any:
         return "R is not installed: install R 4 (`apt install r-base`), and put it on PATH or set R_HOME"
     if importlib.util.find_spec("rpy2") is None:
         return 'rpy2 is not installed: install the `r` extra, with `pip install ".[r]"` in the source folder'
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
         from rpy2.rinterface_lib import embedded
@@ -53,6 +54,10 @@ def _start() -> Any:
                 rinterface.initr(interactive=False)
     except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
         return f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R"
+    finally:
+        # rpy2 sets R's library path, with which a Python started from here can load the system's libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        os.environ.update({} if library_path is None else {"LD_LIBRARY_PATH": library_path})
     return rinterface
 
 

@@ -113,7 +113,8 @@ given_arguments <- function(package, frame, parameters) {
   list(values = lapply(values, stored), variables = lapply(Filter(is.symbol, written), as.character))
 }
 
-# R compiles a loop at the top level, and forgets its lines. This finds the call in the statement as parsed.
+# The line of a call within a statement. R's own note of it is lost in a compiled loop, and for a lazy argument
+# is the line that forced it.
 line_within <- function(part, call, line) {
   if (!is.call(part)) return(NULL)
   places <- if (identical(part[[1]], as.name("{"))) attr(part, "srcref")
@@ -131,11 +132,12 @@ enter <- function(package, name, is_method, parameters, frame, caller, call) {
     return(invisible())
   }
   place <- attr(call, "srcref")
-  line <- if (identical(attr(place, "srcfile"), script_file)) place[1] else line_within(statement, call, top_line)
+  attr(call, "srcref") <- NULL
+  lines <- c(line_within(statement, call, top_line), if (identical(attr(place, "srcfile"), script_file)) place[1])
   # An argument that fails will fail again, in the script's own way, if the function needs it.
   arguments <- tryCatch(given_arguments(package, frame, parameters), error = function(error) NULL)
   record <- list(
-    package = package, name = name, is_method = is_method, line = c(line, top_line)[1],
+    package = package, name = name, is_method = is_method, line = c(lines, top_line)[1],
     captured = !is.null(arguments),
     arguments = arguments$values, variables = arguments$variables, state_before = random_state()
   )
