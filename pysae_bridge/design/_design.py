@@ -119,12 +119,12 @@ def _named(frame: pl.DataFrame, owner: list[str], rows: np.ndarray) -> str:
         return "the sample"
     chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
     labels = map("/".join, zip(*(label_text(frame[name].gather(chosen)) for name in owner), strict=True))
-    return f"{'/'.join(owner)} {listing(labels)}"
+    return f"{listing(labels)} of column {'/'.join(map(repr, owner))}"
 
 
 def _single(frame: pl.DataFrame, owners: list[list[str]], depth: int, rows: np.ndarray) -> str:
     kind = "unit" if depth == len(owners) - 1 else "cluster"
-    return f"Only one {kind} was sampled in {'stratum ' * bool(owners[depth])}{_named(frame, owners[depth], rows)}"
+    return f"Only one {kind} was sampled in {_named(frame, owners[depth], rows)}"
 
 
 def describe_design(strata: str | None, cluster: Stages, fpc: Stages, design: Design) -> str:

@@ -65,7 +65,7 @@ def direct(
     method: str = "hajek",
     population: Table | None = None,
     size: str | None = None,
-    mse: str = "linearised",
+    mse: str = "analytic",
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
@@ -107,7 +107,7 @@ def direct(
         A table with a row for each domain and its column of sizes, or the population's units. Its unsampled
         domains get a row with no estimate.
     mse
-        "linearised" or "bootstrap" (Rao and Wu's), for poverty and inequality indicators. Functions always
+        "analytic" (linearised) or "bootstrap", for poverty and inequality indicators. Functions always
         take the bootstrap; means, totals and proportions never do.
     replicates, seed
         For the bootstrap; `replicates=0` skips it.
@@ -127,7 +127,7 @@ def direct(
     (['Centre', 'East', 'West'], True)
     """
     method = choice("method", method, ("hajek", "horvitz_thompson"))
-    mse = choice("mse", mse, ("linearised", "bootstrap"))
+    mse = choice("mse", mse, ("analytic", "bootstrap"))
     wanted = _read(indicators)
     others = [indicator for indicator in wanted if not indicator.among(_SUMS)]
     line = read_threshold(threshold) if needs_threshold(others) or threshold is not None else None

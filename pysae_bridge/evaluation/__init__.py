@@ -1,0 +1,1 @@
+"""Choosing between estimators, by drawing repeated samples from a known population."""
