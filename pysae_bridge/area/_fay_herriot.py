@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pysae_bridge._errors import records_warnings
@@ -31,12 +31,13 @@ def fay_herriot(
     intervals: str | Bootstrap = "normal",
     transform: str | Transform | None = None,
     scale: str | None = None,
-    neighbours: Any = None,
+    neighbours: Table | None = None,
     coordinates: Sequence[str] | None = None,
     confidence: float = 0.95,
     missing: str = "error",
+    replicates: int = 200,
     seed: int | None = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: bool | None = None,
 ) -> FayHerriotResult:
     """Improve direct estimates with area covariates, by the model of Fay and Herriot (1979).
 
@@ -84,10 +85,10 @@ def fay_herriot(
         The level of the intervals.
     missing
         `"drop"` leaves out, with a warning, the rows that lack a covariate or a needed variance.
-    seed
-        Seeds the bootstraps. By default a fresh seed is drawn, and reported in `facts`.
+    replicates, seed
+        For a bootstrap; 0 replicates skip it. By default a fresh seed is drawn, and reported in `facts`.
     progress
-        Called as `progress(done, total)` after each bootstrap replicate.
+        Whether a bootstrap reports its progress. By default only a long one does.
 
     Returns
     -------
@@ -107,7 +108,7 @@ def fay_herriot(
     >>> fit.estimates.select("domain", "in_sample").row(-1)
     ('G', False)
     >>> round(fit.variance_components["area"], 2)
-    4.91
+    6.2
     """
     effects = {"scale": scale, "neighbours": neighbours, "coordinates": coordinates}
     plan = make_plan(
@@ -116,7 +117,9 @@ def fay_herriot(
         intervals=intervals,
         transform=transform,
         confidence=confidence,
+        replicates=replicates,
         seed=seed,
+        progress=progress,
         effects=effects,
     )
     original = prepare_areas(
@@ -133,7 +136,7 @@ def fay_herriot(
     )
     table = original if plan.transform is None else to_model_scale(original, plan.transform)
     if plan.robust:
-        solution = solve_robust(table, plan, plan.robust, progress)
+        solution = solve_robust(table, plan, plan.robust)
     elif plan.errors:
         solution = solve_measurement_error(table, plan, plan.errors)
     elif neighbours is not None or coordinates is not None:
@@ -145,10 +148,10 @@ def fay_herriot(
             )
         else:
             structure = neighbour_structure(neighbours, table.labels, table.sampling_variance, domain=domain)
-        solution = solve_correlated(table, plan, structure, progress)
+        solution = solve_correlated(table, plan, structure)
     else:
         factors = None
         if scale is not None:
             factors = numeric_column(table.frame, scale, "scale", areas=table.labels, sign="positive")
-        solution = solve_independent(table, plan, factors, progress)
+        solution = solve_independent(table, plan, factors)
     return build_result(original, table, solution, plan)

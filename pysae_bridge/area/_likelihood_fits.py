@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, InputError, warn
+from pysae_bridge.area._correlated import report_fit, variance_components
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._plan import METHODS, Plan
 from pysae_bridge.area._scales import way_back
 from pysae_bridge.area._solution import (
     Solution,
     jackknife_total,
+    progress_of,
     report_area_variance,
     report_replicates,
     require_deletable,
@@ -39,13 +40,13 @@ from pysae_native.area.structure import Structure
 from pysae_native.area.variance_rules import area_effects_test
 
 
-def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None, progress: Any) -> Solution:
+def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None) -> Solution:
     sampled, size = table.sampled, len(table.names)
     fewest = fay_herriot.fewest_areas(plan.method, size)
     if sampled.sum() < fewest:
         raise InputError(
-            f"method='{plan.method}' needs at least {fewest} sampled areas for {size} coefficients, but there "
-            f"are {sampled.sum()}. Use fewer covariates, or method='areml_yl'."
+            f"method='{plan.method}' needs at least {fewest} sampled areas for {size} coefficients, but "
+            f"there are {sampled.sum()}. Use fewer covariates, or method='areml_yl'."
         )
     structure = Independent(table.sampling_variance, scale)
     fit = fay_herriot.fit_fay_herriot(table.direct, table.design, structure, plan.method, plan.alpha)
@@ -54,7 +55,7 @@ def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None, pr
     report_area_variance(fit.converged, area_variance, remedy)
 
     terms = fay_herriot.usual_mse(fit, plan.method)
-    effect_variance = area_variance * structure.squared_scale
+    effect_variance = fit.covariance.effect_variance()
     synthetic_variance = quadratic_rows(fit.point.likelihood.basis, fit.point.basis_covariance)
     standardised, _, influence = diagnostics.influence(
         (table.direct - fit.synthetic)[sampled],
@@ -74,16 +75,13 @@ def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None, pr
     solution = replace(
         solution,
         shrinkage=fit.covariance.shrinkage,
-        effect_variance=effect_variance,
         influence=influence,
         diagnostics=solution.diagnostics | measures,
     )
-    return _with_bootstraps(_with_chosen_mse(solution, fit, table, plan, fewest), fit, table, plan, progress)
+    return _with_bootstraps(_with_chosen_mse(solution, fit, table, plan, fewest), fit, table, plan)
 
 
-def solve_correlated(table: AreaTable, plan: Plan, structure: Structure, progress: Any) -> Solution:
-    from pysae_bridge.area._correlated import report_fit, variance_components
-
+def solve_correlated(table: AreaTable, plan: Plan, structure: Structure) -> Solution:
     fit = fit_model(table.direct, table.design, structure, restricted=plan.method == "reml")
     report_fit(fit)
     terms = second_order_mse(fit)
@@ -93,7 +91,7 @@ def solve_correlated(table: AreaTable, plan: Plan, structure: Structure, progres
         (terms.g1 + terms.g2)[table.sampled],
     )
     solution = _solution(fit, table, plan, terms, standardised, variance_components(fit))
-    return _with_bootstraps(solution, fit, table, plan, progress)
+    return _with_bootstraps(solution, fit, table, plan)
 
 
 def _solution(
@@ -121,7 +119,7 @@ def _solution(
         synthetic=fit.synthetic,
         shrinkage=None,
         leading=terms.g1,
-        effect_variance=np.zeros(fit.estimate.size),
+        effect_variance=fit.covariance.effect_variance(),
         mse=analytic,
         interval_mse=analytic,
         coefficients=fit.coefficients,
@@ -158,18 +156,19 @@ def _with_chosen_mse(
     return replace(solution, mse=mse, facts=solution.facts | facts)
 
 
-def _with_bootstraps(
-    solution: Solution, fit: ModelFit, table: AreaTable, plan: Plan, progress: Any
-) -> Solution:
+def _with_bootstraps(solution: Solution, fit: ModelFit, table: AreaTable, plan: Plan) -> Solution:
     def replicates_of(options: Bootstrap) -> Replicates:
         draws = parametric_draws if options.kind == "parametric" else resampled_draws
         return Replicates(
-            fit, draws(fit, np.random.default_rng(plan.seed)), options.replicates, progress=progress
+            fit,
+            draws(fit, np.random.default_rng(plan.seed)),
+            plan.replicates,
+            progress=progress_of(plan.progress, plan.replicates),
         )
 
-    if plan.calibration and plan.calibration.replicates * fit.estimate.size > MAX_PIVOTS:
+    if plan.calibration and plan.replicates * fit.estimate.size > MAX_PIVOTS:
         raise InputError(
-            f"Bootstrap intervals keep {plan.calibration.replicates:,} replicates of {fit.estimate.size:,} "
+            f"Bootstrap intervals keep {plan.replicates:,} replicates of {fit.estimate.size:,} "
             f"areas; the limit is {MAX_PIVOTS:,} values. Use fewer replicates, or intervals='normal'."
         )
     if plan.bootstrap:

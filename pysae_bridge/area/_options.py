@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
-from pysae_bridge._errors import InputError, choice, number, whole_number
+from pysae_bridge._errors import InputError, choice, number
 
 
 def _settle(option: object, **checked: object) -> None:
@@ -21,12 +21,10 @@ def _flag(argument: str, value: object) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Bootstrap:
-    """A bootstrap of an area-level model, for `mse=` or `intervals=`. The seed is the function's `seed=`.
+    """A kind of bootstrap, for `mse=` or `intervals=`. The function's own `replicates=` and `seed=` apply.
 
     Parameters
     ----------
-    replicates
-        How many data sets to draw and refit. 0 skips the bootstrap.
     kind
         `"parametric"` draws normal effects and errors. `"nonparametric"` resamples the fitted ones, and
         needs `neighbours=`.
@@ -37,18 +35,16 @@ class Bootstrap:
     Examples
     --------
     >>> import pysae_bridge as sb
-    >>> sb.Bootstrap(replicates=500)
-    Bootstrap(replicates=500, kind='parametric', bias_corrected=False)
+    >>> sb.Bootstrap(bias_corrected=True)
+    Bootstrap(kind='parametric', bias_corrected=True)
     """
 
-    replicates: int = 200
     kind: str = "parametric"
     bias_corrected: bool = False
 
     def __post_init__(self) -> None:
         _settle(
             self,
-            replicates=whole_number("replicates", self.replicates),
             kind=choice("kind", self.kind, ("parametric", "nonparametric")),
             bias_corrected=_flag("bias_corrected", self.bias_corrected),
         )

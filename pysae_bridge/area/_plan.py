@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from pysae_bridge._errors import InputError, choice, number, resolve_seed
+from pysae_bridge._errors import InputError, choice, number, resolve_seed, whole_number
 from pysae_bridge.area._options import Bootstrap, MeasurementError, Pretest, Robust, Transform
 
 METHODS = {
@@ -40,7 +40,9 @@ class Plan:
     calibration: Bootstrap | None
     transform: Transform | None
     confidence: float
+    replicates: int
     seed: int | None
+    progress: bool | None
 
 
 def make_plan(
@@ -50,14 +52,17 @@ def make_plan(
     intervals: object,
     transform: object,
     confidence: float,
+    replicates: int,
     seed: int | None,
+    progress: bool | None,
     effects: dict[str, object],
 ) -> Plan:
     """`effects` holds the arguments `scale`, `neighbours` and `coordinates`."""
     name, alpha, robust, errors = _method(method)
-    kind, mse_alpha, bootstrap = _mse(mse, name, alpha)
+    replicates = whole_number("replicates", replicates)
+    kind, mse_alpha, bootstrap = _mse(mse, name, alpha, replicates)
     confidence = number("confidence", confidence, above=0, below=1)
-    calibration = _calibration(intervals, confidence)
+    calibration = _calibration(intervals, confidence, replicates)
     if transform is not None and not isinstance(transform, Transform):
         transform = Transform(choice("transform", transform, ("log", "arcsine", "logit")))
     if bootstrap is not None or calibration is not None:
@@ -65,7 +70,19 @@ def make_plan(
     elif seed is not None:
         resolve_seed(seed)
     plan = Plan(
-        name, alpha, robust, errors, kind, mse_alpha, bootstrap, calibration, transform, confidence, seed
+        name,
+        alpha,
+        robust,
+        errors,
+        kind,
+        mse_alpha,
+        bootstrap,
+        calibration,
+        transform,
+        confidence,
+        replicates,
+        seed,
+        progress,
     )
     _refuse_unsupported(plan, [argument for argument, value in effects.items() if value is not None])
     return plan
@@ -85,7 +102,9 @@ def _method(method: object) -> tuple[str, float, Robust | None, MeasurementError
     return name, alpha, Robust() if name == "robust" else None, None
 
 
-def _mse(mse: object, method: str, alpha: float) -> tuple[str | None, float, Bootstrap | None]:
+def _mse(
+    mse: object, method: str, alpha: float, replicates: int
+) -> tuple[str | None, float, Bootstrap | None]:
     if isinstance(mse, Pretest):
         if mse.adjusted:
             raise InputError("Pretest(adjusted=True) is an estimator. Pass it as method=, not as mse=.")
@@ -95,23 +114,23 @@ def _mse(mse: object, method: str, alpha: float) -> tuple[str | None, float, Boo
         if kind != "bootstrap":
             return "jackknife" if (method, kind) == ("measurement_error", "analytic") else kind, alpha, None
         mse = Bootstrap()
-    return ("bootstrap", alpha, mse) if mse is not None and mse.replicates else (None, alpha, None)
+    return ("bootstrap", alpha, mse) if mse is not None and replicates else (None, alpha, None)
 
 
-def _calibration(intervals: object, confidence: float) -> Bootstrap | None:
+def _calibration(intervals: object, confidence: float, replicates: int) -> Bootstrap | None:
     if not isinstance(intervals, Bootstrap):
         if choice("intervals", intervals, ("normal", "bootstrap")) == "normal":
             return None
         intervals = Bootstrap()
-    if intervals.replicates == 0:
+    if replicates == 0:
         return None
     if intervals.bias_corrected:
         raise InputError("bias_corrected applies to mse=. Leave it out of the Bootstrap given as intervals=.")
     fewest = math.ceil(2 / (1 - confidence) - 1 - 1e-9)
-    if intervals.replicates < fewest:
+    if replicates < fewest:
         raise InputError(
             f"Bootstrap intervals at confidence={confidence:g} need at least {fewest} replicates, but have "
-            f"{intervals.replicates}. Pass intervals=Bootstrap(replicates={max(fewest, 1000)})."
+            f"{replicates}. Pass replicates={max(fewest, 1000)}."
         )
     return intervals
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import InputError, resolve_seed, whole_number
+from pysae_bridge._errors import EstimateWarning, InputError, resolve_seed, warn, whole_number
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge._tables import where
 from pysae_bridge.area._plan import Plan
 from pysae_bridge.area._scales import way_back
 from pysae_bridge.area._solution import Solution, report_replicates
@@ -29,14 +31,13 @@ class FayHerriotResult(FitResult):
     details
         `direct`, `direct_variance`, `synthetic` (the estimate without the area's own sample) and
         `shrinkage` (the weight of the direct estimate), row by row with `estimates`.
-    formula
-        The formula that was fitted.
-    limits
-        The range that a transformation keeps the estimates in, or None.
+    formula, domain
+        The formula that was fitted, and the name of the column of area labels.
     """
 
     formula: str
-    limits: tuple[float, float] | None
+    domain: str
+    _limits: Mapping[str, tuple[float, float]]
     _table: AreaTable
     _solution: Solution
 
@@ -89,7 +90,8 @@ class FayHerriotResult(FitResult):
         >>> import pysae_bridge as sb
         >>> country = sb.example_data()
         >>> direct = sb.direct("income", country.survey, domain="district", weights="weight")
-        >>> fit = sb.fay_herriot("~ employed", country.districts, domain="district", direct=direct, method="ml")
+        >>> districts = country.districts
+        >>> fit = sb.fay_herriot("~ employed", districts, domain="district", direct=direct, method="ml")
         >>> list(fit.information_criteria())
         ['aic', 'bic', 'kic']
         """
@@ -132,6 +134,14 @@ def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan
             mse = solution.original_mse
         elif mse is not None:
             mse = back.scale.squared_error(estimate, solution.estimate, mse)
+    limits = table.limits if back is None else back.scale.bounds
+    outside = (estimate < limits[0]) | (estimate > limits[1])
+    if outside.any():
+        warn(
+            f"The estimate is outside the range of the survey's values, {limits[0]:g} to {limits[1]:g}, in "
+            f"{where(outside, table.labels)}. Use transform='arcsine' for a rate, or 'log' for an amount.",
+            EstimateWarning,
+        )
     details["synthetic"] = synthetic
     if solution.shrinkage is not None:
         details["shrinkage"] = solution.shrinkage
@@ -148,6 +158,7 @@ def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan
             sampled,
             confidence=plan.confidence,
             interval=interval,
+            limits=limits,
         ),
         details=_frame(details),
         coefficients=coefficient_table(table.names, solution.coefficients, solution.covariance),
@@ -158,7 +169,8 @@ def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan
         effects=_effects(table, solution, labels),
         diagnostics=solution.diagnostics,
         formula=str(table.formula),
-        limits=None if back is None else back.scale.bounds,
+        domain=table.labels.name,
+        _limits={table.indicator: limits},
         _table=table,
         _solution=solution,
     )
@@ -193,10 +205,7 @@ def _residuals(table: AreaTable, solution: Solution, labels: pl.Series) -> pl.Da
 
 def _effects(table: AreaTable, solution: Solution, labels: pl.Series) -> pl.DataFrame:
     effect = (solution.estimate - solution.synthetic)[table.sampled]
-    if solution.shrinkage is None:
-        variance = np.full(effect.size, np.mean(effect**2))
-    else:
-        variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[table.sampled]
+    variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[table.sampled]
     standardised = np.divide(effect, np.sqrt(variance), out=np.zeros_like(effect), where=variance > 0)
     return _frame({"effect": effect, "standardised": standardised}, labels)
 

@@ -96,6 +96,6 @@ def _require(table: AreaTable, invalid: np.ndarray, rule: str, remedy: str) -> N
     if invalid.any():
         raise InputError(
             f"{rule}, but '{table.formula.response_name or table.indicator}' is outside that range in "
-            f"{where(invalid, table.labels)}; the first is {table.direct[invalid][0]:g}. {remedy}, or correct "
-            "these values."
+            f"{where(invalid, table.labels)}; the first is {table.direct[invalid][0]:g}. {remedy}, or "
+            "correct these values."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ import polars as pl
 
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, EstimateWarning, InputError, warn
 from pysae_bridge._tables import where
+from pysae_bridge.census._progress import Progress
 from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.jackknife import MAX_AREAS, Jackknife
 from pysae_native.area.likelihood import ModelFit
@@ -60,12 +62,19 @@ def report_area_variance(converged: bool, area_variance: float, remedy: str = ""
         )
 
 
+def progress_of(wanted: bool | None, replicates: int) -> Callable[[int, int], None]:
+    """What the bootstrap loop calls after each replicate."""
+    progress = Progress(wanted)
+    progress.stage(f"Bootstrap of {replicates} replicates", replicates)
+    return lambda done, _: progress.advance(done - progress.done)
+
+
 def report_replicates(replicates: Replicates, seed: int | None) -> dict[str, Any]:
     """Warn of failed replicates, and return the facts of a bootstrap."""
     if replicates.failed:
         warn(
-            f"{replicates.failed:,} of {replicates.used + replicates.failed:,} bootstrap replicates failed to "
-            "converge and were left out, so the result holds only for data on which the fit converges.",
+            f"{replicates.failed:,} of {replicates.used + replicates.failed:,} bootstrap fits failed or did "
+            f"not converge. The result rests on the other {replicates.used:,}.",
             ConvergenceWarning,
         )
     return {"replicates": replicates.used, "failed replicates": replicates.failed, "seed": seed}
@@ -75,8 +84,8 @@ def require_jackknife(n_sampled: int, fewest: int) -> None:
     """Refuse a jackknife whose reduced fits do not exist, or whose cost, m fits of m areas, is too high."""
     if n_sampled <= fewest:
         raise InputError(
-            f"The jackknife needs more than {fewest} sampled areas for this model, but there are {n_sampled}. "
-            "Use fewer covariates."
+            f"The jackknife needs more than {fewest} sampled areas for this model, but there are "
+            f"{n_sampled}. Use fewer covariates."
         )
     if n_sampled > MAX_AREAS:
         raise InputError(

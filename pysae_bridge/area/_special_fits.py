@@ -15,6 +15,7 @@ from pysae_bridge.area._scales import way_back
 from pysae_bridge.area._solution import (
     Solution,
     jackknife_total,
+    progress_of,
     report_area_variance,
     report_replicates,
     require_deletable,
@@ -36,7 +37,7 @@ from pysae_native.area.resampling import mean_squared_error
 from pysae_native.area.robust_prediction import predict_robust, robust_accuracy
 
 
-def solve_robust(table: AreaTable, plan: Plan, options: Robust, progress: Any) -> Solution:
+def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
     def predict(direct: np.ndarray) -> Any:
         return predict_robust(direct, table.design, table.sampling_variance, options.tuning, options.limit)
 
@@ -54,7 +55,9 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust, progress: Any) -
         linear = fit_at(table.direct, table.design, structure, np.array([fit.area_variance]))
         world = replace(linear, synthetic=prediction.synthetic)
         draw = parametric_draws(world, np.random.default_rng(plan.seed))
-        replicates = Replicates(world, draw, plan.bootstrap.replicates, refit=predict, progress=progress)
+        replicates = Replicates(
+            world, draw, plan.replicates, refit=predict, progress=progress_of(plan.progress, plan.replicates)
+        )
 
         def error(each: Any) -> np.ndarray:
             if back is None:
@@ -173,14 +176,15 @@ def _position(table: AreaTable, name: str) -> int:
     plain = {label.strip("`"): j for j, label in enumerate(table.names)}
     if name not in plain or name not in table.formula.covariate_columns:
         raise InputError(
-            f"MeasurementError names '{name}', which is no plain numeric term of the formula; its coefficients "
-            f"are {listing(table.names, 12)}.{did_you_mean(name, plain)}"
+            f"MeasurementError names '{name}', which is no plain numeric term of the formula; its "
+            f"coefficients are {listing(table.names, 12)}.{did_you_mean(name, plain)}"
         )
     terms = zip(table.formula.term_labels, table.formula.terms, strict=True)
     others = [label for label, term in terms if name in columns_of(term) and label.strip("`") != name]
     if others:
         raise InputError(
-            f"'{name}' is measured with error, so it must enter the formula only as itself, but it is also in "
-            f"{listing(others)}. Remove these terms, or add them as columns with error variances of their own."
+            f"'{name}' is measured with error, so it must enter the formula only as itself, but it is also "
+            f"in {listing(others)}. Remove these terms, or add them as columns with error variances of their "
+            "own."
         )
     return plain[name]

@@ -22,6 +22,7 @@ from pysae_bridge._tables import (
     where,
 )
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
+from pysae_native.indicators.definitions import POVERTY
 
 _DIRECT, _VARIANCE, _SIZE = "(direct estimate)", "(direct variance)", "(sample size)"
 
@@ -31,7 +32,8 @@ class AreaTable:
     """One row per area, or per area and period, sorted by label.
 
     `direct` and `sampling_variance` are NaN in unsampled rows. `n` is None if sample sizes are unknown.
-    `variance_source` says where the variances came from, for messages.
+    `variance_source` says where the variances came from, for messages. `limits` is the range of the
+    indicator, as far as it is known.
     """
 
     formula: Formula
@@ -46,16 +48,17 @@ class AreaTable:
     n: np.ndarray | None
     indicator: str
     variance_source: str
+    limits: tuple[float, float]
 
     def require_variances(self, rows: np.ndarray) -> None:
         """Refuse sampling variances that are not finite and positive in these rows."""
         values = self.sampling_variance
         invalid = rows & ~(np.isfinite(values) & (values > 0))
         if invalid.any():
-            first = values[invalid][0]
+            first = "missing" if np.isnan(values[invalid][0]) else f"{values[invalid][0]:g}"
             raise InputError(
                 f"{self.variance_source} must be finite and positive in every sampled area, but is not in "
-                f"{where(invalid, self.labels)}; the first is {'missing' if np.isnan(first) else f'{first:g}'}. "
+                f"{where(invalid, self.labels)}; the first is {first}. "
                 "Correct these variances, replace them with smooth_variances(), or leave the direct estimate "
                 "empty to treat the area as unsampled."
             )
@@ -127,10 +130,18 @@ def prepare_areas(
         n=sample_sizes(frame, _SIZE if direct is not None else sample_size, sampled, labels),
         indicator=indicator,
         variance_source=source,
+        limits=limits_of(direct, indicator),
     )
     if check_variances:
         table.require_variances(sampled)
     return table
+
+
+def limits_of(result: Result | None, indicator: str) -> tuple[float, float]:
+    """The range of an indicator: as the result knows it, or as its name implies."""
+    shares = ("head_count", "proportion")
+    named = (0.0, 1.0 if indicator in shares else np.inf) if indicator in (*shares, *POVERTY) else None
+    return getattr(result, "_limits", {}).get(indicator) or named or (-np.inf, np.inf)
 
 
 def design_matrix(
@@ -259,7 +270,7 @@ def _pick_indicator(outcome: str, direct: Result) -> str:
     if len(indicators) == 1 and outcome in ("", "estimate", getattr(direct, "outcome", None)):
         return indicators[0]
     raise InputError(
-        f"With direct=, the left side of the formula must name one of its indicators, {listing(indicators, 12)}, "
-        f"as in '{indicators[0]} ~ x', but is {repr(outcome) if outcome else 'empty'}. To model on another "
-        "scale, use transform=."
+        "With direct=, the left side of the formula must name one of its indicators, "
+        f"{listing(indicators, 12)}, as in '{indicators[0]} ~ x', but is "
+        f"{repr(outcome) if outcome else 'empty'}. To model on another scale, use transform=."
     )

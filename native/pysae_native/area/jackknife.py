@@ -50,15 +50,3 @@ def jackknife(
 
 def equal_weights(n_sampled: int) -> np.ndarray:
     return np.full(n_sampled, (n_sampled - 1) / n_sampled)
-
-
-def linearised_bias(
-    area_variance: float, deleted_variances: np.ndarray, sampling_variance: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """A Taylor expansion of the bias term, for areas whose weighted jackknife MSE is negative.
-
-    B^2 sum w_j (A_j - A) - B^2 / (A + sampling_variance) sum w_j (A_j - A)^2, with B the weight of the
-    synthetic estimate. Chen and Lahiri (2003).
-    """
-    change, total = deleted_variances - area_variance, area_variance + sampling_variance
-    return (sampling_variance / total) ** 2 * (weights @ change - weights @ change**2 / total)

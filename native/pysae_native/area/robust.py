@@ -265,3 +265,11 @@ def _diagonal(matrix: np.ndarray) -> np.ndarray:
 def _like(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     """A diagonal matrix, held in the same way as `matrix`."""
     return diagonal if matrix.ndim == 1 else np.diag(diagonal)
+
+
+def autoregressive_shape(weights: np.ndarray, correlation: float) -> tuple[np.ndarray, np.ndarray]:
+    """C = [(I - rho W)' (I - rho W)]^-1 and its derivative in rho, as dense matrices."""
+    spread = np.linalg.inv(np.eye(len(weights)) - correlation * weights)
+    shape = spread @ spread.T
+    half = spread @ weights @ shape
+    return shape, half + half.T

@@ -1,4 +1,4 @@
-"""The path by which R's saeRobust reaches the robust fit, so that its stopping error is reproduced."""
+"""The path by which R's saeRobust reaches the robust fit, and its way of limiting the estimates."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysae_native.area.robust import RobustFit, RobustModel
+from pysae_native.area.robust import RobustFit, RobustModel, linear_form, pseudo_linear_mse
 
 _SMALLEST_VARIANCE = 1e-5
 _CORRELATION_LIMIT = 0.99999
@@ -96,3 +96,18 @@ class Cycles:
 
     def _settled(self, old: np.ndarray, new: np.ndarray) -> bool:
         return bool(np.log1p(np.mean(np.abs(new - old)) / max(1.0, np.max(np.abs(old)))) < self.tolerance)
+
+
+def limited_prediction(fit: RobustFit, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates within `limit` standard errors of the direct ones, and their pseudo-linear MSE.
+
+    An estimate held at the limit is written as a multiple of its direct estimate. Where that is 0 there is
+    no such multiple, and the MSE is (1 + limit^2) psi.
+    """
+    direct, limited = fit.model.direct, fit.estimate(limit)
+    held = limited != fit.estimate()
+    form = linear_form(fit).with_rows(held, limited / np.where(direct == 0, 1.0, direct))
+    mse = np.where(
+        held & (direct == 0), (1 + limit**2) * fit.model.sampling_variance, pseudo_linear_mse(fit, form)
+    )
+    return np.where(held, limited, form.apply(direct)), mse

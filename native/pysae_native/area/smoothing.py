@@ -11,11 +11,10 @@ from pysae_native.area.regression import Regression
 
 @dataclass(frozen=True, eq=False)
 class VarianceFunction:
-    """`smoothed` is (n_areas,); the coefficients, their covariance and `r_squared` are on the log scale."""
+    """`smoothed` is (n_areas,); the coefficients and `r_squared` are on the log scale."""
 
     smoothed: np.ndarray
     coefficients: np.ndarray
-    covariance: np.ndarray
     correction: float
     r_squared: float
 
@@ -28,15 +27,13 @@ def fit_variance_function(variance: np.ndarray, design: np.ndarray, usable: np.n
     Hidiroglou, Beaumont and Yung (2019).
     """
     logs = np.log(variance[usable])
-    regression = Regression(design[usable])
-    fit = regression.fit(logs, np.ones(logs.size))
+    fit = Regression(design[usable]).fit(logs, np.ones(logs.size))
     unexplained, total = float(fit.residuals @ fit.residuals), float(np.sum((logs - logs.mean()) ** 2))
     predicted = np.exp(design @ fit.coefficients)
     correction = float(variance[usable].sum() / predicted[usable].sum())
     return VarianceFunction(
         smoothed=correction * predicted,
         coefficients=fit.coefficients,
-        covariance=fit.covariance * unexplained / regression.degrees_of_freedom,
         correction=correction,
         r_squared=1 - unexplained / total if total > 0 else 1.0,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, cast
 
@@ -14,6 +15,9 @@ from pysae_native.area.moments import NewtonRule, fay_herriot_moments, prasad_ra
 from pysae_native.area.search import Maximum, Optimum
 
 Adjusted = Literal["li_lahiri", "yoshimori_lahiri"]
+
+#: The size of a log-likelihood beyond which the likelihood cannot safely be computed with.
+LOG_RANGE = 680.0
 
 
 def scaled_noise(likelihood: Likelihood) -> np.ndarray:
@@ -91,22 +95,33 @@ class AdjustedMaximum:
 
 @dataclass(frozen=True)
 class BrentSearch:
-    """Brent's search on an interval, with the absolute tolerance of R's `optimize`. It never tries the ends."""
+    """Brent's search on an interval, with the absolute tolerance of R's `optimize`; it never tries an end.
+
+    Under Yoshimori and Lahiri's adjustment R searches the likelihood itself, not its logarithm, which ends
+    at a slightly different point. So does this rule, unless the likelihood is out of floating-point range.
+    """
 
     interval: tuple[float, float]
     adjusted: Adjusted | None = None
     tolerance: float = 2.0**-13
 
     def __call__(self, likelihood: Likelihood) -> Optimum:
-        from scipy.optimize import fminbound
-
         adjustment = Adjustment(self.adjusted, scaled_noise(likelihood)) if self.adjusted else None
 
-        def depth(area_variance: float) -> float:
+        def height(area_variance: float) -> float:
             point = likelihood.at(np.array([area_variance]))
-            return -point.value - (adjustment(point.parameters)[0] if adjustment else 0.0)
+            return point.value + (adjustment(point.parameters)[0] if adjustment else 0.0)
+
+        if self.adjusted == "yoshimori_lahiri":
+            found = self._maximise(lambda value: float(np.exp(min(height(value), LOG_RANGE))))
+            if abs(height(found.parameters[0])) < LOG_RANGE:
+                return found
+        return self._maximise(height)
+
+    def _maximise(self, function: Callable[[float], float]) -> Optimum:
+        from scipy.optimize import fminbound
 
         best, _, failed, calls = fminbound(
-            depth, *self.interval, xtol=self.tolerance, full_output=True, disp=0
+            lambda value: -function(value), *self.interval, xtol=self.tolerance, full_output=True, disp=0
         )
         return Optimum(np.array([best]), not failed, calls)

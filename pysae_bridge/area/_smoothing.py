@@ -1,0 +1,170 @@
+"""Smoothing the variances of direct estimates before an area-level model takes them as known."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import DataWarning, InputError, choice, records_warnings, warn
+from pysae_bridge._labels import label_column, label_order, require_distinct
+from pysae_bridge._results import Result, estimate_table
+from pysae_bridge._tables import Table, as_frame, numeric_column, where
+from pysae_bridge.area._table import limits_of, sample_sizes
+from pysae_bridge.design._direct import DirectResult
+from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
+from pysae_native.area.smoothing import fit_variance_function
+
+# A variance this far below the median is a zero that rounding has left behind.
+_ROUNDED_ZERO = 1e-20
+_FAR_OUTSIDE = 10.0
+
+
+@records_warnings
+def smooth_variances(
+    data: Table,
+    *,
+    formula: str = "~ log(n)",
+    replace: str = "all",
+    domain: str | None = None,
+    estimate: str | None = None,
+    variance: str | None = None,
+    sample_size: str | None = None,
+    confidence: float = 0.95,
+) -> Result:
+    """Replace the noisy variances of direct estimates by a generalised variance function.
+
+    The logarithm of the variance is regressed on `formula`, over the areas whose variance is positive, and
+    the fit is scaled to keep their sum. Areas whose variance is 0 or missing get one too.
+
+    Parameters
+    ----------
+    data
+        A result of `direct`, whose indicators are smoothed one by one; or a table with a row per area.
+    formula
+        The right side of the regression. For a result it may use `n`, `estimate` and the columns of
+        `.details`, such as `effective_n`. For a table it may use any column, and `n` for `sample_size`.
+    replace
+        `"all"` variances, or only the `"unusable"` ones, which are 0 or missing.
+    domain, estimate, variance, sample_size
+        For a table, the columns of labels, direct estimates, their variances and sample sizes.
+    confidence
+        The level of the intervals.
+
+    Returns
+    -------
+    Result
+        The same estimates with the smoothed variances as `mse`, ready for `fay_herriot(direct=...)`.
+        `.details` gains `raw_variance`, and `.facts` the fitted function.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> survey = sb.example_data().survey
+    >>> direct = sb.direct("income", survey, domain="district", weights="weight")
+    >>> smoothed = sb.smooth_variances(direct, formula="~ log(n) + log(estimate)")
+    >>> smoothed.estimates["estimate"].equals(direct.estimates["estimate"])
+    True
+    """
+    everywhere = choice("replace", replace, ("all", "unusable")) == "all"
+    columns = {"domain": domain, "estimate": estimate, "variance": variance, "sample_size": sample_size}
+    if isinstance(data, Result):
+        if given := [name for name, value in columns.items() if value is not None]:
+            raise InputError(f"{given[0]}= names a column of a table, but data is a result. Leave it out.")
+        direct, predictors = data, data.estimates.with_columns(data.details.get_columns())
+    else:
+        direct, predictors = _from_table(as_frame(data), domain, estimate, variance, sample_size)
+    model = parse_formula(formula, predictors, response=False)
+    if model.response is not None:
+        raise InputError(f"formula={formula!r} must have no left side. Write it as in '~ log(n)'.")
+
+    table = direct.estimates
+    values, raw = table["estimate"].to_numpy(), table["mse"].to_numpy()
+    smoothed, limits, facts = raw.copy(), np.empty((2, table.height)), {}
+    for indicator in table["indicator"].unique(maintain_order=True):
+        mine = (table["indicator"] == indicator).to_numpy()
+        limits[:, mine] = np.array(limits_of(direct, indicator))[:, None]
+        rows = mine & ~np.isnan(values)
+        labels = table["domain"].filter(rows)
+        smoothed[rows], facts[f"variance function of {indicator}"] = _smooth(
+            model, predictors.filter(rows), raw[rows], labels, indicator, everywhere
+        )
+    estimates = estimate_table(
+        table["domain"],
+        table["indicator"].to_list(),
+        values,
+        smoothed,
+        table["n"].to_numpy(),
+        table["in_sample"].to_numpy(),
+        confidence=confidence,
+        limits=(limits[0], limits[1]),
+        explained=True,
+    )
+    return dataclasses.replace(
+        direct,
+        title="Direct estimates with smoothed variances",
+        facts={**direct.facts, **facts, "variances replaced": replace.lower(), "confidence": confidence},
+        estimates=table.with_columns(estimates.get_columns()),
+        details=pl.DataFrame(
+            [*direct.details.drop("raw_variance", strict=False), table["mse"].alias("raw_variance")]
+        ),
+    )
+
+
+def _smooth(
+    model: Formula, frame: pl.DataFrame, raw: np.ndarray, labels: pl.Series, indicator: str, everywhere: bool
+) -> tuple[np.ndarray, str]:
+    usable = raw > 0
+    if not usable.any():
+        raise InputError(
+            f"No area has a positive variance of '{indicator}', so there is nothing to smooth from. Estimate "
+            "the variances first, or leave that indicator out."
+        )
+    usable &= raw > _ROUNDED_ZERO * np.median(raw[usable])
+    coding = learn_coding(model, frame.filter(usable), areas=labels.filter(usable))
+    design = coding.matrix(frame, areas=labels)
+    check_rank(design[usable], coding.names, rows=f"areas with a positive variance of '{indicator}'")
+    fit = fit_variance_function(raw, design, usable)
+    known = fit.smoothed[usable]
+    far = (fit.smoothed > _FAR_OUTSIDE * known.max()) | (fit.smoothed < known.min() / _FAR_OUTSIDE)
+    if far.any():
+        warn(
+            f"The variance function of '{indicator}' is extrapolated more than tenfold beyond its fitted "
+            f"values in {where(far, labels)}. Check these areas, or use a simpler formula.",
+            DataWarning,
+        )
+    terms = " ".join(
+        f"{value:+.4g}" + f" {name}" * (name != "(Intercept)")
+        for name, value in zip(coding.names, fit.coefficients, strict=True)
+    )
+    account = (
+        f"{fit.correction:.4g} exp({terms.lstrip('+')}), from {usable.sum():,} of {usable.size:,} areas, "
+        f"R-squared {fit.r_squared:.2f}"
+    )
+    return fit.smoothed if everywhere else np.where(usable, raw, fit.smoothed), account
+
+
+def _from_table(
+    frame: pl.DataFrame,
+    domain: str | None,
+    estimate: str | None,
+    variance: str | None,
+    sample_size: str | None,
+) -> tuple[Result, pl.DataFrame]:
+    if domain is None or estimate is None or variance is None:
+        raise InputError(
+            "For a table, name its columns in domain=, estimate= and variance=. A result of direct() needs "
+            "none."
+        )
+    labels = label_column(frame, domain)
+    require_distinct(labels)
+    frame = frame[label_order(labels)]
+    labels = frame[domain]
+    values = numeric_column(frame, estimate, "estimate", areas=labels, allow_missing=True)
+    raw = numeric_column(frame, variance, "variance", areas=labels, allow_missing=True, sign="non-negative")
+    sampled = ~np.isnan(values)
+    n = sample_sizes(frame, sample_size, sampled, labels)
+    table = estimate_table(labels, "mean", values, np.where(sampled, raw, np.nan), n, sampled, explained=True)
+    direct = DirectResult(title="", estimates=table, outcome=estimate, domain=domain, _limits={})
+    return direct, frame if n is None or "n" in frame.columns else frame.with_columns(table["n"])

@@ -1,0 +1,224 @@
+"""Choosing the terms of a Fay-Herriot model by an information criterion, one at a time."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import (
+    DataWarning,
+    InputError,
+    choice,
+    collect_warnings,
+    did_you_mean,
+    listing,
+    records_warnings,
+    resolve_seed,
+    warn,
+    whole_number,
+)
+from pysae_bridge._labels import find_labels
+from pysae_bridge._results import Result
+from pysae_bridge._tables import Table, as_frame
+from pysae_bridge.area._fay_herriot import fay_herriot
+from pysae_bridge.area._options import MeasurementError
+from pysae_bridge.area._result import FayHerriotResult
+from pysae_bridge.formula import Formula, parse_formula
+
+_BOOTSTRAP_CRITERIA = ("aicc", "aicb1", "aicb2", "kicc", "kicb1", "kicb2")
+_FINAL_OPTIONS = ("method", "mse", "intervals", "confidence", "progress")
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A model on the path, the `change` that led to it, and the value of each change tried from it."""
+
+    formula: Formula
+    change: str
+    value: float
+    tried: dict[str, float]
+
+
+def search_terms(
+    start: Formula,
+    lower: Formula,
+    upper: Formula,
+    score: Callable[[Formula], float],
+    direction: str,
+    steps: int,
+) -> list[Step]:
+    """Take the best single change until none improves; ties go to the current model, then the earlier change.
+
+    As in R, a term is dropped only if no other contains it, and added only once those it contains are in.
+    """
+    path = [Step(start, "start", score(start), {})]
+    seen = {_key(start)}
+    while len(path) <= steps:
+        current = path[-1]
+        candidates = dict(_changes(current.formula, lower, upper, direction))
+        current.tried.update({change: score(model) for change, model in candidates.items()})
+        best = min(current.tried, key=current.tried.__getitem__, default=None)
+        if best is None or not current.tried[best] < current.value or _key(candidates[best]) in seen:
+            break
+        path.append(Step(candidates[best], best, current.tried[best], {}))
+        seen.add(_key(candidates[best]))
+    return path
+
+
+def term_sets(model: Formula) -> dict[frozenset[str], str]:
+    """Each term's label by its variables, so that a:b and b:a are one term."""
+    return {
+        frozenset(map(str, term)): label for term, label in zip(model.terms, model.term_labels, strict=True)
+    }
+
+
+def _key(model: Formula) -> frozenset[frozenset[str]]:
+    return frozenset(term_sets(model))
+
+
+def _changes(model: Formula, lower: Formula, upper: Formula, direction: str) -> Iterator[tuple[str, Formula]]:
+    present, kept = term_sets(model), term_sets(lower)
+    absent = {term: label for term, label in term_sets(upper).items() if term not in present}
+    if direction != "forward" and (model.intercept or len(present) > 1):
+        for term, label in present.items():
+            if term not in kept and not any(term < other for other in present):
+                yield f"- {label}", model.with_terms(name for name in present.values() if name != label)
+    if direction != "backward":
+        for term, label in absent.items():
+            if not any(other < term for other in absent):
+                yield f"+ {label}", model.with_terms([*present.values(), label])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class StepwiseResult(FayHerriotResult):
+    """The fit of the chosen model. `steps` has the path to it: `step, change, formula, criterion`."""
+
+    steps: pl.DataFrame
+
+    def _tables(self) -> dict[str, pl.DataFrame]:
+        return {"Steps": self.steps, **super()._tables()}
+
+
+@records_warnings
+def stepwise(
+    formula: str,
+    data: Table,
+    *,
+    criterion: str = "aic",
+    direction: str = "both",
+    keep: str | Sequence[str] = (),
+    replicates: int = 200,
+    seed: int | None = None,
+    **options: Any,
+) -> StepwiseResult:
+    """Choose among the terms of a Fay-Herriot model, and fit the chosen one.
+
+    Models are compared by maximum likelihood, on the same areas. The MSEs of the final fit do not allow
+    for the selection.
+
+    Parameters
+    ----------
+    formula, data
+        The largest model, and the table of areas.
+    criterion
+        `"aic"`, `"bic"` or `"kic"`; or a bootstrap variant: `"aicc"`, `"aicb1"`, `"aicb2"`, `"kicc"`,
+        `"kicb1"` or `"kicb2"`.
+    direction
+        `"both"` and `"backward"` start from the largest model, `"forward"` from the terms in `keep`.
+    keep
+        Terms that every model has.
+    replicates, seed
+        For a bootstrap criterion, under which every model gets the same draws, and for the final fit.
+    **options
+        Those of `fay_herriot`, such as `domain=` and `variance=`. `method=`, `mse=` and `intervals=` apply
+        to the final fit.
+
+    Returns
+    -------
+    StepwiseResult
+        As from `fay_herriot`, with the chosen `.formula` and the `.steps` that led to it.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> country = sb.example_data()
+    >>> direct = sb.direct("income", country.survey, domain="district", weights="weight")
+    >>> chosen = sb.stepwise(
+    ...     "~ employed + age + y", country.districts, domain="district", direct=direct, criterion="bic"
+    ... )
+    >>> chosen.formula
+    '~ employed'
+    """
+    criterion = choice("criterion", criterion, ("aic", "bic", "kic", *_BOOTSTRAP_CRITERIA))
+    direction = choice("direction", direction, ("both", "backward", "forward"))
+    count = whole_number("replicates", replicates, at_least=1) if criterion in _BOOTSTRAP_CRITERIA else 0
+    seed = resolve_seed(seed) if count else seed
+    if isinstance(options.get("method"), MeasurementError):
+        raise InputError(
+            "A model with MeasurementError has no likelihood to select by. Choose its terms first."
+        )
+    frame = as_frame(data)
+    shared = {name: value for name, value in options.items() if name not in _FINAL_OPTIONS}
+
+    # The largest model settles which areas are complete, so that every model is fitted to those.
+    with collect_warnings(quiet=True) as raised:
+        largest = fay_herriot(formula, frame, method="ml", mse=None, **shared)._table
+    complete = largest.frame.select(frame.columns)
+    if complete.height < frame.height:
+        for warning in raised:
+            if isinstance(warning, DataWarning):
+                warn(str(warning), DataWarning)
+        if (direct := options.get("direct")) is not None:
+            options["direct"] = shared["direct"] = _within(direct, largest.labels)
+    upper = largest.formula
+    lower = _kept(upper, [keep] if isinstance(keep, str) else list(keep), direction)
+
+    def score(model: Formula) -> float:
+        with collect_warnings(quiet=True):
+            fit = fay_herriot(str(model), complete, method="ml", mse=None, **shared)
+            value = fit.information_criteria(replicates=count, seed=seed)[criterion]
+        if not (fit.converged and np.isfinite(value)):
+            raise InputError(
+                f"The model {model} did not converge, so it cannot be compared. Use fewer terms."
+            )
+        return value
+
+    path = search_terms(lower if direction == "forward" else upper, lower, upper, score, direction, 10_000)
+    final = fay_herriot(str(path[-1].formula), complete, replicates=replicates, seed=seed, **options)
+    fields = {field.name: getattr(final, field.name) for field in dataclasses.fields(final)}
+    fields["facts"] = {**final.facts, "selection": f"{direction}, by {criterion}"} | (
+        {"seed": seed} if count else {}
+    )
+    steps = pl.DataFrame(
+        [(number, step.change, str(step.formula), step.value) for number, step in enumerate(path)],
+        schema=["step", "change", "formula", "criterion"],
+        orient="row",
+    )
+    return StepwiseResult(**fields, steps=steps)
+
+
+def _within(direct: Result, labels: pl.Series) -> Result:
+    rows = find_labels(direct.estimates["domain"], labels) >= 0
+    details = direct.details.filter(rows) if direct.details.width else direct.details
+    return dataclasses.replace(direct, estimates=direct.estimates.filter(rows), details=details)
+
+
+def _kept(upper: Formula, keep: list[str], direction: str) -> Formula:
+    known = term_sets(upper)
+    terms = term_sets(parse_formula(f"~ {' + '.join(['1', *map(str, keep)])}", response=False))
+    for term, label in terms.items():
+        if term not in known:
+            raise InputError(
+                f"keep names '{label}', which is no term of the "
+                f"formula.{did_you_mean(label, known.values())} Its terms are {listing(known.values(), 12)}."
+            )
+    if not terms and not upper.intercept:
+        if direction == "forward":
+            raise InputError("A forward search without an intercept needs a first term. Name one in keep=.")
+        return parse_formula("~ 1", response=False)
+    return upper.with_terms(label for term, label in known.items() if any(term <= other for other in terms))
