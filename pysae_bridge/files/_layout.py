@@ -136,6 +136,8 @@ def name_columns(frame: pl.DataFrame, header: Sequence[str], options: ReadOption
             if _blank(column).all() or (not columns and _numbers_the_rows(column, options)):
                 continue
             name = f"column_{position}" if columns else ROW_NAMES
+        if re.fullmatch(r"\*|\^.*\$", name):
+            raise options.error(f"polars takes the column name {name!r} for a pattern. Rename the column.")
         columns.append(column.alias(name))
     repeated = [name for name, count in Counter(column.name for column in columns).items() if count > 1]
     if repeated:

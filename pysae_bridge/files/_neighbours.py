@@ -51,7 +51,8 @@ def read_neighbours(
     Returns
     -------
     polars.DataFrame
-        ``domain, neighbour``, one row a link, and ``weight`` unless every weight is 1.
+        ``domain, neighbour``, with a row for each direction of a link, and ``weight`` unless all links are
+        mutual and weigh 1. Pairs listed without weights are mutual.
 
     Examples
     --------
@@ -95,11 +96,12 @@ def _as_table(source: Any) -> pl.DataFrame:
 
 
 def _is_matrix(table: pl.DataFrame) -> bool:
-    """A table of two or three columns is a matrix only if its header repeats its row labels."""
+    """A table of two or three columns is a list of pairs, unless its labels or its diagonal say otherwise."""
     if table.width == table.height + 1 and set(label_text(table.to_series())) == set(table.columns[1:]):
         return True
-    square = table.width == table.height and all(dtype.is_numeric() for dtype in table.dtypes)
-    return (square and not np.diag(table.to_numpy()).any()) or (table.width > 4 and table.height > 2)
+    if table.shape == (3, 3) and all(dtype.is_numeric() for dtype in table.dtypes):
+        return not np.diag(table.to_numpy()).any()
+    return table.width > 4 or (table.width == 4 and table.height in (3, 4))
 
 
 def _from_matrix(table: pl.DataFrame, given: pl.Series | None) -> pl.DataFrame:
@@ -186,6 +188,8 @@ def _from_pairs(table: pl.DataFrame) -> pl.DataFrame:
         raise InputError(f"The weights in column '{table.columns[2]}' must be finite and not negative.")
     areas = index_labels(both)
     rows, columns = areas.codes.reshape(2, -1)[:, weights > 0]
+    if table.width == 2:
+        rows, columns, weights = np.r_[rows, columns], np.r_[columns, rows], np.r_[weights, weights]
     return _links(areas.labels, rows, columns, weights[weights > 0])
 
 
@@ -272,4 +276,6 @@ def _links(areas: pl.Series, rows: np.ndarray, columns: np.ndarray, weights: np.
             DataWarning,
         )
     table = pl.DataFrame({"domain": areas.gather(links["row"]), "neighbour": areas.gather(links["column"])})
-    return table if (links["weight"] == 1).all() else table.with_columns(links["weight"])
+    # A table without weights stands for mutual links, so one-way links keep theirs.
+    one_way = links.join(links, left_on=["row", "column"], right_on=["column", "row"], how="anti").height
+    return table.with_columns(links["weight"]) if one_way or (links["weight"] != 1).any() else table

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from pysae_bridge._labels import find_labels, index_labels, label_text
 from pysae_bridge.presentation._figure import (
@@ -19,6 +19,7 @@ from pysae_bridge.presentation._figure import (
     label_axes,
     new_figure,
     plain,
+    tick_format,
 )
 from pysae_bridge.presentation._view import View, periods_in_order
 
@@ -75,24 +76,17 @@ def cv(view: View, palette: Palette = PALETTE, *, measure: str = "cv") -> Figure
                     limit, color=FLAG_COLOURS[flag], linewidth=1, linestyle="--", label=f"{flag} above"
                 )
     # One estimate near 0 has a CV that would flatten all the others.
-    values = np.r_[before, after]
-    top = 3 * np.nanquantile(values, 0.9)
-    axis = "Coefficient of variation" if measure == "cv" else "Mean squared error"
-    if (beyond := int((values > top).sum())) and top > 0:
-        ax.plot(
-            rank[(before > top) | (after > top)],
-            np.full(((before > top) | (after > top)).sum(), top),
-            "^",
-            color=MUTED,
-            markersize=5,
-            clip_on=False,
-            label=f"{beyond} above the scale",
-        )
+    top = 3 * np.nanquantile(np.r_[before, after], 0.9)
+    beyond = rank[(before > top) | (after > top)]
+    if beyond.size and top > 0:
+        name = f"{beyond.size} above the scale"
+        dots(ax, beyond, np.full(beyond.size, top), MUTED, marker="^", clip_on=False, label=name)
         ax.set_ylim(top=top)
+    axis = "Coefficient of variation" if measure == "cv" else "Mean squared error"
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if measure == "cv":
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.yaxis.set_major_formatter(tick_format(percent=True))
     short = measure.upper()
     title = f"{short} before and after modelling" if paired else f"{short} by area"
     label_axes(ax, f"{title}: {view.caption}", f"Areas, by {'direct ' if paired else ''}{short}", axis)

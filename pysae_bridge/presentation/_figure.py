@@ -11,7 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import Formatter, FuncFormatter, ScalarFormatter
 
 from pysae_bridge.files._atomic import atomic_write
 from pysae_bridge.files._write import output_format
@@ -51,13 +52,14 @@ class _Grouped(ScalarFormatter):
         return text.replace(digits, f"{int(digits):,}") if digits.isdigit() else text
 
 
-def grouped_ticks() -> ScalarFormatter:
-    return _Grouped()
+def tick_format(*, percent: bool = False) -> Formatter:
+    return FuncFormatter(lambda share, _: f"{100 * share:g}%") if percent else _Grouped()
 
 
 def new_figure(width: float = 7.0, height: float = 4.6, columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure with a row of styled axes."""
-    figure = _Figure(figsize=(width, height), dpi=110, layout="constrained", facecolor="white")
+    layout = ConstrainedLayoutEngine(h_pad=0.09, w_pad=0.09)
+    figure = _Figure(figsize=(width, height), dpi=110, layout=layout, facecolor="white")
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(1, columns, squeeze=False)[0])
     for ax in axes:

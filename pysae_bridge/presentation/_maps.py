@@ -15,7 +15,6 @@ from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.path import Path
-from matplotlib.ticker import PercentFormatter
 
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
@@ -26,11 +25,10 @@ from pysae_bridge.presentation._figure import (
     INK,
     MUTED,
     add_legend,
-    grouped_ticks,
-    label_axes,
     new_figure,
     plain,
     saved,
+    tick_format,
 )
 from pysae_bridge.presentation._flags import PublicationRules, read_rules
 from pysae_bridge.presentation._view import View, choose_view, full_table
@@ -58,7 +56,8 @@ def map_result(
     """
     boundaries = read_shapes(shapes, domain, layer)
     rules = read_rules(flags)
-    table = full_table(result, rules)
+    # A map of the CVs shows why estimates are suppressed, and gives none of them away.
+    table = full_table(result, rules, intact=str(value).lower() == "cv")
     value = choice("value", value, [c.name for c in table.get_columns()[1:] if c.dtype.is_numeric()])
     level = matching_level(table, boundaries) if level is None else level
     view = choose_view(table, rules, indicator=indicator, period=period, level=level)
@@ -119,7 +118,7 @@ def choropleth(
     # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
     aspect = 1 / max(np.cos(np.radians((bottom + top) / 2)), 0.2) if shapes.in_degrees else 1.0
     shape = aspect * (top - bottom) / ((right - left) or 1)
-    figure, (ax,) = new_figure(7.4, float(np.clip(6.2 * shape + 1.0, 3.2, 8.5)))
+    figure, (ax,) = new_figure(7.4, float(np.clip(6.2 * shape + 1.1 + 0.2 * len(notes), 3.2, 8.5)))
     width = float(np.clip(5 / np.sqrt(len(outlines)), 0.03, 0.7))
 
     def draw(chosen: np.ndarray, **style: Any) -> None:
@@ -133,7 +132,7 @@ def choropleth(
             norm, colours or colormaps["OrRd" if "cv" in value or value == "mse" else "YlGnBu"]
         )
         draw(known, facecolor=scale.to_rgba(values[known]), edgecolor=MUTED)
-        ticks = PercentFormatter(1) if value.endswith("cv") else grouped_ticks()
+        ticks = tick_format(percent=value.endswith("cv"))
         bar = figure.colorbar(scale, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks)
         bar.outline.set_visible(False)  # type: ignore[operator]
         bar.ax.tick_params(labelsize=9, colors=MUTED, labelcolor=INK)
@@ -161,9 +160,12 @@ def choropleth(
     ax.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin), aspect=aspect)
     ax.set(xticks=[], yticks=[])
     ax.spines[:].set_visible(False)
-    label_axes(ax, f"{name}: {view.caption}")
-    ax.set_xlabel("\n".join(plain(line, 200) for note in notes for line in textwrap.wrap(note, 95)[:3]))
-    ax.xaxis.label.set(fontsize=8, color=MUTED)
+    # On the figure, since the layout does not keep room round axes of a fixed shape.
+    heading = plain(f"{name}: {view.caption}")
+    figure.suptitle(heading, x=0.015, ha="left", fontsize=11, fontweight="bold", color=INK)
+    if notes:
+        lines = [plain(line, 200) for note in notes for line in textwrap.wrap(note, 95)[:3]]
+        ax.set_xlabel("\n".join(lines), fontsize=8, color=MUTED)
     return figure
 
 

@@ -115,6 +115,7 @@ def _name_points(ax: Axes, table: pl.DataFrame, x: np.ndarray, y: np.ndarray, ro
         if any(abs(across[row] - across[i]) < 0.15 and abs(up[row] - up[i]) < 0.045 for i in done):
             continue
         done.append(row)
+        dots(ax, [x[row]], [y[row]], INK, markersize=4)
         side = -1 if across[row] > 0.7 else 1
         ax.annotate(
             plain(label_text(table["domain"].gather([int(row)]))[0], 24),

@@ -75,7 +75,7 @@ def plot_result(
         kind = choice("kind", kind, _NEEDS)
     rules = read_rules(flags)
     # The CV plot shows why estimates are suppressed, and gives none of them away.
-    table = full_table(result, None if kind == "cv" else rules)
+    table = full_table(result, rules, intact=kind == "cv")
     view = choose_view(
         table, rules, indicator=indicator, period=period, level=level, every_period=kind == "series"
     )

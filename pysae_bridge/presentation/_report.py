@@ -19,7 +19,7 @@ from pysae_bridge._summary import display
 from pysae_bridge.files._shapes import Shapes, read_shapes
 from pysae_bridge.files._write import output_format
 from pysae_bridge.presentation._figure import as_png
-from pysae_bridge.presentation._flags import FLAGS, PublicationRules, flag_result, read_rules
+from pysae_bridge.presentation._flags import FLAGS, PublicationRules, read_rules
 from pysae_bridge.presentation._maps import choropleth, matching_level
 from pysae_bridge.presentation._page import TEMPLATES, write_page
 from pysae_bridge.presentation._plots import ESTIMATE_PLOTS, MODEL_PLOTS, estimate_kinds, model_kinds
@@ -112,7 +112,7 @@ def write_report(
 
 def precision_table(result: Result, rules: PublicationRules | None) -> pl.DataFrame:
     """For each indicator and level: how precise the estimates are, and how much more than the direct ones."""
-    table = full_table(result, None)
+    table = full_table(result, rules, intact=True)
     sampled, cv = pl.col("in_sample"), pl.col("cv")
     measures = {
         "areas": pl.col("domain").n_unique(),
@@ -131,7 +131,6 @@ def precision_table(result: Result, rules: PublicationRules | None) -> pl.DataFr
             "areas improved": (ratio < 1).filter(both).mean(),
         }
     if rules is not None:
-        table = table.with_columns(flag_result(result, rules)["flag"])
         measures |= {flag: (pl.col("flag") == flag).sum() for flag in FLAGS}
     keys = [name for name in ("indicator", "level") if name in table.columns]
     summary = table.group_by(keys, maintain_order=True).agg(**measures)
@@ -164,7 +163,7 @@ def _tiles(
 
 def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | None) -> list[dict[str, Any]]:
     """Plots, maps and the table of each indicator."""
-    table, intact = full_table(result, rules), full_table(result, None)
+    table, intact = full_table(result, rules), full_table(result, rules, intact=True)
     indicators = table["indicator"].unique(maintain_order=True)
     sections = []
     for position, indicator in enumerate(indicators):
@@ -177,7 +176,7 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
                     indicator=indicator,
                     every_period=kind == "series",
                 )
-                for kind in ("comparison", "cv", "series", "intervals")
+                for kind in ("comparison", "intervals", "cv", "series")
             }
             pictures = [
                 _picture(ESTIMATE_PLOTS[kind](view), _CAPTIONS[kind])
@@ -185,8 +184,11 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
                 if kind in estimate_kinds(view)
             ]
             if shapes is not None:
-                view = choose_view(table, rules, indicator=indicator, level=matching_level(table, shapes))
-                maps = [_picture(choropleth(view, shapes, v), "") for v in ("estimate", "cv") if view.has(v)]
+                maps, level = [], matching_level(table, shapes)
+                for value, source in (("estimate", table), ("cv", intact)):
+                    view = choose_view(source, rules, indicator=indicator, level=level)
+                    if view.has(value):
+                        maps.append(_picture(choropleth(view, shapes, value), ""))
                 pictures = maps + pictures
         rows = table.filter(pl.col("indicator") == indicator)
         shown = rows.select(name for name in _SHOWN if name in rows and rows[name].is_not_null().any())
@@ -202,9 +204,10 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
 
 def _picture(figure: Figure, caption: str) -> dict[str, Any]:
     width, height = (round(96 * inches) for inches in figure.get_size_inches())
-    title = "; ".join(filter(None, (ax.get_title("left") for ax in figure.axes))).replace(r"\$", "$")
+    title = figure.get_suptitle() or "; ".join(ax.get_title("left") for ax in figure.axes)
     png = base64.b64encode(as_png(figure)).decode()
-    return {"png": png, "title": title, "caption": caption, "width": width, "height": height}
+    span = "wide" if width > 800 else "tall" if height > 1.1 * width else ""
+    return {"png": png, "title": title, "caption": caption, "width": width, "height": height, "span": span}
 
 
 def _table(frame: pl.DataFrame, most_rows: int, *, shared_decimals: bool = False) -> _Table:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,9 @@ class View:
         return self.rows["in_sample"].to_numpy()
 
 
-def full_table(result: Result, rules: PublicationRules | None) -> pl.DataFrame:
+def full_table(result: Result, rules: PublicationRules | None, *, intact: bool = False) -> pl.DataFrame:
     """Estimates, flags and details, with `direct_cv` where the direct estimates have variances."""
-    table = published(result, rules, details=True)
+    table = published(result, replace(rules, blank=False) if rules and intact else rules, details=True)
     if {"direct", "direct_variance"} <= set(table.columns) and "direct_cv" not in table.columns:
         cv = pl.col("direct_variance").sqrt() / pl.col("direct").abs()
         table = table.with_columns(direct_cv=pl.when(cv.is_finite()).then(cv))
