@@ -13,12 +13,19 @@ from pysae_bridge._errors import InputError, listing
 from pysae_bridge._tables import column, is_missing, where
 
 _LARGEST_EXACT = {pl.Float32: 2.0**24, pl.Float64: 2.0**53}
+_SHORT = 2_000  # below this many labels, plain Python is quicker than starting a polars query
 _PUNCTUATION_ORDER = "\t\n _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _PLAIN_LETTERS = str.maketrans({"ø": "o", "đ": "d", "ł": "l", "æ": "ae", "œ": "oe"})
 
 
 def label_text(labels: pl.Series) -> pl.Series:
     """The text under which labels meet: 7, 7.0 and "7" are one label, and "007" is another."""
+    if (
+        labels.dtype == pl.String
+        and len(labels) < _SHORT
+        and "".join(filter(None, labels.to_list())).isascii()
+    ):
+        return labels
     if labels.dtype == pl.Boolean:
         return labels.cast(pl.String).str.to_uppercase()
     if labels.dtype.is_decimal():
@@ -141,6 +148,10 @@ def _positions(wanted: pl.Series, available: pl.Series) -> np.ndarray:
 
 def find_labels(wanted: pl.Series, available: pl.Series) -> np.ndarray:
     """The first position in `available` of each wanted label, or -1. Fast on long columns."""
+    if len(wanted) + len(available) < _SHORT:
+        lookup = {label: i for i, label in reversed(list(enumerate(label_text(available).to_list())))}
+        lookup[None] = -1
+        return np.array([lookup.get(label, -1) for label in label_text(wanted).to_list()], dtype=np.int64)
     if wanted.dtype.is_integer() and wanted.dtype == available.dtype:
         return _positions(wanted, available)
     text = label_text(available)

@@ -141,6 +141,7 @@ class Reportable(Described):
         *,
         shapes: Any = None,
         domain: str | None = None,
+        layer: str | None = None,
         flags: PublicationRules | bool | None = None,
         title: str | None = None,
     ) -> None:
@@ -150,7 +151,7 @@ class Reportable(Described):
         """
         from pysae_bridge.presentation._report import write_report
 
-        write_report(self, path, shapes=shapes, domain=domain, flags=flags, title=title)
+        write_report(self, path, shapes=shapes, domain=domain, layer=layer, flags=flags, title=title)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -181,14 +182,17 @@ class Result(Reportable):
         """The estimates as a pandas frame."""
         return self.estimates.to_pandas()
 
-    def write(self, path: FilePath, *, flags: PublicationRules | bool | None = None) -> None:
+    def write(
+        self, path: FilePath, *, flags: PublicationRules | bool | None = None, details: bool = False
+    ) -> None:
         """Write the estimates to a `.csv`, `.parquet` or `.xlsx` file, whole or not at all.
 
-        `flags` adds publication flags, by these rules or, if `True`, by the default ones.
+        `flags` adds publication flags, by these rules or, if `True`, by the default ones. `details` adds
+        the columns of `.details`.
         """
         from pysae_bridge.files._write import write_result
 
-        write_result(self, path, flags=flags)
+        write_result(self, path, flags=flags, details=details)
 
     def flags(self, rules: PublicationRules | None = None) -> pl.DataFrame:
         """The estimates with a publication flag: publish, caution or suppress."""
@@ -203,16 +207,19 @@ class Result(Reportable):
         indicator: str | None = None,
         period: Any = None,
         level: str | None = None,
+        flags: PublicationRules | bool | None = None,
         path: FilePath | None = None,
     ) -> Figure:
         """Draw the estimates, and save the figure if a `path` is given.
 
-        `kind` is `"comparison"` (direct against model), `"cv"` or `"intervals"`; for a fit also `"qq"`,
-        `"residuals"` or `"influence"`. `indicator`, `period` and `level` choose the rows.
+        `kind` is `"comparison"` (direct against model), `"cv"`, `"intervals"` or, for a panel, `"series"`;
+        for a fit also `"qq"`, `"residuals"` or `"influence"`. `indicator`, `period` and `level` choose rows.
         """
         from pysae_bridge.presentation._plots import plot_result
 
-        return plot_result(self, kind, indicator=indicator, period=period, level=level, path=path)
+        return plot_result(
+            self, kind, indicator=indicator, period=period, level=level, flags=flags, path=path
+        )
 
     def map(
         self,
@@ -221,6 +228,7 @@ class Result(Reportable):
         domain: str,
         indicator: str | None = None,
         value: str = "estimate",
+        layer: str | None = None,
         period: Any = None,
         level: str | None = None,
         flags: PublicationRules | bool | None = None,
@@ -228,7 +236,8 @@ class Result(Reportable):
     ) -> Figure:
         """Draw a choropleth map of the column `value`. Needs the `maps` extra.
 
-        `shapes` is a GeoJSON, GeoPackage or shapefile, or a GeoDataFrame; `domain` is its column of labels.
+        `shapes` is a GeoJSON, GeoPackage or shapefile, or a GeoDataFrame; `domain` is its column of labels,
+        and `layer` chooses among the layers of a file.
         """
         from pysae_bridge.presentation._maps import map_result
 
@@ -238,6 +247,7 @@ class Result(Reportable):
             domain=domain,
             indicator=indicator,
             value=value,
+            layer=layer,
             period=period,
             level=level,
             flags=flags,

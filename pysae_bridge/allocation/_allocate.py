@@ -10,7 +10,7 @@ import numpy as np
 
 from pysae_bridge._errors import InputError, number, records_warnings, whole_number
 from pysae_bridge._labels import label_column, label_order, require_distinct
-from pysae_bridge._tables import Table, as_frame, numeric_column
+from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column
 from pysae_bridge.allocation._plan import Plan, solve
 from pysae_bridge.allocation._sweep import AllocationSweep, PlanningTable, sweep
 
@@ -52,11 +52,12 @@ class Allocation(PlanningTable):
         }
         return sweep(self._plan, {name: values for name, values in grid.items() if values is not None})
 
-    def plot(self) -> Figure:
-        """Draw each domain's sample size and standard error against its population."""
+    def plot(self, *, path: FilePath | None = None) -> Figure:
+        """Draw each domain's sample size and standard error against its population. A `path` saves it."""
         from pysae_bridge.allocation._plots import plot_allocation
+        from pysae_bridge.presentation._figure import saved
 
-        return plot_allocation(self.table, self._plan.size)
+        return saved(plot_allocation(self.table, self._plan.size), path)
 
 
 @records_warnings

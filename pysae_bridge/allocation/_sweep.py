@@ -60,7 +60,9 @@ class AllocationSweep(PlanningTable):
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"National precision": self.national}
 
-    def plot(self, kind: str = "sizes", *, domains: Sequence[Any] | None = None) -> Figure:
+    def plot(
+        self, kind: str = "sizes", *, domains: Sequence[Any] | None = None, path: FilePath | None = None
+    ) -> Figure:
         """Draw the sweep as Longford (2006) does.
 
         Parameters
@@ -71,21 +73,24 @@ class AllocationSweep(PlanningTable):
             `"domains"`: some domains' sample sizes along the longest sweep (figures 3 and 5).
         domains
             For `"domains"`; by default the smallest, the median and the largest.
+        path
+            A file to save the figure in.
         """
         from pysae_bridge.allocation import _plots
+        from pysae_bridge.presentation._figure import saved
 
         settings, plan = self.national.columns[:-2], self._plan
         kind = choice("kind", kind, ("sizes", "national", "domains"))
         if kind == "sizes":
-            return _plots.plot_sizes(self.table, settings, plan.size)
+            return saved(_plots.plot_sizes(self.table, settings, plan.size), path)
         if kind == "national":
-            return _plots.plot_national(self.national, settings)
+            return saved(_plots.plot_national(self.national, settings), path)
         if domains is None:
             chosen = np.argsort(plan.size)[np.unique([0, plan.size.size // 2, plan.size.size - 1])]
         else:
             wanted = as_series(domains, "domains")
             chosen = match_labels(wanted, plan.domains, source="domains", target="data", remedy="Check them.")
-        return _plots.plot_domains(self.table, settings, plan.domains.gather(chosen))
+        return saved(_plots.plot_domains(self.table, settings, plan.domains.gather(chosen)), path)
 
 
 @records_warnings

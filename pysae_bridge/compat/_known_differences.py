@@ -73,10 +73,11 @@ _TABLE = (
     ),
     Difference(
         "sae-B7",
-        Kind.BREAKDOWN,
+        Kind.WRONG_FORMULA,
         "sae::eblupSFH; emdi::fh",
-        "R moves a spatial correlation of ±0.999 to ±1, where the model is not defined.",
-        "The correlation stays inside (-1, 1), with a BoundaryWarning.",
+        "R moves a spatial correlation of ±0.999 to ±1, outside the parameter space.",
+        "pysae_bridge.fay_herriot(neighbours=...) stays inside (-1, 1) and flags the boundary. Where ±1 "
+        "makes the model singular R fails, and compat keeps ±0.999.",
     ),
     Difference(
         "sae-B8",
@@ -198,11 +199,12 @@ _TABLE = (
     ),
     Difference(
         "emdi-fh-Q7",
-        Kind.BREAKDOWN,
+        Kind.WRONG_FORMULA,
         "emdi::fh",
-        "R's bias-corrected arcsine back-transformation can give 0 for a share near 1, or for a very "
-        "precise one.",
-        "Such shares get the correct integral.",
+        "R's bias-corrected arcsine back-transformation drops the probability of a share of 1, so shares "
+        "near 1 come out too low, even as 0.",
+        'pysae_bridge.fay_herriot(transform="arcsine") counts it. R\'s quadrature also misses the peak of '
+        "a very precise share; compat does not.",
     ),
     Difference(
         "emdi-fh-Q8",
@@ -233,7 +235,8 @@ _TABLE = (
         Kind.CONVENTION,
         "emdi::combine_data, fh, benchmark",
         "combine_data sorts the rows, while corMatrix, Ci and share are still read by position.",
-        "pysae_bridge.fay_herriot matches every table by label.",
+        "A pandas corMatrix or share that is labelled with the domains is matched by label, with a "
+        "warning. pysae_bridge.fay_herriot matches every table by label.",
     ),
     Difference(
         "emdi-fh-Q12",

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from pysae_bridge._errors import whole_number
 from pysae_native.r_random import RStream
@@ -11,12 +13,17 @@ from pysae_native.r_random import RStream
 _stream = RStream()
 
 
-def set_seed(seed: int) -> None:
+def set_seed(seed: int | Sequence[int]) -> None:
     """Do as R's `set.seed`: the compat calls that follow draw R's own numbers.
 
+    The 626 integers of R's `.Random.seed` are taken too, to go on from the middle of a stream.
     As in R, one stream serves all calls, so seeded compat calls must not run in several threads at once.
     """
-    _stream.seed(whole_number("seed", seed, at_least=None))
+    words = [whole_number("seed", word, at_least=None) for word in np.ravel(np.array(seed, dtype=object))]
+    if len(words) == 1:
+        _stream.seed(words[0])
+    else:
+        _stream.state = words
 
 
 def r_stream(seed: int | None = None) -> RStream:

@@ -148,5 +148,8 @@ def test_a_sweep_repeats_single_allocations_and_draws_them():
     assert sweep.table.filter(exponent=1, national_priority=10)[:, 2:].equals(single.table)
     assert len(sweep.plot("sizes").axes[0].lines) == 6
     assert sweep.plot("national").axes[0].lines[0].get_ydata()[0] == pytest.approx(0.14393, abs=5e-6)
-    assert [axes.get_title() for axes in sweep.plot("domains", domains=["AI", "ZH"]).axes] == ["AI", "ZH"]
+    assert [axes.get_title("left")[-2:] for axes in sweep.plot("domains", domains=["AI", "ZH"]).axes] == [
+        "AI",
+        "ZH",
+    ]
     assert list(single.plot().axes[0].lines[0].get_ydata()) == single.table["n"].to_list()

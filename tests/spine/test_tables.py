@@ -67,6 +67,18 @@ def test_labels_meet_across_types():
     ]
 
 
+@pytest.mark.parametrize("dtype", [pl.Int16, pl.Int64, pl.Float64, pl.String, pl.Categorical])
+@pytest.mark.parametrize("absent", [[], [5], [None]])
+def test_long_columns_match_as_short_ones_do(dtype, absent):
+    def typed(values):
+        return pl.Series(values, dtype=pl.Int64).cast(pl.String).cast(dtype)
+
+    wanted = [-20_000, 7, 20_000, *absent]
+    for available in ([20_000, 7, -20_000], [20_000, 7, -20_000, 7, None]):
+        found = find_labels(typed(wanted * 5000), typed(available))
+        assert found.tolist() == [2, 1, 0, *[-1 for _ in absent]] * 5000
+
+
 def test_lost_leading_zeros_are_explained():
     with pytest.raises(sb.InputError, match="'007' and '7' differ only in leading zeros"):
         match_labels(pl.Series(["007"]), pl.Series("id", [7]), source="a", target="b", remedy="")
@@ -91,7 +103,7 @@ def test_the_order_of_domains_does_not_depend_on_their_type(dtype):
 
 def test_collation_is_that_of_an_english_locale():
     ordered = ["10", "2", "a b", "a-b", "a1", "ab", "aB", "Ab", "äb", "ac"]
-    assert sorted(ordered[::-1], key=collation_key) == ordered
+    assert sorted(set(ordered), key=collation_key) == ordered
 
 
 def test_the_result_table_keeps_intervals_in_range_and_warns_of_a_negative_mse():

@@ -1,0 +1,172 @@
+"""What all commands share: reading files, showing and writing a result, and reporting bad input."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import asdict, dataclass, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pysae_native.errors import InputError, SaeWarning
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Writer = tuple[Path | None, Callable[[Path], object]]
+
+
+def option(explanation: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
+    """An option whose default, if it is None, is that of the Python function."""
+    return typer.Option(*names, help=explanation, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set."""
+    return {
+        name: value
+        for name, value in options.items()
+        if not (value is None or (isinstance(value, list) and not value))
+    }
+
+
+def number_or_column(text: str | None) -> float | str | None:
+    """The value of an option that takes a number, or else a column's name."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def names(values: list[str] | None) -> list[str] | None:
+    """The values of an option that may be repeated, or separated by commas."""
+    return [name.strip() for value in values for name in value.split(",")] if values else None
+
+
+_READING, _WRITING = "Reading files", "Output"
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The options of `read_table`. The last three concern only the command's main file."""
+
+    encoding: Annotated[str | None, option("Encoding of text files, such as cp1250.", panel=_READING)] = None
+    separator: Annotated[str | None, option("The character between cells.", panel=_READING)] = None
+    decimal: Annotated[str | None, option("The decimal mark: . or ,", panel=_READING)] = None
+    missing_values: Annotated[list[str] | None, option("A cell that means missing.", panel=_READING)] = None
+    sheet: Annotated[str | None, option("The sheet of the main file.", panel=_READING)] = None
+    skip_rows: Annotated[int | None, option("Rows above the main file's header.", panel=_READING)] = None
+    text: Annotated[list[str] | None, option("A main-file column to keep as text.", panel=_READING)] = None
+
+    def main(self, path: Path) -> pl.DataFrame:
+        from pysae_bridge.files._read import read_table
+
+        return read_table(path, **given(**asdict(self)))
+
+    def other(self, path: Path | None) -> pl.DataFrame | Path | None:
+        """A further table. Without reading options it stays a path, so a census can be read in blocks."""
+        shared = Reader(self.encoding, self.separator, self.decimal, self.missing_values)
+        if path is None or shared == Reader() or path.is_dir() or path.suffix.lower() == ".parquet":
+            return path
+        return shared.main(path)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a result goes."""
+
+    output: Annotated[
+        Path | None, option("Write the estimates: .csv, .parquet or .xlsx.", "--output", "-o", panel=_WRITING)
+    ] = None
+    report: Annotated[Path | None, option("Write an HTML quality report.", panel=_WRITING)] = None
+    plot: Annotated[Path | None, option("Write a plot: .png, .svg or .pdf.", panel=_WRITING)] = None
+    flags: Annotated[bool, option("Add publication flags.", "--flags", panel=_WRITING)] = False
+    details: Annotated[
+        bool, option("Add direct estimates and other details.", "--details", panel=_WRITING)
+    ] = False
+
+    def __post_init__(self) -> None:
+        """Refuse a file type now, not after a long run."""
+        from pysae_bridge.files._write import output_format
+
+        if self.output is not None:
+            output_format(self.output)
+
+    def deliver(self, result: Any, *more: Writer) -> None:
+        flags = self.flags or None
+        deliver(
+            result,
+            (self.output, lambda path: result.write(path, flags=flags, details=self.details)),
+            (self.report, lambda path: result.report(path, flags=flags)),
+            (self.plot, lambda path: result.plot(path=path)),
+            *more,
+        )
+
+
+def deliver(result: Any, *files: Writer) -> None:
+    """Call each writer whose path is set, so that all the files appear or none; then print the summary."""
+    from pysae_bridge.files._atomic import atomic_write_all
+
+    wanted = [(path, write) for path, write in files if path is not None]
+    with atomic_write_all([path for path, _ in wanted]) as temporaries:
+        for (path, write), temporary in zip(wanted, temporaries, strict=True):
+            try:
+                write(temporary)
+            except InputError as error:
+                raise InputError(str(error).replace(str(temporary), str(path))) from error
+    typer.echo(result.summary())
+    for path, _ in wanted:
+        typer.echo(f"Wrote {path}")
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Make a function a command.
+
+    A parameter whose type is a dataclass, such as `Reader`, becomes that class's options. An
+    `InputError` becomes one message and exit code 2.
+    """
+    parameters, groups = [], {}
+    for parameter in inspect.signature(function, eval_str=True).parameters.values():
+        members = [parameter]
+        if is_dataclass(parameter.annotation):
+            members = list(inspect.signature(parameter.annotation, eval_str=True).parameters.values())
+            groups[parameter.name] = (parameter.annotation, [member.name for member in members])
+        parameters += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
+    known = [parameter.name for parameter in parameters if "OptionInfo" in repr(parameter.annotation)]
+
+    @functools.wraps(function)
+    def run(**options: Any) -> None:
+        try:
+            for name, (group, fields) in groups.items():
+                options[name] = group(**given(**{field: options.pop(field) for field in fields}))
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", SaeWarning)
+                warnings.showwarning = functools.partial(_show_warning, known)
+                function(**options)
+        except InputError as error:
+            typer.secho(f"Error: {_as_flags(str(error), known)}", err=True, fg="red")
+            raise typer.Exit(2) from None
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _show_warning(options: Collection[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    typer.secho(f"Warning: {_as_flags(str(message), options)}", err=True, fg="yellow")
+
+
+def _as_flags(message: str, options: Collection[str]) -> str:
+    """Spell the Python arguments of a message as the command's options: `a_b=1` becomes `--a-b 1`."""
+
+    def flag(match: re.Match[str]) -> str:
+        if match[1] not in options:
+            return match[0]
+        return f"--{match[1].replace('_', '-')}{' ' + match[2] if match[2] not in ('', 'True') else ''}"
+
+    return re.sub(r"(?<![\w(])([a-z_]+)=(True|['\"\w\[]?)", flag, message)

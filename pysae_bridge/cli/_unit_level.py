@@ -1,0 +1,144 @@
+"""`pysae nested-error` and `pysae poverty-map`."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pysae_bridge as sb
+from pysae_bridge.cli import _options as shared
+from pysae_bridge.cli._command import Output, Reader, deliver, given, names, option
+from pysae_native.errors import InputError
+
+_FIT = "Model"
+PopulationDomain = Annotated[
+    str | None, option("The column of area labels there, if it is named differently.")
+]
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The options of `nested_error`."""
+
+    domain: Annotated[str | None, option("The survey's column of area labels. Required.", panel=_FIT)] = None
+    method: Annotated[
+        str | None, option("reml (default), ml, henderson, iwee, ell or survey_regression.", panel=_FIT)
+    ] = None
+    weights: Annotated[str | None, option("The column of survey weights.", panel=_FIT)] = None
+    cluster: Annotated[str | None, option("The column of clusters, for the two-fold model.", panel=_FIT)] = (
+        None
+    )
+    transform: Annotated[str | None, option("log, shifted_log, box_cox or dual.", panel=_FIT)] = None
+    power: Annotated[float | None, option("The transformation's power. By default, by REML.", panel=_FIT)] = (
+        None
+    )
+    shift: Annotated[float | None, option("A constant to add before transforming.", panel=_FIT)] = None
+    variance_factor: Annotated[str | None, option("A column of known unit variance factors.", panel=_FIT)] = (
+        None
+    )
+    heteroscedasticity: Annotated[
+        str | None, option("ELL's variance model, such as '~ age'.", panel=_FIT)
+    ] = None
+    strata: Annotated[str | None, option("The column of strata, for survey_regression.", panel=_FIT)] = None
+    fpc: Annotated[str | None, option("The column of population counts, for the same.", panel=_FIT)] = None
+    single_cluster: Annotated[
+        str | None, option("error (default), adjust, average or certainty.", panel=_FIT)
+    ] = None
+
+    def fit(self, formula: str, survey: Any, missing: str | None) -> Any:
+        if self.domain is None:
+            raise InputError("Name the survey's column of area labels with --domain.")
+        return sb.nested_error(formula, survey, **given(**asdict(self), missing=missing))
+
+
+def nested_error(
+    formula: shared.Formula,
+    data: shared.Survey,
+    *,
+    population: Annotated[Path | None, option("Each area's population means of the covariates.")] = None,
+    population_domain: PopulationDomain = None,
+    size: shared.Size = None,
+    columns: Annotated[
+        list[str] | None, option("A covariate's column in the population, as COVARIATE=COLUMN; repeat it.")
+    ] = None,
+    indicators: Annotated[list[str] | None, option("mean (default), total, or both.")] = None,
+    mse: Annotated[str | None, option("analytic (default) or bootstrap.")] = None,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = None,
+    confidence: shared.Confidence = None,
+    missing: shared.Missing = None,
+    unmatched: shared.Unmatched = None,
+    save: Annotated[Path | None, option("Save the model, with its survey data, for poverty-map.")] = None,
+    keep: Annotated[
+        list[str] | None, option("A further survey column to save, such as an identifier.")
+    ] = None,
+    fit: FitOptions,
+    read: Reader,
+    output: Output,
+) -> None:
+    """Fit a unit-level model (Battese, Harter and Fuller, 1988), and predict area means."""
+    target = given(size=size, columns=shared.mapping("columns", columns), indicators=names(indicators))
+    precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
+    prediction = target | precision | given(domain=population_domain, unmatched=unmatched)
+    if population is None and (prediction or output.output):
+        raise InputError("Estimates need --population, a table of each area's means of the covariates.")
+    model = fit.fit(formula, read.main(data), missing)
+    saving = (save, lambda path: model.save(path, keep=keep or ()))
+    if population is None:
+        deliver(
+            model, saving, (output.report, model.report), (output.plot, lambda path: model.plot(path=path))
+        )
+    else:
+        output.deliver(model.predict_means(read.other(population), **prediction), saving)
+
+
+def poverty_map(
+    formula: Annotated[str | None, typer.Argument(help="An R formula. Not with --model.")] = None,
+    data: Annotated[Path | None, typer.Argument(help="The survey. Not with --model.")] = None,
+    *,
+    census: Annotated[Path, option("The census: any table, or a folder of Parquet files.")],
+    model: Annotated[
+        Path | None, option("A model saved by nested-error, in place of formula and survey.")
+    ] = None,
+    census_domain: PopulationDomain = None,
+    indicators: shared.Indicators = None,
+    threshold: shared.Threshold = None,
+    levels: Annotated[list[str] | None, option("Census columns to report by, or 'national'.")] = None,
+    household_size: Annotated[str | None, option("The census's column of household sizes.")] = None,
+    household_id: Annotated[str | None, option("A column that links survey and census households.")] = None,
+    predictor: Annotated[str | None, option("predict's method: eb (default), ell or ell_resampled.")] = None,
+    draws: Annotated[
+        int | None, option("Simulated censuses behind inexact indicators; 100 by default.")
+    ] = None,
+    mse: Annotated[str | None, option("bootstrap (default) or wild.")] = None,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = None,
+    confidence: shared.Confidence = None,
+    missing: shared.Missing = None,
+    unmatched: shared.Unmatched = None,
+    threads: Annotated[int | None, option("By default, one for each core.")] = None,
+    client: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
+    checkpoint: Annotated[Path | None, option("A folder from which an interrupted run resumes.")] = None,
+    progress: Annotated[
+        bool | None, option("Report progress. By default, only in long runs.", "--progress/--no-progress")
+    ] = None,
+    fit: FitOptions,
+    read: Reader,
+    output: Output,
+) -> None:
+    """Estimate poverty and inequality in every area of a census."""
+    if model is None and formula is not None and data is not None:
+        fitted = fit.fit(formula, read.main(data), missing)
+    elif model is not None and formula is None and fit == FitOptions():
+        fitted = sb.load_model(model)
+    else:
+        raise InputError("Give either a formula, a survey and the model's options, or a saved --model.")
+    target = given(
+        indicators=names(indicators), threshold=shared.poverty_line(threshold), levels=names(levels)
+    )
+    rows = given(domain=census_domain, household_size=household_size, household_id=household_id)
+    estimator = given(method=predictor, draws=draws, missing=missing, unmatched=unmatched)
+    precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
+    running = given(threads=threads, client=client, checkpoint=checkpoint, progress=progress)
+    output.deliver(fitted.predict(read.other(census), **target, **rows, **estimator, **precision, **running))

@@ -1,0 +1,1 @@
+"""Production runs from a job file."""

@@ -1,0 +1,161 @@
+"""Running a job: its steps in order, then its files and its record, all together."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pysae_bridge as sb
+from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
+from pysae_bridge._tables import FilePath
+from pysae_bridge.files._atomic import atomic_write_all
+from pysae_bridge.jobs._job import FUNCTIONS, READERS, Input, Job, Reference, Step, check_arguments, read_job
+
+RECORD_VERSION = 1
+_LIBRARIES = ("numpy", "scipy", "polars", "pandas", "formulaic", "numba")
+_WRITERS = {"estimates": "write", "report": "report", "plot": "plot", "model": "save"}
+
+
+def run_job(path: FilePath) -> dict[str, Any]:
+    """Carry out a job file, and return the result of each step by name.
+
+    The job's files and a JSON record of versions, seed and hashes are written together, once every step
+    has succeeded. Paths in the job are relative to the job file.
+
+    Examples
+    --------
+    >>> import pathlib, pysae_bridge as sb
+    >>> sb.example_data().survey.write_csv("survey.csv")
+    >>> _ = pathlib.Path("job.toml").write_text('''
+    ... format_version = 1
+    ... inputs.survey = "survey.csv"
+    ... [steps.income]
+    ... call = "direct"
+    ... y = "income"
+    ... data = "@survey"
+    ... domain = "region"
+    ... write.estimates = "income.csv"
+    ... ''')
+    >>> sb.run_job("job.toml")["income"].estimates.height
+    3
+    """
+    return carry_out(read_job(Path(path)))
+
+
+def carry_out(job: Job) -> dict[str, Any]:
+    seed = resolve_seed(job.seed)
+    record: dict[str, Any] = {
+        "format_version": RECORD_VERSION,
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"pysae-bridge": sb.__version__, "python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+        "seed": seed,
+        "job": _hashes(job.path, job),
+        "inputs": {name: _hashes(source.path, job) for name, source in job.inputs.items()},
+    }
+    files = [(name, kind, path) for name, step in job.steps.items() for kind, path in step.files.items()]
+    # The temporary files come first, so that a folder that cannot be written fails before hours of work.
+    with atomic_write_all([*(path for *_, path in files), job.record]) as temporaries:
+        with collect_warnings() as raised:
+            values = {name: _load(name, source) for name, source in job.inputs.items()}
+            for name, step in job.steps.items():
+                with _within(f"step '{name}'"):
+                    values[name] = _call(name, step, values, seed)
+            for (name, kind, _), temporary in zip(files, temporaries, strict=False):
+                with _within(f"write.{kind} of step '{name}'"):
+                    _write(values[name], kind, temporary, _resolved(job.steps[name].presentation, values))
+        record["steps"] = {
+            name: {"call": step.call, "facts": dict(getattr(values[name], "facts", {}))}
+            for name, step in job.steps.items()
+        }
+        record["warnings"] = list(dict.fromkeys(f"{type(warning).__name__}: {warning}" for warning in raised))
+        record["outputs"] = {
+            _name(path, job): _sha256(temporary)
+            for (*_, path), temporary in zip(files, temporaries, strict=False)
+        }
+        temporaries[-1].write_text(
+            json.dumps(record, indent=2, default=str, ensure_ascii=False) + "\n", "utf-8"
+        )
+    return {name: values[name] for name in job.steps}
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    """Say where in the job an error arose. A value of the wrong type is the job file's fault too."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {place}: {error}") from error
+    except (TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"In {place}: a value has the wrong type or form ({error}).") from error
+
+
+def _load(name: str, source: Input) -> Any:
+    reader = READERS[source.kind]
+    # A plain table stays a path, so that a census is read in blocks.
+    if reader is None or (source.kind == "table" and not source.options):
+        return source.path
+    with _within(f"input '{name}'"):
+        return getattr(sb, reader)(source.path, **source.options)
+
+
+def _resolved(arguments: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: values[value.name] if isinstance(value, Reference) else value for key, value in arguments.items()
+    }
+
+
+def _call(name: str, step: Step, values: Mapping[str, Any], seed: int) -> Any:
+    arguments = _resolved(step.arguments, values)
+    if step.call in FUNCTIONS:
+        function = getattr(sb, step.call)
+    else:
+        function = getattr(arguments.pop("model"), step.call, None)
+        if function is None:
+            raise InputError(f"model must be a unit-level fit that has {step.call}.")
+        check_arguments(function, arguments, f"[steps.{name}]")
+    if "seed" in inspect.signature(function).parameters:
+        arguments.setdefault("seed", seed)
+    return function(**arguments)
+
+
+def _write(result: Any, kind: str, path: Path, presentation: dict[str, Any]) -> None:
+    writer = getattr(result, _WRITERS[kind], None)
+    if writer is None:
+        raise InputError(f"This step's result has no {kind} to write. Move write.{kind} to another step.")
+    accepted = inspect.signature(writer).parameters
+    writer(path=path, **{key: value for key, value in presentation.items() if key in accepted})
+
+
+def _hashes(path: Path, job: Job) -> dict[str, str]:
+    """The SHA-256 of a file, of each file in a folder, or of each part of a shapefile."""
+    if path.is_dir():
+        files = [file for file in path.rglob("*") if file.is_file()]
+    elif path.suffix.lower() == ".shp":
+        files = [path, *(file for file in path.parent.iterdir() if file.stem == path.stem)]
+    else:
+        files = [path]
+    return {_name(file, job): _sha256(file) for file in sorted(files)}
+
+
+def _name(path: Path, job: Job) -> str:
+    folder = job.path.parent
+    return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()
+
+
+def _sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(
+            f"Cannot read '{path}': {error.strerror}. Paths start from the job file's folder."
+        ) from None
