@@ -42,7 +42,7 @@ def overlap_test(
 def curvature_test(
     y: np.ndarray, design: np.ndarray, variance: np.ndarray, synthetic: np.ndarray
 ) -> Statistic:
-    """Whether the square of the synthetic estimate explains the residuals: Ramsey (1969), with known variances.
+    """Whether the square of the synthetic estimate explains the residuals: Ramsey (1969).
 
     NaN when the design already spans that square, as one factor does.
     """

@@ -28,10 +28,10 @@ def mean_squared_error(replicates: Iterable[T], error: Callable[[T], np.ndarray]
 def calibrated_interval(
     fit: ModelFit, replicates: Replicates, confidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """estimate + q s, with q the bootstrap quantiles of (truth - estimate) / s: Chatterjee, Lahiri and Li (2008).
+    """estimate + q s, with q the bootstrap quantiles of (truth - estimate) / s.
 
-    Their s is sqrt(g1), which is 0 whenever a fit puts the area variance at 0. Here s = sqrt(g1 + g2): it
-    differs only to order 1 / m, and is always positive.
+    Chatterjee, Lahiri and Li (2008) take s = sqrt(g1), which is 0 whenever a fit puts the area variance at 0.
+    Here s = sqrt(g1 + g2): it differs only to order 1 / m, and is always positive.
     """
 
     def spread(fitted: ModelFit) -> np.ndarray:

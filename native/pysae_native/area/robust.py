@@ -28,7 +28,7 @@ Shape = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class RobustModel:
-    """`shape(rho)` gives the covariance of the effects at A = 1 and its derivative; None means independence."""
+    """`shape(rho)` gives the covariance of correlated effects at A = 1, and its derivative."""
 
     direct: np.ndarray
     design: np.ndarray

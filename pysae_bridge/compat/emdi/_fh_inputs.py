@@ -108,7 +108,7 @@ class Areas:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
-    """What a kind of fit yields. `estimate`, `mse` and `shrinkage` cover all domains, `effects` the sampled."""
+    """A fit of any kind. `estimate`, `mse` and `shrinkage` cover all domains, `effects` the sampled."""
 
     estimate: np.ndarray
     mse: np.ndarray | None

@@ -220,7 +220,7 @@ def _dense_shape(structure: Spatial) -> robust.Shape:
 
 
 def _checked(fit: robust.RobustFit) -> robust.RobustFit:
-    """R's fit, with a warning if it is far from the solution; the solution, if R's spatial path broke down."""
+    """R's fit, with a warning if it is far from the solution; or that, if R's spatial path broke down."""
     exact = robust.fit_robust(fit.model)
     error = np.abs(fit.estimate() - exact.estimate()) / np.sqrt(fit.model.sampling_variance)
     if error.max() > _NOTICEABLE_ERROR:
