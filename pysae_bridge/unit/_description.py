@@ -9,10 +9,14 @@ import polars as pl
 
 from pysae_bridge._results import coefficient_table
 from pysae_bridge.unit._survey import Survey
-from pysae_native.unit.diagnostics import fit_statistics, standardised_effects
+from pysae_native.unit.diagnostics import cooks_distance, fit_statistics, standardised_effects
 from pysae_native.unit.model import UnitFit
 from pysae_native.unit.transformations import POWER_FAMILIES
 
+ZERO_AREA_VARIANCE = (
+    "The area variance is estimated as exactly 0, so the areas get no effects of their own and MSEs may be "
+    "too small. Compare the estimates with direct ones."
+)
 _METHOD_NAMES = {
     "reml": "REML",
     "ml": "ML",
@@ -68,6 +72,7 @@ def describe(fit: UnitFit, survey: Survey) -> dict[str, Any]:
         "fitted": fit.fitted,
         "residual": fit.residuals,
         "standardised": fit.residuals / np.sqrt(fit.unit_variances),
+        "influence": cooks_distance(fit),
     }
     return {
         "title": "Two-fold nested-error model" if len(components) == 3 else "Nested-error model",
@@ -77,7 +82,7 @@ def describe(fit: UnitFit, survey: Survey) -> dict[str, Any]:
         "variance_components": components,
         "converged": fit.converged,
         "on_boundary": 0 in components.values() or on_search_edge(fit),
-        "residuals": pl.DataFrame(residuals)[survey.table_order],
+        "residuals": pl.DataFrame(residuals, nan_to_null=True)[survey.table_order],
         "effects": effects,
         "cluster_effects": cluster_effects,
         "heteroscedasticity": heteroscedasticity,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -17,15 +18,13 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
-from pysae_bridge._results import FitResult, estimate_table, normal_quantile
-from pysae_bridge._tables import Table
-from pysae_bridge.unit._population import read_population
+from pysae_bridge._results import Fit, FitResult, estimate_table, normal_quantile
+from pysae_bridge._tables import Table, as_frame
+from pysae_bridge.unit._population import column_mapping, read_population
 from pysae_native.unit.means import MeanPredictor, gather, split_variance
 
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
-
-_FIT_FIELDS = ("coefficients", "variance_components", "converged", "on_boundary", "residuals", "effects")
 
 
 @records_warnings
@@ -41,7 +40,7 @@ def predict_means(
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
-    unmatched: str = "error",
+    absent_domains: str = "error",
 ) -> FitResult:
     """Predict each area's mean of y from its population means of the covariates: the EBLUP.
 
@@ -67,7 +66,7 @@ def predict_means(
         For the bootstrap; 0 replicates skips it.
     confidence
         The level of the intervals.
-    unmatched
+    absent_domains
         ``"fit_only"`` allows sampled areas that the population lacks. They get no estimate.
 
     Returns
@@ -98,9 +97,15 @@ def predict_means(
     normal_quantile(confidence)
     if indicator == "total" and size is None:
         raise InputError("indicator='total' needs the column of population sizes. Give it as size=.")
-    unmatched = choice("unmatched", unmatched, ("error", "fit_only"))
+    absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
     table = read_population(
-        population, model._survey, fit.sample, size=size, columns=columns, domain=domain, unmatched=unmatched
+        population,
+        model._survey,
+        fit.sample,
+        size=size,
+        names=column_mapping(columns, model._survey),
+        domain=domain,
+        absent_domains=absent_domains,
     )
     predictor = MeanPredictor(fit.sample, table.arrays)
     estimate = predictor.predict([fit.parameters], fit.response[None])[0]
@@ -127,23 +132,22 @@ def predict_means(
     details = {name: values * scale for name, values in levels.items()}
     details["shrinkage"] = gather(fit.parameters.area_shrinkage, table.arrays.sample_domain)
     details |= {name: values * scale**2 for name, values in squares.items()}
-    return FitResult(
-        title=f"Area {indicator}s from a {model.title.lower()}",
-        facts={**model.facts, **facts},
-        warnings=model.warnings,
-        estimates=estimate_table(
-            table.labels,
-            indicator,
-            estimate * scale,
-            None if error is None else error * scale**2,
-            predictor.sample_size,
-            predictor.sample_size > 0,
-            confidence=confidence,
-        ),
-        details=pl.DataFrame(details, nan_to_null=True),
-        diagnostics=model.diagnostics,
-        **{name: getattr(model, name) for name in _FIT_FIELDS},
+    n = predictor.sample_size
+    error = None if error is None else error * scale**2
+    estimates = estimate_table(
+        table.labels, indicator, estimate * scale, error, n, n > 0, confidence=confidence
     )
+    title = f"Area {indicator}s from a {model.title.lower()}"
+    return with_fit(model, title, facts, estimates, pl.DataFrame(details, nan_to_null=True))
+
+
+def with_fit(
+    model: Fit, title: str, facts: dict[str, Any], estimates: pl.DataFrame, details: pl.DataFrame
+) -> FitResult:
+    """Predictions together with the description of the model that made them."""
+    described = {field.name: getattr(model, field.name) for field in dataclasses.fields(Fit)}
+    described |= {"title": title, "facts": {**model.facts, **facts}}
+    return FitResult(**described, estimates=estimates, details=details)
 
 
 def variance_split(
@@ -180,14 +184,21 @@ def variance_split(
     """
     if size is None:
         raise InputError("variance_split needs the column of population sizes. Give it as size=.")
+    frame, names = as_frame(population, "population"), column_mapping(columns, model._survey)
+    own = names[model._survey.columns.domain]
+    if "area" in model.variance_components and domain not in (None, own) and own in frame.columns:
+        raise InputError(
+            f"The model has an effect for each '{own}', so its variance can be split at that level only. "
+            f"Leave domain='{domain}' out, or fit cluster effects alone with area_effect=False."
+        )
     table = read_population(
-        population,
+        frame,
         model._survey,
         model._fit.sample,
         size=size,
-        columns=columns,
+        names=names,
         domain=domain,
-        unmatched=None,
+        absent_domains=None,
     )
     parts = vars(split_variance(model._fit, table.arrays))
     return pl.DataFrame({"domain": table.labels, **parts, "total": sum(parts.values())})

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._results import Fit
+from pysae_bridge.census import _predict
 from pysae_bridge.unit import _means, _storage
 from pysae_bridge.unit._survey import Survey
 from pysae_native.unit.model import UnitFit
@@ -37,6 +38,7 @@ class NestedErrorModel(Fit):
     _fit: UnitFit
     _survey: Survey
 
+    predict = _predict.predict
     predict_means = _means.predict_means
     variance_split = _means.variance_split
     save = _storage.save

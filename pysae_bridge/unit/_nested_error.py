@@ -20,7 +20,7 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._tables import Table, as_frame, where
 from pysae_bridge.formula import parse_formula
-from pysae_bridge.unit._description import describe, on_search_edge
+from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_bridge.unit._survey import Columns, Survey, read_survey
 from pysae_native.unit.fitting import fit
@@ -103,7 +103,7 @@ def nested_error(
     >>> survey = sb.example_data().survey
     >>> model = sb.nested_error("income ~ age + education", survey, domain="district", transform="log")
     >>> {name: round(value, 3) for name, value in model.variance_components.items()}
-    {'area': 0.032, 'unit': 0.234}
+    {'area': 0.025, 'unit': 0.216}
     """
     options = _fit_options(method, transform, power, shift, area_effect)
     columns = Columns(domain, cluster, weights, strata, fpc, variance_factor)
@@ -233,11 +233,7 @@ def _warn_of_doubts(fitted: UnitFit) -> None:
         )
         warn(f"{problem}. Check the response for outliers, or try another method.", ConvergenceWarning)
     if options.has_area_effect(sample) and parameters.area_variance == 0:
-        warn(
-            "The area variance is estimated as exactly 0, so the areas get no effects of their own and "
-            "MSEs may be too small. Compare the estimates with direct ones.",
-            BoundaryWarning,
-        )
+        warn(ZERO_AREA_VARIANCE, BoundaryWarning)
     if sample.cluster is not None and parameters.cluster_variance == 0:
         warn(
             "The cluster variance is estimated as exactly 0, so the clusters get no effects of their own. "

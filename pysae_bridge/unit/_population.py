@@ -33,27 +33,18 @@ def read_population(
     sample: Sample,
     *,
     size: str | None,
-    columns: Mapping[str, str] | None,
+    names: Names,
     domain: str | None,
-    unmatched: str | None,
+    absent_domains: str | None,
 ) -> PopulationTable:
-    """Check and match the table. `unmatched=None` leaves it unlinked to the sample's domains and clusters."""
+    """Check the table, and match it to the sample's domains and clusters unless `absent_domains` is None."""
     frame = as_frame(table, _TABLE)
-    names = _Names(columns, survey)
     areas = label_column(frame, domain or names[survey.columns.domain], table=_TABLE)
     domains = index_labels(areas)
     sample_domain, sample_group = np.full(len(domains), -1), np.full(frame.height, -1)
     cluster_labels = _row_identity(frame, areas, domains.codes, survey, names, size)
-    if unmatched is not None:
-        if choice("unmatched", unmatched, ("error", "fit_only")) == "error":
-            remedy = "Add their rows, or pass unmatched='fit_only' to use them in the fit alone."
-            match_labels(survey.domains, areas, source="the survey", target=_TABLE, remedy=remedy)
-        sample_domain = find_labels(domains.labels, survey.domains)
-        if (sample_domain < 0).all():
-            raise InputError(
-                f"No area in column '{areas.name}' of {_TABLE} is in the survey, which has "
-                f"{listing(survey.domains)}. Write the labels alike in both tables."
-            )
+    if absent_domains is not None:
+        sample_domain = match_domains(domains.labels, survey, absent_domains, _TABLE)
         sample_group = sample_domain[domains.codes]
         if cluster_labels is not None:
             sample_group = _match_clusters(cluster_labels, sample_group, survey, sample)
@@ -88,31 +79,49 @@ def read_population(
     return PopulationTable(domains.labels, arrays)
 
 
-class _Names:
-    """The population's name for each of the survey's columns and the model's terms."""
+class Names(dict[str, str]):
+    """The population's name for each of the survey's columns and the model's terms; by default the same."""
 
-    def __init__(self, columns: Mapping[str, str] | None, survey: Survey) -> None:
-        if not isinstance(columns, Mapping | None):
-            raise InputError("columns must map the model's names to the population's, as in {'x': 'mean_x'}.")
-        self.mapping = dict(columns or {})
-        known = [
+    def __missing__(self, name: str) -> str:
+        return name
+
+
+def column_mapping(columns: Mapping[str, str] | None, *surveys: Survey) -> Names:
+    """The option `columns`, each of whose keys must be known to one of the models."""
+    if not isinstance(columns, Mapping | None):
+        raise InputError("columns must map the model's names to the population's, as in {'x': 'mean_x'}.")
+    known: list[str] = []
+    for survey in surveys:
+        known += [
             *survey.coding.names,
             *survey.coding.formula.covariate_columns,
             *survey.columns.given.values(),
         ]
-        for name in self.mapping:
-            if name not in known:
-                raise InputError(
-                    f"columns has the key '{name}', which is not in the model.{did_you_mean(name, known)} "
-                    f"Its keys are the model's names ({listing(known, 12)}), and its values the population's."
-                )
+    for name in columns or ():
+        if name not in known:
+            raise InputError(
+                f"columns has the key '{name}', which is not in the model.{did_you_mean(name, known)} "
+                f"Its keys are the model's names ({listing(known, 12)}), and its values the population's."
+            )
+    return Names(columns or {})
 
-    def __getitem__(self, name: str) -> str:
-        return self.mapping.get(name, name)
+
+def match_domains(labels: pl.Series, survey: Survey, absent_domains: str, table: str) -> np.ndarray:
+    """The code in the survey of each of a table's distinct labels, or -1."""
+    if choice("absent_domains", absent_domains, ("error", "fit_only")) == "error":
+        remedy = "Add their rows, or pass absent_domains='fit_only' to use them in the fit alone."
+        match_labels(survey.domains, labels, source="the survey", target=table, remedy=remedy)
+    codes = find_labels(labels, survey.domains)
+    if (codes < 0).all():
+        raise InputError(
+            f"No area in column '{labels.name}' of {table} is in the survey, which has "
+            f"{listing(survey.domains)}. Write the labels alike in both tables."
+        )
+    return codes
 
 
 def _row_identity(
-    frame: pl.DataFrame, areas: pl.Series, codes: np.ndarray, survey: Survey, names: _Names, size: str | None
+    frame: pl.DataFrame, areas: pl.Series, codes: np.ndarray, survey: Survey, names: Names, size: str | None
 ) -> pl.Series | None:
     """Check that each area, or each cluster of a model with clusters, has one row; return the clusters."""
     if survey.columns.cluster is None:
@@ -153,20 +162,18 @@ def _match_clusters(labels: pl.Series, domain: np.ndarray, survey: Survey, sampl
     return groups
 
 
-def _means(
-    frame: pl.DataFrame, areas: pl.Series, survey: Survey, sample: Sample, names: _Names
-) -> np.ndarray:
+def _means(frame: pl.DataFrame, areas: pl.Series, survey: Survey, sample: Sample, names: Names) -> np.ndarray:
     """The mean of each column of the design. The mean of log(x) is not log of the mean, so a term is
     only computed from the table's covariates if those describe whole areas."""
     coding = survey.coding
-    require_columns(frame, names.mapping.values(), "columns", _TABLE)
+    require_columns(frame, names.values(), "columns", _TABLE)
     reads = dict(zip(coding.formula.term_labels, map(columns_of, coding.formula.terms), strict=True))
     means = np.ones((frame.height, len(coding.names)))
     computed = []
     for j, (name, term) in enumerate(zip(coding.names, coding.column_terms, strict=True)):
         if term not in reads:
             continue
-        plain = reads[term][0] if name.strip("`") == reads[term][0] and name not in names.mapping else name
+        plain = reads[term][0] if name.strip("`") == reads[term][0] and name not in names else name
         if names[plain] in frame.columns:
             means[:, j] = numeric_column(
                 frame, names[plain], f"The mean of {name}", areas=areas, table=_TABLE

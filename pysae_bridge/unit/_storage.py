@@ -44,7 +44,8 @@ def save(model: NestedErrorModel, path: str | os.PathLike[str], *, keep: str | S
     path
         The file, by custom with the suffix ``.pysae``.
     keep
-        Further columns of the survey to store, such as the household identifier that links it to a census.
+        Further columns of the survey to store: those that `predict` will be given as `household_id`,
+        `household_size` or `threshold`.
 
     Examples
     --------
@@ -53,7 +54,8 @@ def save(model: NestedErrorModel, path: str | os.PathLike[str], *, keep: str | S
     >>> model = sb.nested_error("income ~ age", sb.example_data().survey, domain="district")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     model.save(os.path.join(folder, "income.pysae"))
-    ...     sb.load_model(os.path.join(folder, "income.pysae")).variance_components == model.variance_components
+    ...     loaded = sb.load_model(os.path.join(folder, "income.pysae"))
+    >>> loaded.variance_components == model.variance_components
     True
     """
     fit, survey = model._fit, model._survey
@@ -130,7 +132,7 @@ def load_model(path: str | os.PathLike[str]) -> NestedErrorModel:
     # Damage can surface as nearly any exception of the three parsers, and means the same each time.
     except (Exception, pl.exceptions.PanicException) as error:
         raise InputError(
-            f"'{name}' is not a model file of pysae-bridge, or is damaged. Copy it again, or save the model anew."
+            f"'{name}' is not a model file of pysae-bridge, or is damaged. Copy it again, or save it anew."
         ) from error
     raise InputError(
         f"'{name}' has version {version!r} of the model format, and this release reads version {VERSION}. "

@@ -64,8 +64,12 @@ def read_survey(
     missing: str,
     variance_formula: Formula | None = None,
     also: tuple[str, ...] = (),
+    spare: int = 2,
 ) -> tuple[Survey, Sample, np.ndarray]:
-    """The survey, its arrays and its response. The columns in `also` must be complete too."""
+    """The survey, its arrays and its response.
+
+    The columns in `also` must be complete too, and there must be `spare` more rows than coefficients.
+    """
     for option, name in columns.given.items():
         require_columns(frame, [name], option)
     needed = [*formula.columns, *columns.given.values(), *also]
@@ -76,7 +80,7 @@ def read_survey(
     y = formula.response_values(frame, areas)
     coding = learn_coding(formula, frame, areas=areas)
     design = coding.matrix(frame, areas=areas)
-    check_rank(design, coding.names, rows="sampled units", spare=2)
+    check_rank(design, coding.names, rows="sampled units", spare=spare)
 
     def positive(option: str) -> np.ndarray | None:
         name = columns.given.get(option)

@@ -217,7 +217,7 @@ def test_survey_regression_follows_equations_23_and_24(tables):
 
 
 def test_the_higher_of_two_likelihood_peaks_is_found():
-    """Two large areas that agree put a peak at 0; a few small ones that do not put a higher one far from it."""
+    """Two large areas that agree put a peak at 0; small ones that do not put a higher one far from it."""
     random = np.random.RandomState(3)
     area = np.repeat(np.arange(5), [60, 60, 1, 1, 1])
     noise = random.normal(size=area.size)

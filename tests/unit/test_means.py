@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysae_bridge as sb
-from pysae_bridge.unit._population import read_population
+from pysae_bridge.unit._population import Names, read_population
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.means import MeanPredictor
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
 
 def predictor_of(model, means):
     table = read_population(
-        means, model._survey, model._fit.sample, size="N", columns=None, domain=None, unmatched="error"
+        means, model._survey, model._fit.sample, size="N", names=Names(), domain=None, absent_domains="error"
     )
     return MeanPredictor(model._fit.sample, table.arrays)
 
@@ -41,8 +41,8 @@ def test_eblup_is_the_mean_of_observed_and_predicted_units(tables, options):
 
 
 def test_g1_and_g2_are_the_exact_mse_at_known_variances(tables, options):
-    """At fixed variances the predictor is linear in y, so its MSE is a quadratic form in the census's covariance."""
-    # The g1 of ML and IWEE also carries a bias correction, and a variance model needs the census's covariates.
+    """At fixed variances the predictor is linear in y, so its MSE is a form in the census's covariance."""
+    # ML and IWEE correct g1 for bias, and a variance model would need the census's covariates.
     options.pop("heteroscedasticity", None)
     if options.get("method") in ("ml", "iwee"):
         options["method"] = "reml"
@@ -140,7 +140,7 @@ def test_bootstrap_is_seeded_and_close_to_the_analytical_mse(tables):
 
 
 def test_pseudo_eblup_benchmarks_itself(tables):
-    """You and Rao (2002): with weights that sum to each area's size, the totals add up to the regression estimator."""
+    """You and Rao (2002): if weights sum to each area's size, totals add up to the regression estimator."""
     means = tables.means().head(12)
     survey = tables.survey.join(means.select("area", "N"), on="area")
     survey = survey.with_columns(pl.col("w") * pl.col("N") / pl.col("w").sum().over("area"))
@@ -231,6 +231,8 @@ def test_an_area_can_serve_the_fit_alone(tables, options):
     model, means = tables.fit(**options), tables.means(options)
     with pytest.raises(sb.InputError, match=r"lacks 1 of the areas of the survey: '103'.*fit_only"):
         model.predict_means(means.filter(pl.col("area") != 103), size="N")
-    found = model.predict_means(means.filter(pl.col("area") != 103), size="N", unmatched="fit_only").estimates
+    found = model.predict_means(
+        means.filter(pl.col("area") != 103), size="N", absent_domains="fit_only"
+    ).estimates
     expected = model.predict_means(means, size="N").estimates.filter(pl.col("domain") != 103)
     assert_allclose(found["estimate", "mse"].to_numpy(), expected["estimate", "mse"].to_numpy())

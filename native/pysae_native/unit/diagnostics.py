@@ -1,9 +1,12 @@
-"""Figures by which to judge a nested-error fit."""
+"""Figures by which to judge a unit-level fit."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import gammaln
 
+from pysae_native.unit.fitting import Refitter, model_covariance, shrinkage_of
+from pysae_native.unit.logistic import LogisticFit
 from pysae_native.unit.model import UnitFit
 
 
@@ -30,13 +33,59 @@ def fit_statistics(fit: UnitFit) -> dict[str, float]:
         loglikelihood = fit.loglikelihood + count * parameters.transformation.mean_log_slope(fit.response)
         k = p + 1 + fit.options.has_area_effect(fit.sample) + (fit.sample.cluster is not None)
         k += fit.options.estimates_parameter
-        statistics["log_likelihood"] = loglikelihood
-        statistics["aic"] = 2 * k - 2 * loglikelihood
-        statistics["bic"] = k * float(np.log(n)) - 2 * loglikelihood
+        statistics |= information_criteria(loglikelihood, k, n)
     return statistics
 
 
-def standardised_effects(effect: np.ndarray, variance: float, posterior_variance: np.ndarray) -> np.ndarray:
+def information_criteria(loglikelihood: float, parameters: int, n: float) -> dict[str, float]:
+    return {
+        "log_likelihood": loglikelihood,
+        "aic": 2 * parameters - 2 * loglikelihood,
+        "bic": parameters * float(np.log(n)) - 2 * loglikelihood,
+    }
+
+
+def binomial_statistics(fit: LogisticFit, successes: np.ndarray, trials: np.ndarray) -> dict[str, float]:
+    """The likelihood of the rows' counts, and the areas' share in a latent logistic response's variance."""
+    ways = np.sum(gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1))
+    criteria = information_criteria(fit.loglikelihood + float(ways), fit.coefficients.size + 1, trials.size)
+    return {"intraclass_correlation": fit.spread**2 / (fit.spread**2 + np.pi**2 / 3), **criteria}
+
+
+def pearson_residuals(successes: np.ndarray, trials: np.ndarray, p: np.ndarray) -> np.ndarray:
+    return (successes - trials * p) / np.sqrt(np.maximum(trials * p * (1 - p), np.finfo(float).tiny))
+
+
+def correlations(covariance: np.ndarray) -> np.ndarray:
+    """Correlations from a covariance matrix; 0 for a variable that does not vary."""
+    spreads = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    return np.clip(np.divide(covariance, spreads, out=np.zeros_like(covariance), where=spreads > 0), -1, 1)
+
+
+def cooks_distance(fit: UnitFit) -> np.ndarray:
+    """(n,) how far the coefficients move without each unit: Δ'Cov⁻¹Δ/p at fixed variance components.
+
+    Δ = L_i·r_i/(1 - H_ii), with r the residuals and H_ii the weight of y_i in its own fitted value
+    (Christensen, Pearson and Johnson 1992). This is exact for generalised least squares and a
+    one-step value for weighted fits. It is NaN for a unit that alone determines a coefficient.
+    """
+    sample, parameters = fit.sample, fit.parameters
+    refitter = Refitter(sample, fit.options)
+    design = refitter.grouped(parameters.factors(sample))
+    shrinkage = shrinkage_of(parameters, design, sample.parents)
+    influence, remainder = refitter.basis_influence(parameters), shrinkage.cluster_remainder[0]
+    own_effect = (1 - remainder * (1 - shrinkage.area_weight[0])) / design.size
+    effects = design.means - remainder[:, None] * shrinkage.deviation(design.means[None])[0]
+    free = 1 - design.weights * sample.groups.spread(own_effect)
+    free -= np.sum(influence * (refitter.basis.columns - sample.groups.spread(effects, axis=0)), axis=1)
+    precision = np.linalg.inv(model_covariance(influence, sample, parameters))
+    deleted = fit.residuals / np.where(free > 1e-9, free, np.nan)
+    return np.sum(influence * (influence @ precision), axis=1) * deleted**2 / len(precision)
+
+
+def standardised_effects(
+    effect: np.ndarray, variance: float | np.ndarray, posterior_variance: np.ndarray
+) -> np.ndarray:
     """Predicted effects over their own standard deviations; 0 where the variance is 0."""
     spread = np.sqrt(np.maximum(variance - posterior_variance, 0.0))
     return np.divide(effect, spread, out=np.zeros_like(effect), where=spread > 0)

@@ -47,8 +47,7 @@ class Refitter:
 
     def fit(self, y: np.ndarray) -> UnitFit:
         """The full fit of one response on the original scale, with the coefficients' covariance."""
-        self._check_identified()
-        self._check_varies(y)
+        self.check(y)
         transformation = choose_transformations(y[None], self.options, self._reml_deviance)[0]
         transformed = transformation.forward(y)
         self._check_varies(transformed)
@@ -60,6 +59,11 @@ class Refitter:
         covariance = model_covariance(self.influence(parameters), self.sample, parameters)
         interval = search_interval(y, self.options) if self.options.estimates_parameter else None
         return UnitFit(parameters, self.sample, self.options, y, covariance, loglikelihood, interval)
+
+    def check(self, response: np.ndarray) -> None:
+        """Refuse a sample and response from which some variance cannot be estimated."""
+        self._check_identified()
+        self._check_varies(response)
 
     def fit_transformed(self, responses: np.ndarray, transformation: Transformation) -> list[Parameters]:
         """Fit each row of `responses` (B, n), which are already transformed."""
@@ -80,6 +84,10 @@ class Refitter:
 
     def influence(self, parameters: Parameters) -> np.ndarray:
         """(n, p) matrix L with coefficients = L'y when the variance components are held fixed."""
+        return self.basis_influence(parameters) @ self.basis.to_coefficients.T
+
+    def basis_influence(self, parameters: Parameters, *, weighted: bool = True) -> np.ndarray:
+        """As `influence`, for coordinates in the basis; if not `weighted`, for generalised least squares."""
         sample, method = self.sample, self.options.method
         if method == "survey_regression":
             solved = self._least_squares.instruments
@@ -87,12 +95,8 @@ class Refitter:
             ratio = (parameters.area_variance + parameters.cluster_variance) / parameters.unit_variance
             solved = self._ell(parameters.factors(sample)).instruments(ratio)
         else:
-            solved = instruments(self.weighted, shrinkage_of(parameters, self.weighted, sample.parents))
-        return solved @ np.linalg.solve(self.basis.columns.T @ solved, self.basis.to_coefficients.T)
-
-    def gls_influence(self, parameters: Parameters) -> np.ndarray:
-        """As `influence`, for the coordinates of unweighted generalised least squares in the basis."""
-        solved = instruments(self.unweighted, shrinkage_of(parameters, self.unweighted, self.sample.parents))
+            design = self.weighted if weighted else self.unweighted
+            solved = instruments(design, shrinkage_of(parameters, design, sample.parents))
         return solved @ np.linalg.inv(self.basis.columns.T @ solved)
 
     @cached_property

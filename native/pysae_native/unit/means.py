@@ -129,9 +129,10 @@ class MeanPredictor:
         shared = by_domain(slopes)
         g3 = by_domain(independent) + area * np.sum(shared * (covariance @ shared), axis=0)
 
-        influence = refitter.influence(parameters)
+        influence = refitter.basis_influence(parameters)
         group_means = sample.groups.mean(sample.design, design.weights[:, None], axis=0)
         gap = self._unsampled_design - by_domain(weight[:, None] * group_means, axis=0)
+        gap = gap @ refitter.basis.to_coefficients
         totals = sample.groups.total(influence, axis=0)
         with_errors = sample.groups.total(influence * sample.relative_weights[:, None], axis=0)
         cross = by_domain(

@@ -31,7 +31,7 @@ def component_moments(refitter: Refitter, parameters: Parameters) -> tuple[np.nd
     information = _information(design, sample, parameters)[block]
     covariance[block] = parameters.unit_variance**2 * np.linalg.inv(information)
     if method in ("ml", "iwee"):
-        parts = covariance_parts(refitter.gls_influence(parameters), sample, sample.factors)
+        parts = covariance_parts(refitter.basis_influence(parameters, weighted=False), sample, sample.factors)
         precision = np.linalg.inv(np.tensordot(parameters.variances, parts, axes=1))
         bias = -0.5 * covariance @ np.sum(precision * parts, axis=(1, 2))
     return covariance, bias

@@ -1,0 +1,268 @@
+"""`multivariate_nested_error`: one unit-level model for several outcomes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    InputError,
+    choice,
+    listing,
+    records_warnings,
+    warn,
+)
+from pysae_bridge._results import Fit, FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
+from pysae_bridge.formula import parse_formula
+from pysae_bridge.unit._means import with_fit
+from pysae_bridge.unit._population import column_mapping, read_population
+from pysae_bridge.unit._survey import Columns, Survey, read_survey
+from pysae_native.unit.diagnostics import correlations, information_criteria, standardised_effects
+from pysae_native.unit.fitting import Refitter
+from pysae_native.unit.model import FitOptions, Sample
+from pysae_native.unit.multivariate import MultivariateFit, fit_multivariate, predict_multivariate
+
+_MOST_OUTCOMES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcomes:
+    """Each outcome's own survey, and the arrays of all of them in the table's row order."""
+
+    surveys: list[Survey]
+    samples: list[Sample]
+    designs: list[np.ndarray]
+    responses: np.ndarray
+    domain: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return [survey.response for survey in self.surveys]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class MultivariateNestedErrorModel(Fit):
+    """A unit-level model for several outcomes, as `multivariate_nested_error` returns it.
+
+    `coefficients`, `residuals` and `effects` have a further column, `outcome`. `variance_components`
+    has keys such as `"area: y1"`, `"unit: y1"` and `"area correlation: y1, y2"`.
+
+    Attributes
+    ----------
+    covariance
+        The covariance matrix of the coefficients, in their order.
+    area_covariance, unit_covariance
+        The covariance matrices of the area effects and of the errors, in the order of the formulas.
+    """
+
+    covariance: np.ndarray
+    area_covariance: np.ndarray
+    unit_covariance: np.ndarray
+    _fit: MultivariateFit
+    _outcomes: _Outcomes
+
+    @records_warnings
+    def predict_means(
+        self,
+        population: Table,
+        *,
+        size: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        domain: str | None = None,
+        confidence: float = 0.95,
+        absent_domains: str = "error",
+    ) -> FitResult:
+        """Predict each area's mean of every outcome, with a second-order MSE.
+
+        Parameters
+        ----------
+        population, size, columns, domain, confidence, absent_domains
+            As in `NestedErrorModel.predict_means`.
+
+        Returns
+        -------
+        FitResult
+            `indicator` is the outcome's name. Its `details` has `direct`, `direct_variance` and `synthetic`.
+
+        Examples
+        --------
+        >>> import pysae_bridge as sb
+        >>> country = sb.example_data()
+        >>> formulas = ["income ~ age + employed", "members ~ urban"]
+        >>> model = sb.multivariate_nested_error(formulas, country.survey, domain="district")
+        >>> model.predict_means(country.districts, size="households").estimates["indicator"][:2].to_list()
+        ['income', 'members']
+        """
+        outcomes = self._outcomes
+        normal_quantile(confidence)
+        frame, names = as_frame(population, "population"), column_mapping(columns, *outcomes.surveys)
+        absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
+        tables = [
+            read_population(
+                frame,
+                survey,
+                sample,
+                size=size,
+                names=names,
+                domain=domain,
+                absent_domains=absent_domains,
+            )
+            for survey, sample in zip(outcomes.surveys, outcomes.samples, strict=True)
+        ]
+        labels, first = tables[0].labels, tables[0].arrays
+        means = [table.arrays.means for table in tables]
+        found = predict_multivariate(
+            self._fit,
+            outcomes.designs,
+            outcomes.responses,
+            outcomes.domain,
+            means,
+            first.size,
+            first.sample_domain,
+        )
+        rows = np.repeat(np.arange(len(labels)), len(tables))
+        estimates = estimate_table(
+            labels.gather(rows),
+            outcomes.names * len(labels),
+            found.estimate.ravel(),
+            found.mse.ravel(),
+            found.n[rows],
+            found.n[rows] > 0,
+            confidence=confidence,
+        )
+        details = {name: getattr(found, name).ravel() for name in ("direct", "direct_variance", "synthetic")}
+        facts = {"areas": len(labels), "finite population": size is not None, "MSE": "Prasad-Rao"}
+        title = "Area means from a multivariate nested-error model"
+        return with_fit(self, title, facts, estimates, pl.DataFrame(details, nan_to_null=True))
+
+
+@records_warnings
+def multivariate_nested_error(
+    formulas: Sequence[str], data: Table, *, domain: str, method: str = "reml", missing: str = "error"
+) -> MultivariateNestedErrorModel:
+    """Fit nested-error models for several outcomes at once, with correlated area effects and errors.
+
+    Parameters
+    ----------
+    formulas
+        One R formula for each outcome; their covariates may differ. At most 12.
+    data
+        The survey, one row per unit, with every outcome.
+    domain
+        The column of area labels.
+    method
+        ``"reml"`` or ``"ml"``.
+    missing
+        ``"drop"`` leaves out the rows that lack any outcome or covariate, and says how many.
+
+    Returns
+    -------
+    MultivariateNestedErrorModel
+        Its `predict_means` gives each area's means.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> formulas = ["income ~ age + employed", "members ~ urban"]
+    >>> model = sb.multivariate_nested_error(formulas, sb.example_data().survey, domain="district")
+    >>> round(model.variance_components["unit correlation: income, members"], 2)
+    -0.13
+    """
+    restricted = choice("method", method, ("reml", "ml")) == "reml"
+    outcomes = _read_outcomes(formulas, as_frame(data), domain, missing)
+    fit = fit_multivariate(outcomes.designs, outcomes.responses, outcomes.domain, restricted=restricted)
+    names, (n, q), labels = outcomes.names, outcomes.responses.shape, outcomes.surveys[0].domains
+    if not fit.converged:
+        warn(
+            "The search for the covariance matrices did not converge. Use fewer outcomes.", ConvergenceWarning
+        )
+    if fit.area_rank < q:
+        warn(
+            f"The area effects' covariance matrix is estimated as singular, with rank {fit.area_rank} of "
+            f"{q}: a variance is 0, or some effects are exact combinations of others. MSEs may be too small; "
+            "compare with a model for each outcome.",
+            BoundaryWarning,
+        )
+    components = {}
+    for level, matrix in (("area", fit.area), ("unit", fit.unit)):
+        components |= {f"{level}: {name}": float(matrix[j, j]) for j, name in enumerate(names)}
+        related = correlations(matrix)
+        for j, k in itertools.combinations(range(q), 2):
+            components[f"{level} correlation: {names[j]}, {names[k]}"] = float(related[j, k])
+    terms = [(survey.response, term) for survey in outcomes.surveys for term in survey.coding.names]
+    coefficients = coefficient_table([term for _, term in terms], fit.coefficients, fit.covariance)
+    residuals = {
+        "domain": labels.gather(np.tile(outcomes.domain, q)),
+        "fitted": (outcomes.responses - fit.residuals).T.ravel(),
+        "residual": fit.residuals.T.ravel(),
+        "standardised": (fit.residuals / np.sqrt(np.diag(fit.unit))).T.ravel(),
+        "outcome": np.repeat(names, n),
+    }
+    effects = {
+        "domain": pl.concat([labels] * q),
+        "effect": fit.effects.T.ravel(),
+        "standardised": standardised_effects(fit.effects, np.diag(fit.area), fit.effect_variances).T.ravel(),
+        "outcome": np.repeat(names, len(labels)),
+    }
+    return MultivariateNestedErrorModel(
+        title="Multivariate nested-error model",
+        facts={
+            "formula": "; ".join(str(survey.coding.formula) for survey in outcomes.surveys),
+            "method": method.upper(),
+            "domain": domain,
+            "sampled units": n,
+            "sampled areas": len(labels),
+        },
+        coefficients=coefficients.insert_column(0, pl.Series("outcome", [name for name, _ in terms])),
+        covariance=fit.covariance.copy(),
+        area_covariance=fit.area.copy(),
+        unit_covariance=fit.unit.copy(),
+        variance_components=components,
+        converged=fit.converged,
+        on_boundary=fit.area_rank < q,
+        residuals=pl.DataFrame(residuals),
+        effects=pl.DataFrame(effects),
+        diagnostics=information_criteria(fit.loglikelihood, len(terms) + q * (q + 1), n * q),
+        _fit=fit,
+        _outcomes=outcomes,
+    )
+
+
+def _read_outcomes(formulas: Sequence[str], frame: pl.DataFrame, domain: str, missing: str) -> _Outcomes:
+    if not isinstance(formulas, list | tuple) or not 1 <= len(formulas) <= _MOST_OUTCOMES:
+        raise InputError(
+            f"formulas must be a list of at most {_MOST_OUTCOMES} formulas, as in ['y1 ~ x', 'y2 ~ x + z']."
+        )
+    require_columns(frame, [domain], "domain")
+    reserved = [name for text in formulas for name in parse_formula(text, frame).response_columns]
+    models = [parse_formula(text, frame, reserved=[domain, *reserved]) for text in formulas]
+    names = [model.response_name for model in models]
+    if len(set(names)) < len(names):
+        raise InputError(f"Each formula needs an outcome of its own, but they have only {listing(names)}.")
+    if used := [name for model in models for name in model.covariate_columns if name in names]:
+        raise InputError(
+            f"{listing(used)} is both an outcome and a covariate. Remove it from the covariates: the model "
+            "links the outcomes through their correlations."
+        )
+    needed = [domain, *(name for model in models for name in model.columns)]
+    frame = complete_rows(frame, needed, missing=missing, domain=domain)
+    surveys, samples, designs, responses = [], [], [], []
+    for model in models:
+        survey, sample, y = read_survey(model, frame, Columns(domain), missing="error")
+        try:
+            Refitter(sample, FitOptions()).check(y)
+        except InputError as error:
+            raise InputError(f"For the outcome '{survey.response}': {error}") from None
+        surveys.append(survey)
+        samples.append(sample)
+        designs.append(sample.design[survey.table_order])
+        responses.append(y[survey.table_order])
+    codes = samples[0].domain[surveys[0].table_order]
+    return _Outcomes(surveys, samples, designs, np.column_stack(responses), codes)

@@ -1,0 +1,197 @@
+"""The `predict` method of the logistic mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    choice,
+    listing,
+    records_warnings,
+    resolve_seed,
+    warn,
+    whole_number,
+)
+from pysae_bridge._labels import find_labels, label_column
+from pysae_bridge._results import FitResult, estimate_table, normal_quantile
+from pysae_bridge._tables import Table, as_frame, numeric_column
+from pysae_bridge.unit._means import with_fit
+from pysae_bridge.unit._population import match_domains
+from pysae_native.unit.means import gather
+
+if TYPE_CHECKING:
+    from pysae_bridge.unit._logistic import LogisticMixedModel
+
+
+@records_warnings
+def predict(
+    model: LogisticMixedModel,
+    census: Table,
+    *,
+    counts: str | None = None,
+    household_size: str | None = None,
+    observed: bool = True,
+    domain: str | None = None,
+    replicates: int = 200,
+    seed: int | None = None,
+    confidence: float = 0.95,
+    missing: str = "error",
+    absent_domains: str = "error",
+    threads: int | None = None,
+) -> FitResult:
+    """Estimate each area's proportion by the empirical best predictor, with a bootstrap MSE.
+
+    Parameters
+    ----------
+    census
+        One row per unit, or per cell with `counts`, with the model's covariates. A Parquet file or
+        folder, or a LazyFrame, of units is read in batches and need not fit in memory.
+    counts
+        A column with the number of units in each row.
+    household_size
+        A column of weights for the census's rows, so that the proportion is of persons. With
+        `observed`, the survey needs it too.
+    observed
+        Whether the sampled units, being a part of the census, keep their observed outcomes. The tables
+        need no link for that. With False, every unit of the census is predicted.
+    domain
+        The census's column of area labels, if it is not named as in the survey.
+    replicates, seed
+        For the parametric bootstrap; 0 replicates skips it.
+    confidence
+        The level of the intervals, which are symmetric in the log odds.
+    missing
+        ``"drop"`` leaves out census rows with missing values.
+    absent_domains
+        ``"fit_only"`` allows sampled areas that the census lacks. They get no estimate.
+    threads
+        By default, as many as there are cores. The numbers do not depend on it.
+
+    Returns
+    -------
+    FitResult
+        Its `details` has `direct` (the sample's proportion), `direct_variance` (its binomial variance
+        at the estimate), `synthetic` and `size`.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> country = sb.example_data()
+    >>> model = sb.logistic_mixed("poor ~ education + employed", country.survey, domain="district")
+    >>> cells = country.census.group_by("district", "education", "employed").len()
+    >>> model.predict(cells, counts="len", replicates=20, seed=1).estimates.height
+    60
+    """
+    # The census's compiled loops take a moment to import, which a mere fit should not pay.
+    from pysae_bridge.census._covariates import check_covariates
+    from pysae_bridge.census._reader import coded_batches
+    from pysae_bridge.census._request import available_cores
+    from pysae_native.census.runner import Threads
+    from pysae_native.unit.proportions import ProportionPredictor, Rows, logit_interval
+
+    survey, sample = model._survey, model._sample
+    replicates, quantile = whole_number("replicates", replicates), normal_quantile(confidence)
+    seed = resolve_seed(seed)
+    threads = available_cores() if threads is None else whole_number("threads", threads, at_least=1)
+    absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
+    if not isinstance(observed, bool | np.bool_):
+        raise InputError(f"observed must be True or False, but is {observed!r}.")
+    if counts is not None and household_size is not None:
+        raise InputError(
+            "Give counts= for a table of cells, or household_size= for one of households; not both."
+        )
+    domain = survey.columns.domain if domain is None else domain
+    if counts is not None:
+        census = _occupied_cells(census, counts, domain)
+
+    def open_batches() -> Any:
+        return coded_batches(census, survey.coding, domain, counts or household_size, missing=missing)
+
+    labels, first_pass = open_batches()
+    unread = [first_pass]
+
+    def blocks() -> Iterator[Rows]:
+        for codes, design, sizes in unread.pop() if unread else open_batches()[1]:
+            ones = np.ones(codes.size)
+            yield Rows(codes, design, sizes if counts else ones, sizes if household_size else ones)
+
+    sample_domain = match_domains(labels, survey, absent_domains, "the census")
+    persons = np.ones(sample.domain.size)
+    if household_size is not None and (observed or household_size in survey.frame.columns):
+        persons = numeric_column(
+            survey.frame,
+            household_size,
+            "household_size",
+            areas=survey.areas,
+            table="the survey",
+            sign="positive",
+        )
+    assert sample.weights is not None
+    rows = Rows(find_labels(survey.domains, labels)[sample.domain], sample.design, sample.weights, persons)
+    n = gather(sample.groups.total(sample.weights), sample_domain)
+    facts: dict[str, Any] = {"areas": len(labels), "observed outcomes kept": bool(observed)}
+    mse = None
+    with Threads(threads) as pool:
+        predictor = ProportionPredictor(
+            model._model, rows, sample_domain, blocks, observed=observed, mapper=pool.map
+        )
+        point = predictor.predict(model._fit, model._successes)
+        if observed and (short := point.units < n).any():
+            raise InputError(
+                f"The census has fewer units than the sample in the areas {listing(labels.filter(short))}. "
+                "Give the whole census, with counts= if its rows are cells, or pass observed=False."
+            )
+        check_covariates(survey.coding.names, sample, point.moments)
+        if replicates:
+            mse, irregular = predictor.bootstrap_mse(
+                model._fit, point, replicates, np.random.default_rng(seed)
+            )
+            facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
+            if irregular:
+                warn(
+                    f"In {irregular} of {replicates} bootstrap samples the outcome was separated or the fit "
+                    "did not converge; all were kept. Merging rare categories makes the MSE more reliable.",
+                    ConvergenceWarning,
+                )
+    if point.inconsistent.any():
+        warn(
+            f"In the areas {listing(labels.filter(point.inconsistent))} the sample cannot be a part of "
+            "the census: their covariates contradict each other. Check both tables, or pass observed=False.",
+            DataWarning,
+        )
+    details = {"direct": point.direct, "direct_variance": point.direct_variance, "synthetic": point.synthetic}
+    estimates = estimate_table(
+        labels,
+        "mean",
+        point.estimate,
+        mse,
+        n,
+        n > 0,
+        interval=None if mse is None else logit_interval(point.estimate, mse, quantile),
+        limits=(0.0, 1.0),
+    )
+    details_table = pl.DataFrame({**details, "size": point.size}, nan_to_null=True)
+    return with_fit(model, "Area proportions from a logistic mixed model", facts, estimates, details_table)
+
+
+def _occupied_cells(census: Table, counts: str, domain: str) -> pl.DataFrame:
+    """Empty cells add nothing, but an area needs one that is not."""
+    cells = as_frame(census, "census")
+    areas = label_column(cells, domain, table="the census")
+    occupied = (
+        numeric_column(cells, counts, "counts", areas=areas, table="the census", sign="non-negative") > 0
+    )
+    empty = find_labels(areas, areas.filter(occupied).unique()) < 0
+    if empty.any():
+        raise InputError(
+            f"counts='{counts}' is 0 in every cell of the areas {listing(areas.filter(empty))}, which have "
+            "no proportion. Remove their rows."
+        )
+    return cells.filter(occupied)
