@@ -1,6 +1,9 @@
 """Public names for the area-level models with correlated effects."""
 
 NAMES = {
+    "choudhry_hidiroglou": "pysae_bridge.area._panel_regression",
+    "multivariate_fay_herriot": "pysae_bridge.area._multivariate",
+    "rao_yu": "pysae_bridge.area._panel",
     "spatial_tests": "pysae_bridge.area._spatial_tests",
 }
 SAE = {

@@ -1,23 +1,62 @@
-"""What the models with correlated effects share: warnings on a fit, and its MSE."""
+"""What the models with correlated effects share: options, warnings on a fit, its MSE and its result."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, resolve_seed, warn
-from pysae_bridge.area._solution import without_negatives
-from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws, resampled_draws
+from pysae_bridge._errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimateWarning,
+    InputError,
+    choice,
+    resolve_seed,
+    warn,
+)
+from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge.area._options import Bootstrap
+from pysae_bridge.area._solution import report_replicates, without_negatives
+from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws
+from pysae_native.area.criteria import information_criteria
 from pysae_native.area.likelihood import ModelFit
-from pysae_native.area.mse import second_order_mse
+from pysae_native.area.mse import MseTerms, guarded_mse
 
 Progress = Callable[[int, int], object]
 
 # The parameter that shapes each variance, and means nothing once that variance is 0.
 _SHAPES = {"spatial_correlation": "area", "range": "area", "time_correlation": "time"}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    mse: str | Bootstrap | None
+    confidence: float
+    seed: int | None
+    progress: Progress | None
+
+    @property
+    def restricted(self) -> bool:
+        return self.method == "reml"
+
+
+def read_options(
+    method: str, mse: str | Bootstrap | None, confidence: float, seed: int | None, progress: Progress | None
+) -> Options:
+    """Check the options before any work is done."""
+    normal_quantile(confidence)
+    if mse is not None and not isinstance(mse, Bootstrap):
+        mse = "analytic" if choice("mse", mse, ("analytic", "bootstrap")) == "analytic" else Bootstrap()
+    if isinstance(mse, Bootstrap):
+        if mse.kind != "parametric":
+            raise InputError(f"This model has no {mse.kind} bootstrap. Use the parametric one.")
+        mse, seed = mse if mse.replicates else None, resolve_seed(seed)
+    return Options(choice("method", method, ("reml", "ml")), mse, confidence, seed, progress)
 
 
 def variance_components(fit: ModelFit) -> dict[str, float]:
@@ -26,72 +65,116 @@ def variance_components(fit: ModelFit) -> dict[str, float]:
     return {name: 0.0 if values.get(_SHAPES.get(name, "")) == 0 else value for name, value in values.items()}
 
 
-def report_fit(fit: ModelFit) -> None:
-    """Warn of a fit that did not converge, and of each parameter that ended on a bound."""
-    report_convergence(fit)
-    values = variance_components(fit)
+def report_fit(fit: ModelFit, components: dict[str, float] | None = None) -> None:
+    """Warn of a fit that did not converge, and of each parameter that ended on a bound.
+
+    `components` gives the parameters under the user's names, if those differ from the structure's.
+    """
+    if not fit.converged:
+        warn(
+            f"The variance components did not converge in {fit.iterations} iterations, so the results are "
+            "not to be trusted. Check the data for errors of unit, or use a simpler model.",
+            ConvergenceWarning,
+        )
+    values = components or variance_components(fit)
     for name, on_bound in zip(values, fit.boundary, strict=True):
         if on_bound and name not in _SHAPES:
             shapes = [shape for shape in values if _SHAPES.get(shape) == name]
             warn(
-                f"The {name} variance is estimated as exactly 0: the model finds no such variation beyond the "
-                "covariates, and its MSEs assume that there is none."
+                f"The variance '{name}' is estimated as exactly 0: the model finds no such variation beyond "
+                "the covariates, and its MSEs assume that there is none."
                 + "".join(f" '{shape}' then has no meaning, and is given as 0." for shape in shapes),
                 BoundaryWarning,
             )
         elif on_bound and values[_SHAPES[name]] > 0:
             warn(
-                f"'{name}' is estimated as {values[name]:g}, the edge of its range, where the analytic MSE is "
-                "not reliable. Look for a trend that the covariates miss, or use a simpler model.",
+                f"'{name}' is estimated as {values[name]:g}, a limit of its search, where the analytic MSE "
+                "is not reliable. Look for a trend that the covariates miss, or use a simpler model.",
                 BoundaryWarning,
             )
 
 
-def report_convergence(fit: ModelFit) -> None:
-    if not fit.converged:
+def analytic_terms(fit: ModelFit, *, used: bool = True) -> MseTerms:
+    """The terms of the analytic MSE. If they are `used` and their expansion breaks down, warn of it."""
+    terms, holds = guarded_mse(fit)
+    if used and not holds:
+        shapes = " and ".join(f"'{name}'" for name in fit.structure.names if name in _SHAPES)
         warn(
-            f"The estimates of the variance components did not converge in {fit.iterations} iterations, so the "
-            "results are not to be trusted. Check the data for errors of unit, or use a simpler model.",
-            ConvergenceWarning,
+            f"The data say too little about {shapes} for the second-order MSE to hold. The MSEs leave out "
+            "that uncertainty, and may be too small. Use mse='bootstrap', or a simpler model.",
+            EstimateWarning,
         )
+    return terms
 
 
-def report_failures(replicates: Replicates) -> None:
-    if replicates.failed:
-        warn(
-            f"{replicates.failed:,} of {replicates.failed + replicates.used:,} bootstrap fits failed or did not "
-            f"converge. The result rests on the other {replicates.used:,}, of {replicates.count:,} asked for.",
-            ConvergenceWarning,
-        )
+def named_columns(labels: pl.Series | None = None, **columns: np.ndarray | pl.Series) -> pl.DataFrame:
+    """A table of `domain`, if given, and these columns; what is NaN becomes null."""
+    first = [] if labels is None else [labels.alias("domain")]
+    return pl.DataFrame([*first, *(pl.Series(name, v, nan_to_null=True) for name, v in columns.items())])
 
 
-def correlated_mse(
+def correlated_result(
     fit: ModelFit,
-    labels: pl.Series,
+    options: Options,
     *,
-    mse: str = "analytic",
-    replicates: int = 200,
-    bias_corrected: bool = False,
-    seed: int | None = None,
-    progress: Progress | None = None,
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """The MSE of every row, and facts about it. `mse` is "analytic", "bootstrap" or "nonparametric"."""
-    if mse == "analytic":
-        terms = second_order_mse(fit)
-        total = without_negatives(terms.total, terms.g1 + terms.g2 + terms.g3, labels)
-        return total, {"mse": "analytic, second order"}
-    seed = resolve_seed(seed)
-    kind = "nonparametric" if mse == "nonparametric" else "parametric"
-    draws = resampled_draws if mse == "nonparametric" else parametric_draws
-    drawn = Replicates(fit, draws(fit, np.random.default_rng(seed)), replicates, progress=progress)
-    found = bootstrap_mse(drawn, corrected=bias_corrected)
-    report_failures(drawn)
-    facts = {
-        "mse": f"{'bias-corrected ' * bias_corrected}{kind} bootstrap",
-        "replicates": found.used,
-        "failed replicates": found.failed,
-        "seed": seed,
-    }
-    return found.mse if found.corrected is None else without_negatives(
-        found.corrected, found.mse, labels
-    ), facts
+    title: str,
+    facts: dict[str, Any],
+    rows: np.ndarray,
+    labels: pl.Series,
+    indicator: str | Sequence[str],
+    sampling_variance: np.ndarray,
+    n: np.ndarray | None,
+    terms: Sequence[str],
+    components: dict[str, float],
+    on_boundary: bool,
+    periods: pl.Series | None = None,
+) -> FitResult:
+    """The result for the `rows` of the fit that the user has; the other arguments describe those rows."""
+    mse, mse_facts = _mse(fit, options, rows, labels)
+    direct, synthetic, sampled = fit.direct[rows], fit.synthetic[rows], fit.structure.sampled[rows]
+    spread = fit.covariance.effect_variance()[rows]
+    extra = {} if periods is None else {"period": periods}
+    estimates = estimate_table(
+        labels, indicator, fit.estimate[rows], mse, n, sampled, confidence=options.confidence, **extra
+    )
+    key = estimates["indicator" if periods is None else "period"]
+    residual, effect = direct - synthetic, fit.effects[rows]
+    standardised = residual / np.sqrt(spread + sampling_variance)
+    residuals = named_columns(labels, fitted=synthetic, residual=residual, standardised=standardised)
+    effects = named_columns(
+        labels, effect=effect, standardised=effect / np.sqrt(np.where(spread, spread, 1.0))
+    )
+    n_parameters = fit.coefficients.size + fit.parameters.size
+    criteria = information_criteria(fit.log_likelihood, n_parameters, int(sampled.sum()))
+    return FitResult(
+        title=title,
+        facts={**facts, "method": options.method.upper(), **mse_facts, "confidence": options.confidence},
+        estimates=estimates,
+        details=named_columns(direct=direct, direct_variance=sampling_variance, synthetic=synthetic),
+        coefficients=coefficient_table(terms, fit.coefficients, fit.coefficient_covariance),
+        variance_components=components,
+        converged=fit.converged,
+        on_boundary=on_boundary,
+        residuals=residuals.with_columns(key).filter(sampled),
+        effects=effects.with_columns(key).filter(sampled),
+        diagnostics={"log_likelihood": fit.log_likelihood, **criteria},
+    )
+
+
+def _mse(
+    fit: ModelFit, options: Options, rows: np.ndarray, labels: pl.Series
+) -> tuple[np.ndarray | None, dict[str, Any]]:
+    if options.mse is None:
+        return None, {"MSE": "none"}
+    if not isinstance(options.mse, Bootstrap):
+        terms = analytic_terms(fit)
+        plain = terms.g1 + terms.g2 + 2 * terms.g3
+        return without_negatives(terms.total[rows], plain[rows], labels), {"MSE": "second-order"}
+    draw = parametric_draws(fit, np.random.default_rng(options.seed))
+    replicates = Replicates(fit, draw, options.mse.replicates, progress=options.progress)
+    found = bootstrap_mse(replicates, corrected=options.mse.bias_corrected)
+    name = f"{'bias-corrected ' * options.mse.bias_corrected}parametric bootstrap"
+    facts = {"MSE": name, **report_replicates(replicates, options.seed)}
+    if found.corrected is None:
+        return found.mse[rows], facts
+    return without_negatives(found.corrected[rows], found.mse[rows], labels), facts

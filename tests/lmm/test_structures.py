@@ -9,7 +9,8 @@ from pysae_native.area.blocks import Blocks
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import fit_at
 from pysae_native.area.mse import second_order_mse
-from pysae_native.area.patterns import Autoregressive, Components, Decay, Factored
+from pysae_native.area.multivariate import Factored
+from pysae_native.area.patterns import Autoregressive, Components, Decay
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
 TIMES = np.array([0, 1, 3])
@@ -153,7 +154,8 @@ def test_a_structure_agrees_with_dense_algebra(model, restricted):
     close(terms.g1, np.diag(m @ g))
     close(terms.g2, np.diag(m @ design @ q @ design.T @ m.T))
     close(terms.g3, sum(np.diag(m @ first @ w @ first @ m.T) for first, _ in along))
-    close(terms.g4, sum(np.diag(m @ second @ m.T) for _, second in along) / 2)
+    has_g4 = structure.names == ("area", "spatial_correlation")
+    close(terms.g4, has_g4 * sum(np.diag(m @ second @ m.T) for _, second in along) / 2)
     close(terms.bias_term, np.diag(m @ np.tensordot(bias, slopes, 1) @ m.T))
 
 
@@ -178,6 +180,9 @@ def test_the_test_maps_span_several_blocks():
     assert len(spatial(np.random.default_rng(1))[0].neighbourhood.band.slices) > 3
 
 
-def test_factored_slopes_are_its_derivatives():
-    pattern, theta = Factored(np.array([2, 0, 1])), np.array([1.0, 0.5, 2.0, 0.3, -0.7, 1.1])
+def test_factored_matrices_and_slopes():
+    start = np.array([[1.0, 0.3, -0.5], [0.3, 2.0, 0.4], [-0.5, 0.4, 3.0]])
+    pattern = Factored(start, np.ones(3))
+    theta = pattern.starts(np.ones(3))[0]
+    close(pattern.matrix(theta), start)
     close(pattern.slopes(theta), [differentiate(pattern.matrix, theta, unit)[0] for unit in np.eye(6)])

@@ -29,6 +29,9 @@ class Blocks:
         self.sampling_covariance = np.where(self.pairs, sampling_covariance, 0.0)
         self.identity = np.eye(self.present.shape[1])
 
+    def with_pattern(self, pattern: Pattern) -> Blocks:
+        return Blocks(np.where(self.pairs, self.sampling_covariance, np.nan), pattern)
+
     def at(self, parameters: np.ndarray) -> BlockCovariance:
         return BlockCovariance(self, parameters)
 
@@ -73,10 +76,6 @@ class BlockCovariance:
         """The derivatives of Gamma, (q, k, k)."""
         return self._structure.pattern.slopes(self._parameters)
 
-    def bend(self, variance: np.ndarray) -> np.ndarray:
-        """sum_jk variance_jk Gamma_jk / 2, (k, k)."""
-        return self._structure.pattern.bend(self._parameters, variance)
-
     @cached_property
     def remainder(self) -> np.ndarray:
         """The blocks of M. In a sampled row M = Psi W, which has no cancellation."""
@@ -114,19 +113,16 @@ class BlockCovariance:
     def prediction_variance(self) -> np.ndarray:
         return np.einsum("gab,ab->ga", self.remainder, self.effect_covariance).ravel()
 
-    def change(self, block: np.ndarray) -> np.ndarray:
-        """diag(M (I x block) M'): the change in g1 as Gamma moves along `block`."""
-        return np.einsum("gab,gab->ga", self.remainder @ block, self.remainder).ravel()
-
     def variance_slope(self, direction: np.ndarray) -> np.ndarray:
-        return self.change(np.tensordot(direction, self.slopes, 1))
+        moved = self.remainder @ np.tensordot(direction, self.slopes, 1)
+        return np.einsum("gab,gab->ga", moved, self.remainder).ravel()
 
     def parameter_terms(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         g3 = np.zeros(self._structure.present.shape)
         for direction in root(variance).T:
             moved = self.remainder @ np.tensordot(direction, self.slopes, 1)
             g3 += np.einsum("gab,gab->ga", moved @ self.weight, moved)
-        return g3.ravel(), self.change(self.bend(variance))
+        return g3.ravel(), np.zeros(g3.size)
 
     @cached_property
     def _root(self) -> np.ndarray:

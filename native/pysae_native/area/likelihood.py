@@ -51,6 +51,12 @@ class Likelihood:
         other._set_columns(self.basis, direct)
         return other
 
+    def with_structure(self, structure: Structure) -> Likelihood:
+        """The same data under another structure with the same sampled rows."""
+        other = copy.copy(self)
+        other.structure = structure
+        return other
+
     def at(self, parameters: np.ndarray) -> Point:
         return Point(self, np.asarray(parameters, dtype=float))
 

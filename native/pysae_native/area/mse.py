@@ -52,13 +52,30 @@ def coefficient_term(fit: ModelFit) -> np.ndarray:
     return np.einsum("in,in->n", point.basis_covariance @ remainder.T, remainder.T)
 
 
-def parameter_covariance(fit: ModelFit) -> np.ndarray:
-    """The inverse information. What the data cannot identify is taken as known, and gets the variance 0.
+def guarded_mse(fit: ModelFit) -> tuple[MseTerms, bool]:
+    """The second-order MSE, and whether its expansion holds.
 
-    That is so for a correlation whose variance is 0.
+    It breaks down when the data say almost nothing about a correlation or range, and can then be negative
+    or a million times too large. The sign is an MSE under half, or over three times, the one that takes
+    those parameters as known. That one is then returned.
+    """
+    terms = second_order_mse(fit)
+    corrections = 2 * terms.g3 + np.abs(terms.g4) + np.abs(terms.bias_term)
+    shapes = np.isfinite(fit.structure.upper)
+    if not shapes.any() or np.all(4 * corrections <= terms.g1 + terms.g2):
+        return terms, True
+    plain = second_order_mse(fit, variance=parameter_covariance(fit, known=shapes))
+    holds = bool(np.all((plain.total / 2 <= terms.total) & (terms.total <= 3 * plain.total)))
+    return terms if holds else plain, holds
+
+
+def parameter_covariance(fit: ModelFit, known: np.ndarray | None = None) -> np.ndarray:
+    """The inverse information, with the variance 0 for the parameters marked as `known`.
+
+    What the data cannot identify is also taken as known, such as a correlation whose variance is 0.
     """
     information = fit.point.information(fit.structure.restricted_information)
-    diagonal = information.diagonal()
+    diagonal = information.diagonal() if known is None else information.diagonal() * ~known
     unit = (diagonal > 0) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     units = np.outer(unit, unit)
     values, vectors = np.linalg.eigh(information * units)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _CONVERGED = 1e-18
 _ROUNDING_FLOOR = 1e-10
 _TOO_SMALL_TO_CHECK = 1e-7
+_SMALLEST_RISE = 1e-11
 _HALVINGS = 40
 _SAME_HEIGHT = 1e-7
 
@@ -46,8 +47,8 @@ class Maximum:
     """The highest point of the likelihood within the bounds, to 1e-9 of a standard error.
 
     It climbs from each peak along the structure's path of starts, by Newton steps that stop at the bounds
-    and are halved until the likelihood rises. The curvature is the average information, corrected by the
-    change in the score over the last steps.
+    and must raise the likelihood. The curvature is the average information, corrected by the change in the
+    score over the last steps.
 
     `adjustment(parameters)` gives a term to add to the log-likelihood, with its gradient and minus its
     second derivatives.
@@ -116,21 +117,39 @@ class Maximum:
             if size <= _CONVERGED or previous <= size <= _ROUNDING_FLOOR:
                 return height, Optimum(here, True, iteration, point)
             previous = size
-            length, target = _within_bounds(here, step, lower, upper)
-            for _ in range(_HALVINGS):
-                trial, trial_height = self._evaluate(likelihood, target)
-                if trial and (trial_height >= height or length * size < _TOO_SMALL_TO_CHECK):
-                    break
-                length /= 2
-                target = here + length * step
-            else:
+            moved = self._line_search(point, height, step, size)
+            if moved is None:
                 return height, Optimum(here, False, iteration, point)
-            point, height = trial, trial_height
+            point, height = moved
             new_score, new_information = self._slope(point)
             average = (information + new_information) / 2
-            correction = _secant_correction(correction, average, target - here, score - new_score)
+            correction = _secant_correction(correction, average, point.parameters - here, score - new_score)
             score, information = new_score, new_information
         return height, Optimum(point.parameters, False, self.max_iterations, point)
+
+    def _line_search(
+        self, point: Point, height: float, step: np.ndarray, size: float
+    ) -> tuple[Point, float] | None:
+        """Halve the step until the likelihood rises, or double it while the rise shows no sign of ending."""
+        here, structure = point.parameters, point.likelihood.structure
+        # A range at most halves in a step, since far below its peak the likelihood is flat.
+        lower = np.where(structure.lower > 0, np.maximum(structure.lower, here / 2), structure.lower)
+        length, target = _within_bounds(here, step, lower, structure.upper)
+        for _ in range(_HALVINGS):
+            best, top = self._evaluate(point.likelihood, target)
+            if best and (top >= height or length * size < _TOO_SMALL_TO_CHECK):
+                break
+            length /= 2
+            target = here + length * step
+        else:
+            return None
+        while length >= 1 and top - height > max(0.75 * length * size, _SMALLEST_RISE):
+            share, target = _within_bounds(here, 2 * length * step, lower, structure.upper)
+            further, higher = self._evaluate(point.likelihood, target)
+            if further is None or higher <= top:
+                break
+            best, top, length = further, higher, 2 * length * (share == 1)
+        return best, top
 
 
 def _newton_step(
@@ -180,11 +199,11 @@ def _secant_correction(
 ) -> np.ndarray:
     """The least change that makes (information + correction) @ step equal the `fall` in the score.
 
-    A step of more than a standard error says little about the curvature at its end, and clears it.
+    A step of more than a standard error, or one along which the likelihood is not concave, clears it.
     """
     pull = information @ step
     size = float(step @ pull)
-    if not 0 < size < 1:
+    if not 0 < size < 1 or step @ fall <= 0:
         return np.zeros_like(correction)
     pull /= size
     error = fall - (information + correction) @ step

@@ -87,7 +87,7 @@ class Spatial:
         excess = self.within.excess_variance(residual) / (2 if self.within.names else 1)
         # Small maps, whose likelihood can have several peaks, are cheap to search well.
         path = (
-            (-0.97, -0.75, -0.4, 0.0, 0.4, 0.75, 0.97) if self.neighbourhood.size <= 200 else (-0.5, 0.1, 0.6)
+            (-0.85, -0.6, -0.3, 0.0, 0.35, 0.7, 0.9) if self.neighbourhood.size <= 200 else (-0.5, 0.1, 0.6)
         )
         others = self.within.pattern.starts(excess)
         return np.array(
@@ -226,16 +226,11 @@ class SpatialCovariance:
         """The derivative of diag(A Z) along a direction."""
         return direction[0] * self._own - self.variance * sandwich(self._posterior, self._push(direction))
 
-    def _change(self, block: np.ndarray, area_slope: np.ndarray) -> np.ndarray:
-        """The change in g1 as Gamma moves along `block` and diag(A Z) along `area_slope`."""
-        exposure_slope = -self._exposed(self._loading @ block)
-        shared = (
-            2 * exposure_slope * (self.variance * self._own)[:, None] + self._exposure * area_slope[:, None]
-        )
-        return self._within.change(block) + (self._exposure * shared).ravel()
-
     def variance_slope(self, direction: np.ndarray) -> np.ndarray:
-        return self._change(np.tensordot(direction[2:], self._within.slopes, 1), self._area_slope(direction))
+        exposure_slope = -self._exposed(np.tensordot(direction[2:], self._pulls, 1))
+        shared = 2 * exposure_slope * (self.variance * self._own)[:, None]
+        shared += self._exposure * self._area_slope(direction)[:, None]
+        return self._within.variance_slope(direction[2:]) + (self._exposure * shared).ravel()
 
     def parameter_terms(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Along a straight line in G, the term in t^2 of g1 = g1_within + h^2 diag(A Z) is -g3."""
@@ -256,14 +251,9 @@ class SpatialCovariance:
         second -= sandwich(posterior, band.from_diagonal(diagonal))
         g3 = -(rows + exposure**2 * second[:, None]).ravel()
         if variance.shape[0] > 2:
-            g3 += self._within.parameter_terms(variance[2:, 2:])[0]
-
-        bend = self._within.bend(variance[2:, 2:])
-        lost = area**2 * (self._loading @ bend * self._loading).sum(axis=1)
-        middle = (
-            band.from_diagonal(lost) - variance[0, 1] * self._turn - area * variance[1, 1] * self._map.square
-        )
-        return g3, self._change(bend, area * turning + sandwich(posterior, middle))
+            return g3 + self._within.parameter_terms(variance[2:, 2:])[0], np.zeros(g3.size)
+        middle = variance[0, 1] * self._turn + area * variance[1, 1] * self._map.square
+        return g3, area * turning - sandwich(posterior, middle)
 
     def draw_effects(self, normals: Normals) -> np.ndarray:
         innovations = normals(np.full(self._map.size, np.sqrt(self.variance)))

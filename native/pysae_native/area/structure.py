@@ -53,6 +53,9 @@ class Covariance(Protocol):
         """g3 and g4 for parameters whose estimates have the covariance `variance` J.
 
         g3 = sum_jk J_jk diag(M G_j W G_k M'),   g4 = sum_jk J_jk diag(M G_jk M') / 2.
+
+        As in the literature, only the spatial Fay-Herriot model has g4. For the others it is 0: with a
+        range or an autocorrelation it adds noise, and often makes the MSE negative.
         """
 
     def draw_effects(self, normals: Normals) -> np.ndarray:

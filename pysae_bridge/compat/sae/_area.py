@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysae_bridge._errors import choice, whole_number
-from pysae_bridge.area._correlated import report_failures
+from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import Areas, goodness, read_areas, report, report_negative
@@ -132,7 +132,7 @@ def _estimate(
             fit, parametric_draws(fit, stream, skip_zero=False), count, refit=refit, redraw=True
         )
         found = bootstrap_criteria(fit, replicates)
-        report_failures(replicates)
+        report_replicates(replicates, seed)
         criteria |= {name: getattr(found, name.lower()) for name in _BOOTSTRAP_CRITERIA}
         criteria["nBootstrap"] = replicates.used
     summary.update(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysae_bridge._errors import ConvergenceWarning, InputError, choice, number, warn, whole_number
-from pysae_bridge.area._correlated import report_failures
+from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import Areas, goodness, read_areas, report, square_matrix
@@ -126,7 +126,7 @@ def pbmseSTFH(
 
     replicates = Replicates(fit, parametric_draws(fit, stream), count, refit=refit, redraw=True)
     mse = bootstrap_mse(replicates).mse
-    report_failures(replicates)
+    report_replicates(replicates, seed)
     return RList({"est": result, "mse": mse[:, None]})
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pysae_bridge._errors import choice, whole_number
-from pysae_bridge.area._correlated import report_failures
+from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import (
@@ -210,7 +210,7 @@ def _bootstrap(
         return RList({"est": result, "mse": np.nan})
     replicates = Replicates(fit, draws(fit, stream), count, redraw=True)
     found = bootstrap_mse(replicates, corrected=True)
-    report_failures(replicates)
+    report_replicates(replicates, seed)
     if replicates.failed:
         meets("sae-B8")
     assert found.corrected is not None
