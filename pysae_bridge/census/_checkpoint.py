@@ -50,7 +50,8 @@ class Checkpoint:
         if others:
             raise InputError(
                 f"The checkpoint in '{folder}' is from a run with other inputs: {', '.join(others)}. "
-                f"Restore those inputs to resume it; to start afresh, delete {FILE_NAME} or name another folder."
+                f"Restore those inputs to resume it; to start afresh, delete {FILE_NAME} or name another "
+                "folder."
             )
         if (
             self.state.tally.count.shape != (2, *shape)

@@ -76,7 +76,8 @@ def _connect(client: Any, stack: ExitStack) -> Any:
         return stack.enter_context(distributed.Client(client, set_as_default=False))
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at client='{client}': {error}. Check the address and that it is running."
+            f"No Dask scheduler answers at client='{client}': {error}. Check the address and that it is "
+            "running."
         ) from error
 
 

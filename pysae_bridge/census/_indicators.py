@@ -64,7 +64,8 @@ class UserFunction:
             return result
         if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biuf":
             raise InputError(
-                f"The indicator {self.name!r} must return one number for an area, but returned {result!r:.80}."
+                f"The indicator {self.name!r} must return one number for an area, but returned "
+                f"{result!r:.80}."
             )
         return float(np.asarray(result).item())
 
@@ -146,7 +147,8 @@ def read_threshold(threshold: object) -> float | str | MedianShare:
         return threshold
     if not _is_positive_number(threshold):
         raise InputError(
-            f"threshold must be a positive number, a column's name or MedianShare(0.6), but is {threshold!r:.80}."
+            "threshold must be a positive number, a column's name or MedianShare(0.6), but is "
+            f"{threshold!r:.80}."
         )
     return float(threshold)  # type: ignore[arg-type]
 

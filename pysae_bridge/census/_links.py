@@ -23,8 +23,8 @@ def check_links(run: Runner, layout: Layout, ids: pl.Series, survey_domain: np.n
 
     if (found > 1).any():
         raise InputError(
-            f"{column} repeats in the census for {(found > 1).sum():,} surveyed households: {named(found > 1)}. "
-            "Use a column that identifies each household in the whole country."
+            f"{column} repeats in the census for {(found > 1).sum():,} surveyed households: "
+            f"{named(found > 1)}. Use a column that identifies each household in the whole country."
         )
     moved = np.isin(np.arange(len(ids)), rows[domain != survey_domain[rows]])
     if moved.any():

@@ -62,10 +62,11 @@ def census_places(classes: Classes, request: Request, survey: Survey, sampled: P
     if unmatched.size and request.method == "eb" and survey.clusters is not None:
         names = label_text(survey.clusters.gather(unmatched))
         warn(
-            f"Column '{request.cluster}' of the census lacks {unmatched.size:,} of the {order.size:,} surveyed "
-            f"clusters in their areas: {listing(names)}.{why_unmatched(names, label_text(clusters.labels))} "
-            "Census clusters without a match are predicted as unsampled ones. If both tables describe the "
-            "same clusters, give them the same codes.",
+            f"Column '{request.cluster}' of the census lacks {unmatched.size:,} of the {order.size:,} "
+            "surveyed clusters in their areas: "
+            f"{listing(names)}.{why_unmatched(names, label_text(clusters.labels))} Census clusters without "
+            "a match are predicted as unsampled ones. If both tables describe the same clusters, give them "
+            "the same codes.",
             DataWarning,
         )
     return Places(domain_key, domain, cluster_key, cluster)

@@ -104,7 +104,8 @@ def _survey_ids(model: NestedErrorModel, name: str | None) -> pl.Series | None:
     if name not in model._survey.frame.columns:
         raise InputError(
             f"household_id='{name}' must be a column of the survey too, which the model does not have. "
-            f"Fit the model to a table with that column; if the model was loaded, save it with keep=['{name}']."
+            "Fit the model to a table with that column; if the model was loaded, save it with "
+            f"keep=['{name}']."
         )
     ids = label_column(model._survey.frame, name, "household_id", "the survey")
     try:
@@ -136,8 +137,9 @@ def _line(model: NestedErrorModel, request: Request, weights: np.ndarray | None)
         if not response.min() < request.threshold <= response.max():
             side = "below" if request.threshold <= response.min() else "above"
             warn(
-                f"threshold={request.threshold:g} is {side} every '{model._survey.response}' in the survey, which "
-                f"runs from {response.min():g} to {response.max():g}. Give the line in the same unit, untransformed.",
+                f"threshold={request.threshold:g} is {side} every '{model._survey.response}' in the survey, "
+                f"which runs from {response.min():g} to {response.max():g}. Give the line in the same unit, "
+                "untransformed.",
                 DataWarning,
             )
         return request.threshold
@@ -145,8 +147,9 @@ def _line(model: NestedErrorModel, request: Request, weights: np.ndarray | None)
         return 1.0
     if weights is None:
         raise InputError(
-            f"The median of persons needs household_size='{request.household_size}' in the survey too, with a "
-            "positive value in every row. Add it there (a saved model needs keep=), or give threshold as a number."
+            f"The median of persons needs household_size='{request.household_size}' in the survey too, with "
+            "a positive value in every row. Add it there (a saved model needs keep=), or give threshold as "
+            "a number."
         )
     line = request.threshold.share * weighted_median(response, weights)
     if line <= 0:

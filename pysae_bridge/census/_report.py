@@ -89,6 +89,9 @@ def report(
         estimates=estimates,
         details=pl.DataFrame(details, nan_to_null=True),
         covariates=covariates,
+        model=model,
+        domain=request.levels[0],
+        _limits={item.name: outcome.scales.limits(item) for item in request.indicators},
     )
 
 
@@ -124,6 +127,8 @@ def _facts(model: NestedErrorModel, request: Request, plan: Plan, outcome: Outco
         facts |= {"mse": f"{request.mse} bootstrap", "replicates": outcome.used}
     else:
         facts["mse"] = "variance of the draws" if ell else "none"
+    if outcome.mse is not None:
+        facts["confidence"] = request.confidence
     if simulated or request.bootstraps:
         facts["seed"] = outcome.seed
     return facts | _out_of_range(model, outcome, request.draws if simulated else 0)
@@ -147,11 +152,12 @@ def _out_of_range(model: NestedErrorModel, outcome: Outcome, draws: int) -> dict
         else:
             action = (
                 f"Values there grow without limit, so they are capped at {outcome.scales.ceiling:g}, "
-                f"{CEILING_MULTIPLE} times the survey's largest; the mean and the inequality measures depend on that cap."
+                f"{CEILING_MULTIPLE} times the survey's largest; the mean and the inequality measures "
+                "depend on that cap."
             )
         warn(
-            f"{found} fall {side} the range of the Box-Cox transformation with power {transformation.parameter:.3g}. "
-            f"{action} transform='dual' or 'shifted_log' has no such end.",
+            f"{found} fall {side} the range of the Box-Cox transformation with power "
+            f"{transformation.parameter:.3g}. {action} transform='dual' or 'shifted_log' has no such end.",
             EstimateWarning,
         )
     return {f"households {side} the transformation's range": count}
@@ -166,7 +172,7 @@ def _warn_of_undefined(
                 "It needs positive values, and the model gives others; use transform='log' without a shift."
             )
         elif indicator.among(("quintile_share",)):
-            cause = "It needs households above the top quintile, which very small areas lack, and income below the bottom one."
+            cause = "It needs at least five households, and some income in the bottom fifth."
         elif indicator.function is not None:
             cause = "Make the function return a finite number for every area."
         else:
@@ -174,8 +180,8 @@ def _warn_of_undefined(
         undefined = np.isnan(estimate[:, j])
         if undefined.any():
             warn(
-                f"'{indicator.name}' is not defined in {undefined.sum():,} of {len(labels):,} areas, which have no "
-                f"estimate: {listing(labels.filter(undefined))}. {cause}",
+                f"'{indicator.name}' is not defined in {undefined.sum():,} of {len(labels):,} areas, which "
+                f"have no estimate: {listing(labels.filter(undefined))}. {cause}",
                 EstimateWarning,
             )
         if outcome.count is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from pysae_bridge._results import Result
+from pysae_bridge._results import Fit, Result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -21,9 +21,16 @@ class CensusResult(Result):
     covariates
         Each covariate in survey and census: `term, survey_mean, census_mean, survey_sd, census_sd`, the
         `difference` of the means in standard deviations, and whether the covariate `differs`.
+    model
+        The model that was applied.
+    domain
+        The census's column of the first level's labels.
     """
 
     covariates: pl.DataFrame
+    model: Fit
+    domain: str
+    _limits: dict[str, tuple[float, float]]
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Covariates in survey and census": self.covariates, **super()._tables()}

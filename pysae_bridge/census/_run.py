@@ -121,8 +121,8 @@ def _bootstrap(
     assert state is not None
     if state.failed:
         warn(
-            f"The model did not converge in {state.failed} of {state.done} bootstrap replicates, which are left "
-            "out of the MSE. A simpler model, or method='reml', may be more stable.",
+            f"The model did not converge in {state.failed} of {state.done} bootstrap replicates, which are "
+            "left out of the MSE. A simpler model, or method='reml', may be more stable.",
             ConvergenceWarning,
         )
     return state

@@ -189,7 +189,7 @@ class Predictor:
         return streams.combine(streams.root_key(self.seed), int(purpose), numbers)
 
     def _batches(self, done: int, count: int, censuses: int) -> list[np.ndarray]:
-        """Numbers done + 1, ..., count, in batches of bounded memory and time that do not depend on `done`."""
+        """Numbers done + 1, ..., count, in batches whose size bounds their memory and their time."""
         layout = self.engine.layout
         size = min(
             25,

@@ -86,9 +86,11 @@ def _terms(
     inverse, cut = scenarios.inverse, np.empty_like(mean)
     for s, model in enumerate(range(models.start, models.stop)):
         cut[s] = inverse.transformations[model].forward(scenarios.line_factor[model] * block.threshold)
-    terms = np.empty((n_terms if inverse.kind == "log" else 4, *mean.shape))
+    terms = np.empty((max(n_terms, 3) if inverse.kind == "log" else 4, *mean.shape))
     if inverse.kind == "log":
-        kernels.lognormal_terms(mean, sd, cut, lines, inverse.shift[models], terms)
+        kernels.lognormal_terms(mean, sd, cut, lines, inverse.shift[models], *terms[:3])
+        if n_terms > 3:
+            kernels.lognormal_severity(mean, sd, cut, lines, inverse.shift[models], *terms[1:])
     elif inverse.kind == "none":
         kernels.normal_terms(mean, sd, cut, lines, terms)
         terms[0] -= inverse.shift[models, None]

@@ -29,6 +29,12 @@ class Scales:
     lowest: float  # 0 if the survey has no negative value, else -inf
     ceiling: float
 
+    def limits(self, indicator: Indicator) -> tuple[float, float]:
+        """The indicator's range."""
+        if indicator.among(_INCOMES):
+            return float(self.transformation.inverse(-np.inf)), np.inf
+        return indicator.bounds(self.lowest)
+
     def forward(self, values: np.ndarray) -> np.ndarray:
         out = values.copy()
         for j, indicator in enumerate(self.indicators):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pysae_native.census.elementary import exp, normal_cdf, power_inverse
+from pysae_native.census.elementary import bell, exp, normal_cdf, power_inverse, scaled_tail
 from pysae_native.indicators.compiling import kernel, summing_kernel
 
 _CHUNK = 1024
@@ -101,54 +101,72 @@ def household_moments(
             effect, variance, unit = effect_mean[s, cell], effect_variance[s, cell], unit_sd[s]
             for i in range(centre.size):
                 centre[i] += effect
-                total[i] = math.sqrt(variance + (unit * spread[i]) ** 2)
+                total[i] = math.sqrt(variance + unit * unit * spread[i] * spread[i])
 
 
 @kernel
 def lognormal_terms(
-    mean: np.ndarray, sd: np.ndarray, cut: np.ndarray, lines: np.ndarray, shift: np.ndarray, terms: np.ndarray
+    mean: np.ndarray,
+    sd: np.ndarray,
+    cut: np.ndarray,
+    lines: np.ndarray,
+    shift: np.ndarray,
+    value: np.ndarray,
+    poor: np.ndarray,
+    gap: np.ndarray,
 ) -> None:
-    """Expected value, poverty, gap and squared gap of y when ln(y + shift) is N(mean, sd²).
+    """Expected value, poverty and gap of y when v = y + shift has a logarithm that is N(mean, sd²).
 
-    With v = y + shift and cut = ln(line + shift), the truncated moments are
-    E[v^k; y < line] = exp(k·mean + k²sd²/2) Φ((cut - mean)/sd - k·sd).
-    `terms` is (n_terms, n_models, n_rows), and only the first n_terms of the four are computed.
+    With cut = ln(line + shift) and a = (cut - mean)/sd, the truncated moments are
+    E[v^k; y < line] = exp(k·mean + k²sd²/2) Φ(a - k·sd). Their normal tails all have the
+    factor (line + shift)^k exp(-a²/2).
     """
     for s in range(mean.shape[0]):
-        m, spread, c, line, constant = mean[s], sd[s], cut[s], lines[s], shift[s]
-        value = terms[0, s]
-        for i in range(m.size):
-            value[i] = exp(m[i] + 0.5 * spread[i] * spread[i])
-        if len(terms) > 1:
-            poor = terms[1, s]
-            for i in range(m.size):
-                poor[i] = normal_cdf((c[i] - m[i]) / spread[i])
-        if len(terms) > 2:
-            gap = terms[2, s]
-            for i in range(m.size):
-                first = value[i] * normal_cdf((c[i] - m[i]) / spread[i] - spread[i])
-                gap[i] = ((line[i] + constant) * poor[i] - first) / line[i]
-        if len(terms) > 3:
-            severity = terms[3, s]
-            for i in range(m.size):
-                second = exp(2.0 * (m[i] + spread[i] ** 2)) * normal_cdf(
-                    (c[i] - m[i]) / spread[i] - 2 * spread[i]
-                )
-                top = (line[i] + constant) / line[i]
-                severity[i] = 2.0 * top * gap[i] - top * top * poor[i] + second / line[i] ** 2
-        for i in range(m.size):
-            value[i] -= constant
+        constant = shift[s]
+        for i in range(mean.shape[1]):
+            spread, top = sd[s, i], lines[s, i] + constant
+            a = (cut[s, i] - mean[s, i]) / spread
+            whole, density = exp(mean[s, i] + 0.5 * spread * spread), bell(a)
+            tail, first_tail = density * scaled_tail(a), top * density * scaled_tail(a - spread)
+            share = tail if a < 0 else 1.0 - tail
+            first = first_tail if a < spread else whole - first_tail
+            value[s, i] = whole - constant
+            poor[s, i] = share
+            gap[s, i] = (top * share - first) / lines[s, i]
+
+
+@kernel
+def lognormal_severity(
+    mean: np.ndarray,
+    sd: np.ndarray,
+    cut: np.ndarray,
+    lines: np.ndarray,
+    shift: np.ndarray,
+    poor: np.ndarray,
+    gap: np.ndarray,
+    severity: np.ndarray,
+) -> None:
+    """The expected squared gap, from the results of `lognormal_terms` and the second truncated moment."""
+    for s in range(mean.shape[0]):
+        constant = shift[s]
+        for i in range(mean.shape[1]):
+            spread, per_line = sd[s, i], 1.0 / lines[s, i]
+            a, top = (cut[s, i] - mean[s, i]) / spread, 1.0 + constant * per_line
+            whole = exp(mean[s, i] + spread * spread) * per_line
+            tail = top * top * bell(a) * scaled_tail(a - 2.0 * spread)
+            second = tail if a < 2.0 * spread else whole * whole - tail
+            severity[s, i] = top * (2.0 * gap[s, i] - top * poor[s, i]) + second
 
 
 @kernel
 def normal_terms(
     mean: np.ndarray, sd: np.ndarray, cut: np.ndarray, lines: np.ndarray, terms: np.ndarray
 ) -> None:
-    """As `lognormal_terms` for a normal y, from its partial moments below a = (cut - mean)/sd."""
+    """All four terms (4, n_models, n_rows) of a normal y, from its moments below a = (cut - mean)/sd."""
     for s in range(mean.shape[0]):
         for i in range(mean.shape[1]):
             a, relative = (cut[s, i] - mean[s, i]) / sd[s, i], sd[s, i] / lines[s, i]
-            poor, density = normal_cdf(a), 0.3989422804014327 * exp(-0.5 * a * a)
+            poor, density = normal_cdf(a), 0.3989422804014327 * bell(a)
             terms[0, s, i] = mean[s, i]
             terms[1, s, i] = poor
             terms[2, s, i] = relative * (a * poor + density)

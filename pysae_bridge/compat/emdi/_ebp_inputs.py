@@ -1,0 +1,156 @@
+"""The two tables of `ebp`, checked and put in R's order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import InputError
+from pysae_bridge._labels import find_labels, label_column, label_text, match_labels, r_levels
+from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns, where
+from pysae_bridge.compat._differences import meets
+from pysae_bridge.formula import Coding, check_rank, learn_coding, parse_formula
+from pysae_native.census.layout import rows_by_group
+from pysae_native.census.sequential import OrderedCensus
+from pysae_native.unit.model import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """Both tables are stably sorted into the population's domain order."""
+
+    sample: Sample
+    response: np.ndarray
+    frame: pl.DataFrame  # the sample's columns in use
+    coding: Coding
+    census: OrderedCensus
+    domains: list[str]
+    weights: np.ndarray  # of the population
+    labels: list[str]  # of the reported groups, in R's order
+    by_size: tuple[np.ndarray, np.ndarray, np.ndarray]  # the groups, their sizes and their rows
+
+    @property
+    def sampled_domains(self) -> list[str]:
+        return [
+            label for label, code in zip(self.domains, self.census.survey_domain, strict=True) if code >= 0
+        ]
+
+
+def read_tables(
+    fixed: str,
+    pop_data: Any,
+    pop_domains: str,
+    smp_data: Any,
+    smp_domains: str,
+    *,
+    weights: str | None,
+    pop_weights: str | None,
+    aggregate_to: str | None,
+    na_rm: bool,
+) -> Tables:
+    frame, population = as_frame(smp_data, "smp_data"), as_frame(pop_data, "pop_data")
+    formula = parse_formula(fixed, frame)
+    require_columns(frame, [formula.response_name], "The response, which must be a bare column,", "smp_data")
+    named = {"smp_domains": smp_domains} | ({} if weights is None else {"weights": weights})
+    frame = _complete(frame, formula.columns, named, "smp_data", na_rm)
+    optional = {"pop_weights": pop_weights, "aggregate_to": aggregate_to}
+    named = {"pop_domains": pop_domains} | {key: name for key, name in optional.items() if name is not None}
+    population = _complete(population, formula.covariate_columns, named, "pop_data", na_rm)
+    if pop_weights is None and population.height < frame.height:
+        raise InputError(
+            f"pop_data has {population.height:,} rows, fewer than the {frame.height:,} of smp_data. Check "
+            "that the two are not swapped, or give pop_weights."
+        )
+
+    areas = label_column(population, pop_domains, "pop_domains", "pop_data")
+    domains = pl.Series(pop_domains, r_levels(areas), dtype=pl.String)
+    domain = find_labels(areas, domains)
+    population, sizes = _sorted(population, domain), np.bincount(domain)
+    position = match_labels(
+        label_column(frame, smp_domains, "smp_domains", "smp_data"),
+        domains,
+        source="smp_data",
+        target="pop_data",
+        remedy="Correct the codes, or drop these domains from the sample.",
+    )
+    frame = _sorted(frame, position)
+    sampled, codes = np.unique(np.sort(position), return_inverse=True)
+    survey_domain = np.full(len(domains), -1)
+    survey_domain[sampled] = np.arange(sampled.size)
+
+    coding = learn_coding(formula, frame, areas=frame[smp_domains], table="smp_data")
+    design = coding.matrix(frame, areas=frame[smp_domains], table="smp_data")
+    check_rank(design, coding.names, rows="sampled units", spare=2)
+    sample = Sample(
+        design, codes, weights=None if weights is None else _weights(frame, weights, "weights", "smp_data")
+    )
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    census_design = coding.matrix(population, areas=population[pop_domains], table="pop_data")
+
+    labels, run_starts, run_groups = domains, starts, np.arange(len(domains))
+    if aggregate_to is not None:
+        column = label_column(population, aggregate_to, "aggregate_to", "pop_data")
+        labels = label_text(column.unique(maintain_order=True)).unique(maintain_order=True)
+        run_starts, run_groups = np.arange(population.height + 1), find_labels(column, labels)
+    if not formula.covariate_columns or (aggregate_to is not None and len(labels) == 1):
+        meets("emdi-ebp-Q13")
+    if weights is not None and (sample.groups.sizes == 1).any():
+        meets("emdi-ebp-Q11")
+    if coding.state or _other_level_order(coding, frame, population):
+        meets("emdi-ebp-Q3")
+    return Tables(
+        sample=sample,
+        response=formula.response_values(frame, frame[smp_domains]),
+        frame=frame,
+        coding=coding,
+        census=OrderedCensus(np.ascontiguousarray(census_design.T), starts, survey_domain),
+        domains=domains.to_list(),
+        weights=np.ones(population.height)
+        if pop_weights is None
+        else _weights(population, pop_weights, "pop_weights", "pop_data"),
+        labels=labels.to_list(),
+        by_size=rows_by_group(run_starts, run_groups[:, None], np.ones(len(labels), dtype=bool)),
+    )
+
+
+def _complete(
+    frame: pl.DataFrame, columns: Any, named: dict[str, str], table: str, na_rm: bool
+) -> pl.DataFrame:
+    """The complete rows of the columns in use. The first entry of `named` is the domain."""
+    require_columns(frame, columns, "The formula", table)
+    for argument, name in named.items():
+        require_columns(frame, [name], argument, table)
+    used = list(dict.fromkeys([*columns, *named.values()]))
+    return complete_rows(
+        frame[used],
+        used,
+        missing="drop" if na_rm else "error",
+        domain=next(iter(named.values())),
+        table=table,
+        remedy="Fill them in, or pass na_rm=True to leave these rows out.",
+    )
+
+
+def _sorted(frame: pl.DataFrame, codes: np.ndarray) -> pl.DataFrame:
+    return frame[np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")]
+
+
+def _weights(frame: pl.DataFrame, name: str, argument: str, table: str) -> np.ndarray:
+    weights = numeric_column(frame, name, argument, table=table)
+    if (weights < 1).any():
+        raise InputError(
+            f"{argument}='{name}' must be at least 1, as in R, but is less in {where(weights < 1)} of "
+            f"{table}. Multiply all the weights by one number."
+        )
+    return np.array(weights)
+
+
+def _other_level_order(coding: Coding, frame: pl.DataFrame, population: pl.DataFrame) -> bool:
+    return any(
+        r_levels(frame[name]) != r_levels(population[name])
+        for name in coding.levels
+        if name in population.columns
+    )
