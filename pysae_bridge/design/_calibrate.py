@@ -113,7 +113,8 @@ def calibrate(
     ... )
     >>> round(raked.weights.sum())
     30000
-    >>> sb.direct("income", country.survey, domain="region", weights=raked, cluster="village").estimates.height
+    >>> result = sb.direct("income", country.survey, domain="region", weights=raked, cluster="village")
+    >>> result.estimates.height
     3
     """
     distance = _distance(method, bounds)
@@ -139,8 +140,8 @@ def calibrate(
     group = match_labels(areas, labels, source="the sample", target="the totals", remedy="Add their totals.")
     if (unsampled := group_count(group, len(labels)) == 0).any():
         raise InputError(
-            f"There are totals for {listing(labels.filter(unsampled))} in '{domain}', where no unit was sampled. "
-            "Merge these areas with others, or remove their totals."
+            f"There are totals for {listing(labels.filter(unsampled))} in '{domain}', where no unit was "
+            "sampled. Merge these areas with others, or remove their totals."
         )
 
     found = native.calibrate(base, x, target, distance=distance, group=group)
@@ -195,8 +196,8 @@ def _require_met(
     found: native.CalibratedWeights, distance: native.Distance, names: list[str], labels: pl.Series | None
 ) -> None:
     def naming(cells: np.ndarray) -> str:
-        terms = listing(name for name, bad in zip(names, cells.any(axis=0), strict=True) if bad)
-        return terms + ("" if labels is None else f" in {listing(labels.filter(cells.any(axis=1)))}")
+        terms = listing(np.array(names)[cells.any(axis=0)])
+        return terms + ("" if labels is None else f" in {listing(labels.gather(np.nonzero(cells)[0]))}")
 
     if found.impossible.any():
         raise InputError(

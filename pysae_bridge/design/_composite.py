@@ -21,7 +21,7 @@ from pysae_bridge._errors import (
 from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import as_series
-from pysae_bridge.design._table import DesignResult, areas_named
+from pysae_bridge.design._table import DesignResult, areas_named, warn_of_scale
 from pysae_native.design import composite as native
 from pysae_native.design.direct import DomainEstimate
 
@@ -30,8 +30,8 @@ _METHODS = ("james_stein", "optimal", "optimal_class", "sample_size", "longford"
 
 @records_warnings
 def composite(
-    direct: DesignResult,
-    synthetic: DesignResult | None = None,
+    direct: Result,
+    synthetic: Result | None = None,
     *,
     method: str = "james_stein",
     classes: Mapping[Any, Any] | None = None,
@@ -64,8 +64,8 @@ def composite(
     Returns
     -------
     Result
-        Its `details` are `direct`, `direct_variance`, `synthetic` and `shrinkage`, the weight w. The MSE takes
-        w as fixed and the two parts as uncorrelated.
+        Its `details` are `direct`, `direct_variance`, `synthetic` and `shrinkage`, the weight w. The MSE
+        takes w as fixed and the two parts as uncorrelated.
 
     Examples
     --------
@@ -80,12 +80,13 @@ def composite(
     method = choice("method", method, _METHODS)
     delta = number("delta", delta, above=0)
     _check_arguments(direct, synthetic, method, classes, variance_ratio)
+    assert isinstance(direct, DesignResult) and isinstance(synthetic, DesignResult | None)
     if variance_ratio is not None:
         variance_ratio = number("variance_ratio", variance_ratio, at_least=0)
     if synthetic is not None and synthetic.outcome != direct.outcome:
         raise InputError(
-            f"The direct estimates are of '{direct.outcome}' and the synthetic ones of '{synthetic.outcome}'. "
-            "Estimate the same outcome in both."
+            f"The direct estimates are of '{direct.outcome}' and the synthetic ones of "
+            f"'{synthetic.outcome}'. Estimate the same outcome in both."
         )
     own = _with_details(direct)
     other = None if synthetic is None else _with_details(synthetic)
@@ -100,26 +101,17 @@ def composite(
         # A total's variance is on the scale of the squared size.
         unit = size if indicator == "total" else np.ones(len(size))
         first = _usable_direct(rows, labels, n, size, unit)
-        sampled = np.isfinite(first.estimate)
         if partner is None:
-            if indicator == "total" or sampled.sum() < 2:
-                raise InputError(
-                    "method='longford' composes means, not totals, and needs two sampled domains."
-                )
-            sizes = estimated_size if np.isnan(size).any() else size
-            national = native.national_composition(first, sizes, n, variance_ratio)
+            national = _national(
+                first, indicator, estimated_size if np.isnan(size).any() else size, n, variance_ratio
+            )
             weight, second = national.weight, national.national
             facts[f"between-domain variance ({indicator})"] = national.between_variance
-            if national.between_variance == 0 and variance_ratio is None:
-                warn(
-                    f"The variance of '{indicator}' between domains is estimated as 0, so each gets the national "
-                    "mean, with an MSE that allows for no bias.",
-                    BoundaryWarning,
-                )
         else:
             second = _synthetic_part(partner)
             members = _classes(classes, labels)
             if method == "sample_size":
+                warn_of_scale(estimated_size, size)
                 weight = native.sample_size_weight(estimated_size, size, delta)
             elif method == "james_stein":
                 weight = native.james_stein_weight(first, second.estimate, members)
@@ -127,7 +119,7 @@ def composite(
                 weight = native.optimal_weight(
                     first, second.estimate, members if method != "optimal" else None
                 )
-        weight = np.where(sampled, np.where(first.variance == 0, 1.0, weight), 0.0)
+        weight = np.where(np.isnan(first.estimate), 0.0, np.where(first.variance == 0, 1.0, weight))
         result = native.compose(weight, first, second)
         limits = direct._limits[indicator]
         table = estimate_table(
@@ -206,8 +198,7 @@ def _usable_direct(
     """The direct estimates, with a pooled variance where their own is missing or a false zero."""
     estimate = np.where(n > 0, rows["estimate"].to_numpy(), np.nan)
     variance = rows["mse"].to_numpy()
-    complete = (n == size) | (n == rows["estimated_size"].to_numpy())
-    unusable = np.isfinite(estimate) & ~(variance > 0) & ~((variance == 0) & complete)
+    unusable = np.isfinite(estimate) & ~(variance > 0) & ~((variance == 0) & (n == size))
     if unusable.any():
         pooled = native.pooled_unit_variance(variance / unit**2, n)
         if not pooled > 0:
@@ -221,8 +212,23 @@ def _usable_direct(
     return DomainEstimate(estimate, variance)
 
 
+def _national(
+    direct: DomainEstimate, indicator: str, size: np.ndarray, n: np.ndarray, variance_ratio: float | None
+) -> native.NationalComposition:
+    if indicator == "total" or np.isfinite(direct.estimate).sum() < 2:
+        raise InputError("method='longford' composes means, not totals, and needs two sampled domains.")
+    national = native.national_composition(direct, size, n, variance_ratio)
+    if national.between_variance == 0 and variance_ratio is None:
+        warn(
+            f"The variance of '{indicator}' between domains is estimated as 0, so each gets the national "
+            "mean, with an MSE that allows for no bias.",
+            BoundaryWarning,
+        )
+    return national
+
+
 def _synthetic_part(partner: pl.DataFrame) -> DomainEstimate:
-    """The synthetic estimates; a negative MSE would make the composite's too small, and so counts as unknown."""
+    """The estimates; a negative MSE would make the composite's too small, so counts as unknown."""
     mse = partner["mse"].to_numpy()
     return DomainEstimate(partner["estimate"].to_numpy(), np.where(mse < 0, np.nan, mse))
 

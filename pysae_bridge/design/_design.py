@@ -72,8 +72,8 @@ def read_design(
         )
     except SingleClusterError as error:
         raise InputError(
-            f"{_single(frame, owners, error.stage, error.rows)}, which gives no variance estimate. Merge each "
-            "with a similar one, or choose single_cluster='adjust' (conservative), 'average' (the mean "
+            f"{_single(frame, owners, error.stage, error.rows)}, which gives no variance estimate. Merge "
+            "each with a similar one, or choose single_cluster='adjust' (conservative), 'average' (the mean "
             "variance of the others) or 'certainty' (it adds no variance)."
         ) from None
     for depth, stage in enumerate(design.stages):
@@ -85,9 +85,9 @@ def read_design(
     unseen = (reach == 1) & (values > 1.5)
     if 0 < len(fractions) == len(clusters) and unseen.any():
         warn(
-            f"fpc says that every cluster was taken for {where(unseen, areas)}, so these add no variance, yet "
-            "their weights exceed 1. If units were sampled within the clusters, add that stage to fpc, as in "
-            f"fpc={[*fpc_names, 'units_in_cluster']}.",
+            f"fpc says that every cluster was taken for {where(unseen, areas)}, so these add no variance, "
+            "yet their weights exceed 1. If units were sampled within the clusters, add that stage to fpc, "
+            f"as in fpc={[*fpc_names, 'units_in_cluster']}.",
             DataWarning,
         )
     return design

@@ -30,6 +30,7 @@ from pysae_bridge.design._table import (
     tabulate,
     warn_of_gaps,
     warn_of_range,
+    warn_of_scale,
 )
 from pysae_native.design.direct import DomainEstimate, hajek_mean, horvitz_thompson_total
 from pysae_native.indicators.definitions import NAMES, Indicator
@@ -45,7 +46,8 @@ class DirectResult(DesignResult):
     Attributes
     ----------
     details
-        `estimated_size` (the sum of the weights), `size` (if known) and `effective_n` (Kish's).
+        `estimated_size` (the sum of the weights), `size` (if known), `effective_n` (Kish's) and
+        `degrees_of_freedom`.
     """
 
 
@@ -68,6 +70,7 @@ def direct(
     mse: str = "analytic",
     replicates: int = 200,
     seed: int | None = None,
+    intervals: str = "normal",
     confidence: float = 0.95,
     missing: str = "error",
 ) -> DirectResult:
@@ -111,8 +114,8 @@ def direct(
         take the bootstrap; means, totals and proportions never do.
     replicates, seed
         For the bootstrap; `replicates=0` skips it.
-    confidence
-        The level of the normal intervals.
+    intervals, confidence
+        "normal", or "t" on each domain's degrees of freedom, which covers better where it has few clusters.
     missing
         "error", or "drop": a row that lacks its outcome or domain then stays in the design, in no domain.
 
@@ -138,7 +141,6 @@ def direct(
     known = read_population(population, domain, size)
     if known is not None:
         known.require_distinct([])
-    sizes = None if known is None else known.size
     _require_means(
         wanted, method, weighted=weights is not None or bool(stage_columns(fpc)), sized=known is not None
     )
@@ -155,6 +157,8 @@ def direct(
         population=known,
     )
 
+    if method == "horvitz_thompson" and known is not None:
+        warn_of_scale(survey.domains.estimated_size, known.size)
     facts: dict[str, Any] = {"outcome": y, "method": method, **survey.facts}
     found: dict[str, Rows] = {}
     skipped: list[str] = []
@@ -171,11 +175,11 @@ def direct(
             rows[indicator.name] = found[indicator.name]
             continue
         for name, values in _outcomes(survey, y, indicator.name).items():
-            value = _sum(survey, survey.padded(values), indicator.name == "total", method, sizes)
+            value = _sum(survey, survey.padded(values), indicator.name == "total", method)
             rows[name] = Rows(value, outcome_limits(values, indicator.name))
     warn_of_gaps(survey, {name: part.value for name, part in rows.items()}, without_variance=skipped)
     warn_of_range(survey, rows)
-    estimates, details = tabulate(survey, rows, sizes, confidence)
+    estimates, details = tabulate(survey, rows, confidence, intervals)
     return DirectResult(
         title="Direct estimates",
         facts=facts,
@@ -238,7 +242,8 @@ def _outcomes(survey: Survey, y: str, indicator: str) -> dict[str, np.ndarray]:
     }
 
 
-def _sum(survey: Survey, y: np.ndarray, total: bool, method: str, size: np.ndarray | None) -> DomainEstimate:
+def _sum(survey: Survey, y: np.ndarray, total: bool, method: str) -> DomainEstimate:
+    size = survey.size
     if size is None:
         return (horvitz_thompson_total if total else hajek_mean)(survey.domains, y)
     if method == "hajek":

@@ -12,7 +12,14 @@ from pysae_bridge._tables import Table
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
 from pysae_bridge.design._regression import fit_model
-from pysae_bridge.design._table import DesignResult, means_or_totals, tabulate, warn_of_gaps, warn_of_range
+from pysae_bridge.design._table import (
+    DesignResult,
+    means_or_totals,
+    tabulate,
+    warn_of_gaps,
+    warn_of_range,
+    warn_of_scale,
+)
 from pysae_native.design.regression import calibrated_greg, corrected, domain_greg
 
 _TITLES = {
@@ -34,7 +41,7 @@ class RegressionResult(DesignResult):
     coefficients
         `term, estimate`, after a column `domain` or `region` if each has its own.
     details
-        `direct` and `direct_variance` (Hájek), `estimated_size`, `size`, `effective_n`; from `greg` also
+        `direct` and `direct_variance` (Hájek) and the details of `direct`; from `greg` also
         `synthetic`, and from `synthetic` also `variance` (without the bias) and `negative_mse`.
     """
 
@@ -63,6 +70,7 @@ def greg(
     region: str | None = None,
     dampening: float = 2.0,
     indicators: str | Sequence[str] = "mean",
+    intervals: str = "normal",
     confidence: float = 0.95,
     missing: str = "error",
 ) -> RegressionResult:
@@ -75,7 +83,7 @@ def greg(
     ----------
     formula
         The outcome and the covariates, as in R.
-    data, domain, weights, strata, cluster, fpc, single_cluster, confidence, missing
+    data, domain, weights, strata, cluster, fpc, single_cluster, intervals, confidence, missing
         As in `direct`.
     population, size
         Without `size`, the population's units. With it, a table whose rows each stand for that many units
@@ -131,6 +139,8 @@ def greg(
         missing=missing,
     )
     regression = fitted.regression
+    if method != "mre":
+        warn_of_scale(regression.domains.estimated_size, regression.model.size)
     if method == "domain":
         total = domain_greg(regression)
     elif method == "calibrated":
@@ -142,7 +152,7 @@ def greg(
     rows = fitted.rows(total, wanted, synthetic=(regression.synthetic, 1))
     warn_of_gaps(fitted.survey, {name: part.value for name, part in rows.items()})
     warn_of_range(fitted.survey, rows)
-    estimates, details = tabulate(fitted.survey, rows, fitted.population.size, confidence)
+    estimates, details = tabulate(fitted.survey, rows, confidence, intervals)
     return RegressionResult(
         title=_TITLES[method],
         facts={"method": method, **({"dampening": dampening} if method == "are" else {}), **fitted.facts},

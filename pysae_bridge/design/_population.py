@@ -93,7 +93,7 @@ class Population:
         return totals
 
     def _means(self, coding: Coding, by_domain: bool) -> np.ndarray:
-        """Each row's means of the coded columns: read by their own names, or worked out where that is exact."""
+        """Each row's means of the coded columns: read by name, or worked out where that is exact."""
         frame, formula = self.frame, coding.formula
         absent = [name for name in coding.names if name != INTERCEPT and name not in frame.columns]
         if not absent:
@@ -107,7 +107,8 @@ class Population:
             return np.column_stack(read)
         if lacking := [name for name in formula.covariate_columns if name not in frame.columns]:
             raise InputError(
-                f"population lacks the covariates {listing(lacking)}.{did_you_mean(lacking[0], frame.columns)} "
+                f"population lacks the covariates {listing(lacking)}."
+                f"{did_you_mean(lacking[0], frame.columns)} "
                 f"Add these columns, or each area's means of {listing(absent, 8)}."
             )
         for label, term in zip(formula.term_labels, formula.terms, strict=True):

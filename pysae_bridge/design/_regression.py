@@ -20,8 +20,6 @@ from pysae_bridge.formula._syntax import Name
 from pysae_native.design.direct import DomainEstimate, hajek_mean
 from pysae_native.design.regression import Model, Regression, fit_regression
 
-_MOST_CELLS = 100_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
@@ -114,11 +112,6 @@ def fit_model(
         (np.arange(len(known.labels)), known.labels) if per_domain else known.groups(region, "region")
     )
     n_groups = 1 if names is None else len(names)
-    if n_groups * x.shape[1] ** 2 > _MOST_CELLS:
-        raise InputError(
-            f"{n_groups:,} regressions of {x.shape[1]:,} coefficients are too many: their number times the "
-            f"squared number of coefficients may be {_MOST_CELLS:,}. Merge categories."
-        )
     regression = fit_regression(
         survey.domains,
         Model(
@@ -158,8 +151,8 @@ def _ratio_instrument(model: Formula, coding: Coding, survey: Survey) -> np.ndar
         or any(covariate not in term for term in model.terms)
     ):
         raise InputError(
-            f"ratio=True needs one numeric column, alone or by group, as in 'y ~ x' or 'y ~ x:group', but the "
-            f"formula is '{model}'. For other models use variance_factor=."
+            f"ratio=True needs one numeric column, alone or by group, as in 'y ~ x' or 'y ~ x:group', but "
+            f"the formula is '{model}'. For other models use variance_factor=."
         )
     numeric_column(
         survey.frame, covariate.name, "The ratio's covariate", areas=survey.areas, sign="non-negative"
@@ -175,7 +168,7 @@ def _require_estimable(
         unexplained = unexplained & (survey.domains.sample_size > 0)[:, None]
     if not unexplained.any():
         return
-    terms = listing(name for name, bad in zip(coding.names, unexplained.any(axis=0), strict=True) if bad)
+    terms = listing(np.array(coding.names)[unexplained.any(axis=0)])
     if per_domain:
         source, remedy = "their own sample", "use method='modified', which borrows the coefficients"
     elif region is not None:
@@ -183,7 +176,7 @@ def _require_estimable(
     else:
         source, remedy = "the sample", "use fewer terms"
     raise InputError(
-        f"In {areas_named(survey.labels, unexplained.any(axis=1))}, {source} cannot give the coefficients of "
+        f"In {areas_named(survey.labels, unexplained.sum(axis=1) > 0)}, {source} cannot give the coefficients of "
         f"{terms} in '{coding.formula}': a post-stratum is empty, or there are too few units. Merge "
         f"categories, or {remedy}."
     )

@@ -26,6 +26,7 @@ class Survey:
     areas: pl.Series  # the label of each row of `frame`
     labels: pl.Series  # the domains, sorted: the population's if there is one
     domains: Domains
+    size: np.ndarray | None  # of each domain in the population
     facts: dict[str, Any]
 
     def padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
@@ -54,13 +55,14 @@ def read_survey(
     """Check the design and the `columns` to be analysed, and number the domains."""
     missing = choice("missing", missing, ("error", "drop"))
     calibration = weights if isinstance(weights, Calibration) else None
-    options = {
+    options: dict[str, Sequence[object]] = {
         "weights": [] if weights is None or calibration else [weights],
         "strata": [] if strata is None else [strata],
         "cluster": stage_columns(cluster),
         "fpc": stage_columns(fpc),
     }
-    for argument, names in {"domain": [] if domain is None else [domain], **options}.items():
+    require_columns(frame, [] if domain is None else [domain], "domain")
+    for argument, names in options.items():
         require_columns(frame, names, argument)
     described = [str(name) for names in options.values() for name in names]
     if isinstance(weights, Calibration):
@@ -104,7 +106,7 @@ def read_survey(
     facts: dict[str, Any] = {"design": describe_design(strata, cluster, fpc, design)}
     if not inside.all():
         facts["rows with missing values"] = int((~inside).sum())
-    return Survey(observed, areas, labels, domains, facts)
+    return Survey(observed, areas, labels, domains, None if population is None else population.size, facts)
 
 
 def _observed(frame: pl.DataFrame, names: list[str], domain: str | None, missing: str) -> np.ndarray:

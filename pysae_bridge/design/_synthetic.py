@@ -43,7 +43,7 @@ def synthetic(
     """Predict each domain, sampled or not, from a weighted regression on the whole sample.
 
     "y ~ 1" is the estimator by counts, "y ~ group" by groups, "y ~ x" with `ratio=True` by ratio, and any
-    other formula by regression. The estimates are stable, and biased wherever a domain departs from the model.
+    other formula by regression. The estimates are stable, and biased where a domain departs from the model.
 
     Parameters
     ----------
@@ -99,21 +99,21 @@ def synthetic(
     advice = "Use larger classes" if mse == "averaged" else "mse='averaged' is steadier"
     if (error < 0).any():
         warn(
-            f"The {mse} MSE estimate is negative in {areas_named(labels, error < 0)}, where there is no CV or "
-            f"interval: the bias is too small to show against the direct estimates' noise. {advice}; "
+            f"The {mse} MSE estimate is negative in {areas_named(labels, error < 0)}, where there is no CV "
+            f"or interval: the bias is too small to show against the direct estimates' noise. {advice}; "
             "`.details['variance']` is a lower limit.",
             EstimateWarning,
         )
     if np.isnan(error).any():
         warn(
-            f"The {mse} MSE cannot be estimated in {areas_named(labels, np.isnan(error))}, for want of a direct "
-            f"estimate with a variance. {advice}.",
+            f"The {mse} MSE cannot be estimated in {areas_named(labels, np.isnan(error))}, for want of a "
+            f"direct estimate with a variance. {advice}.",
             EstimateWarning,
         )
     total = DomainEstimate(found.estimate, error)
     rows = fitted.rows(total, wanted, variance=(found.variance, 2), negative_mse=(error < 0, 0))
     warn_of_range(fitted.survey, rows)
-    estimates, details = tabulate(fitted.survey, rows, fitted.population.size, confidence)
+    estimates, details = tabulate(fitted.survey, rows, confidence)
     return RegressionResult(
         title="Synthetic estimates" + ", predictive form" * bool(predictive),
         facts={"mse": mse, **fitted.facts},

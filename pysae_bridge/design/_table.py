@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy.special import stdtrit
 
-from pysae_bridge._errors import EstimateWarning, InputError, choice, listing, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, listing, number, warn
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge.design._survey import Survey
 from pysae_native.design.direct import DomainEstimate, effective_sample_size
@@ -54,7 +55,7 @@ def means_or_totals(indicators: object) -> list[str]:
 
 
 def tabulate(
-    survey: Survey, rows: Mapping[str, Rows], size: np.ndarray | None, confidence: float
+    survey: Survey, rows: Mapping[str, Rows], confidence: float, intervals: str = "normal"
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The estimates and their details, domain by domain. The caller has warned of any gap."""
     domains, parts = survey.domains, list(rows.values())
@@ -64,14 +65,22 @@ def tabulate(
         return np.column_stack(columns).ravel()
 
     lowest, highest = np.tile(np.array([part.limits for part in parts]).T, domains.n_domains)
+    estimate = stacked([part.value.estimate for part in parts])
+    mse = stacked([part.value.variance for part in parts])
+    interval = None
+    if choice("intervals", intervals, ("normal", "t")) == "t":
+        level = 0.5 + number("confidence", confidence, above=0, below=1) / 2
+        margin = stdtrit(domains.degrees_of_freedom, level)[position] * np.sqrt(mse)
+        interval = (estimate - margin, estimate + margin)
     estimates = estimate_table(
         survey.labels.gather(position),
         list(rows) * domains.n_domains if len(rows) > 1 else next(iter(rows)),
-        stacked([part.value.estimate for part in parts]),
-        stacked([part.value.variance for part in parts]),
+        estimate,
+        mse,
         domains.sample_size[position],
         domains.sample_size[position] > 0,
         confidence=confidence,
+        interval=interval,
         limits=(lowest, highest),
         explained=True,
     )
@@ -79,8 +88,9 @@ def tabulate(
         name: stacked([(part.details or {})[name] for part in parts]) for name in parts[0].details or {}
     }
     details["estimated_size"] = domains.estimated_size[position]
-    details["size"] = np.full(len(position), np.nan) if size is None else size[position]
+    details["size"] = np.full(len(position), np.nan) if survey.size is None else survey.size[position]
     details["effective_n"] = effective_sample_size(domains)[position]
+    details["degrees_of_freedom"] = np.where(domains.sample_size > 0, domains.degrees_of_freedom, 0)[position]
     return estimates, pl.DataFrame(details, nan_to_null=True)
 
 
@@ -116,19 +126,31 @@ def warn_of_gaps(
         (
             asked & np.isnan(variance),
             "The variance of {} cannot be estimated in {}, where the sample is one unit or one cluster, or "
-            "otherwise too small. The MSE and interval are missing; `smooth_variances` can supply a variance.",
+            "otherwise too small. The MSE and interval are missing. `smooth_variances` can supply one.",
         ),
         (
-            asked & (variance == 0) & ~domains.enumerated[:, None],
-            "The estimated variance of {} is 0 in {}. Unless the weights were calibrated on this outcome, the "
-            "sampled values merely show no variation, and the estimate is not exact; `smooth_variances` can "
-            "supply a variance.",
+            asked & (variance == 0) & ~domains.complete(survey.size)[:, None],
+            "The estimated variance of {} is 0 in {}. Unless the weights were calibrated on this "
+            "outcome, the estimate is not exact: the sample merely shows no variation. `smooth_variances` "
+            "can supply a variance.",
         ),
     ]
     for cells, message in gaps:
         if cells.any():
             names = listing(name for name, found in zip(values, cells.any(axis=0), strict=True) if found)
             warn(message.format(names, areas_named(survey.labels, cells.any(axis=1))), EstimateWarning)
+
+
+def warn_of_scale(estimated_size: np.ndarray, size: np.ndarray) -> None:
+    """For an estimator that needs weights on the population's scale: notice those that are far from it."""
+    weights, sampled = estimated_size.sum(), size[estimated_size != 0].sum()
+    if not sampled / 2 <= weights <= 2 * size.sum():
+        warn(
+            f"The weights sum to {weights:,.0f}, but the sampled areas hold {sampled:,.0f} units. This "
+            "estimator is biased unless the weights expand the sample to the population. Check that they "
+            "were not rescaled, and that the sizes count the same units.",
+            DataWarning,
+        )
 
 
 def warn_of_range(survey: Survey, rows: Mapping[str, Rows]) -> None:
@@ -140,7 +162,7 @@ def warn_of_range(survey: Survey, rows: Mapping[str, Rows]) -> None:
         outside |= (estimate < part.limits[0] - rounding) | (estimate > part.limits[1] + rounding)
     if outside.any():
         warn(
-            f"The estimate is below 0, or a share is above 1, in {areas_named(survey.labels, outside)}, though "
-            "no sampled value is. It is left as it is, since cutting it would bias it.",
+            f"The estimate is below 0, or a share is above 1, in {areas_named(survey.labels, outside)}, "
+            "though no sampled value is. It is left as it is, since cutting it would bias it.",
             EstimateWarning,
         )

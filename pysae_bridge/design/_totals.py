@@ -27,14 +27,10 @@ def read_totals(
     require_distinct(labels, "totals", "Keep one row for each area, and name their column as domain=.")
     order = label_order(labels)
     table, labels = table[order], labels.gather(order)
+    table = table.rename({_unquoted(name): name for name in _usable(coding)}, strict=False)
     if size is not None:
         require_columns(table, [size], "size", "totals")
-    margins = {
-        name: [name + level for level in levels]
-        for name, levels in coding.levels.items()
-        if name in coding.column_terms
-    }
-    usable = [*coding.names, *(cell for cells in margins.values() for cell in cells)]
+    margins, usable = _margins(coding), _usable(coding)
     if unused := [name for name in table.columns if name not in (*usable, domain, size)]:
         raise InputError(
             f"totals has {listing(unused)}, which the formula does not give in the sample."
@@ -70,6 +66,21 @@ def read_totals(
     return labels, np.column_stack([known[name] for name in coding.names])
 
 
+def _margins(coding: Coding) -> dict[str, list[str]]:
+    """The names of the counts of each factor that is a term by itself, its reference level included."""
+    alone = [name for name in coding.levels if name in coding.column_terms]
+    return {name: [name + level for level in coding.levels[name]] for name in alone}
+
+
+def _usable(coding: Coding) -> list[str]:
+    return [*coding.names, *(cell for cells in _margins(coding).values() for cell in cells)]
+
+
+def _unquoted(name: str) -> str:
+    """A formula quotes a column whose name has a space; a table of totals need not."""
+    return name.replace("`", "")
+
+
 def _from_mapping(totals: Mapping[Any, Any], coding: Coding, domain: str | None) -> pl.DataFrame:
     """The table that a mapping describes; with domains, it maps each label to such a mapping."""
     if domain is None:
@@ -92,7 +103,7 @@ def _flat(totals: Mapping[Any, Any], coding: Coding) -> dict[str, float]:
     for key, value in totals.items():
         name = key if key in coding.levels else variables.get(key, str(key))
         if not isinstance(value, Mapping):
-            flat[name if name.strip("`") == key else str(key)] = number(f"The total of {key!r}", value)
+            flat[str(key)] = number(f"The total of {key!r}", value)
             continue
         if key in variables and name not in coding.levels:
             raise InputError(f"totals gives '{key}' by category, but it is numeric. Write factor({key}).")

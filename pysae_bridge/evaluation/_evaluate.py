@@ -21,7 +21,7 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
-from pysae_bridge._tables import Table, as_frame
+from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
 from pysae_bridge.census._indicators import IndicatorsLike, MedianShare
 from pysae_bridge.census._progress import Progress
 from pysae_bridge.census._request import available_cores
@@ -100,7 +100,8 @@ def evaluate(
     ...         population=country.districts, size="households", method="mre",
     ...     )
     >>> study = sb.evaluate(
-    ...     "income", country.population, domain="district", estimators={"greg": greg}, n=1500, samples=10, seed=1
+    ...     "income", country.population, domain="district", estimators={"greg": greg},
+    ...     n=1500, samples=10, seed=1,
     ... )
     >>> study.table["estimator"].to_list(), study.table["failed"].sum()
     (['direct', 'greg'], 0)
@@ -116,6 +117,8 @@ def evaluate(
     frame = as_frame(population, "population")
     if taken := [name for name in ADDED_COLUMNS if name in frame.columns]:
         raise InputError(f"Each sample gets the columns {listing(taken)}, which population has. Rename them.")
+    require_columns(frame, [y], "y", "population")
+    complete_rows(frame, [y], table="population", remedy="The truth needs every unit's outcome.")
     plan = read_plan(frame, n, strata, cluster, per_cluster)
     known = read_population(frame, domain, None)
     assert known is not None
@@ -126,11 +129,14 @@ def evaluate(
         "cluster": cluster,
         "fpc": ["stratum_size", "cluster_size"][: 1 + bool(per_cluster)],
     }
-    everyone = {_BASELINE: _Direct(y, domain, known.labels, indicator, threshold, design), **estimators}
+    everyone: dict[str, Callable[..., Any]] = {
+        _BASELINE: _Direct(y, domain, known.labels, indicator, threshold, design),
+        **estimators,
+    }
     if samples * len(truth) * len(everyone) > _MOST_ANSWERS:
         raise InputError(
-            f"Samples times domains times estimators may be at most {_MOST_ANSWERS:,}. Draw fewer samples, or "
-            "study fewer estimators at a time."
+            f"Samples times domains times estimators may be at most {_MOST_ANSWERS:,}. Draw fewer samples, "
+            "or study fewer estimators at a time."
         )
 
     study = Study(frame, plan, known.labels, known.codes, name, everyone, seed)

@@ -44,7 +44,12 @@ class Evaluation(Described):
     failures: pl.DataFrame
 
     def _tables(self) -> dict[str, pl.DataFrame]:
-        return {"Estimators": self.table}
+        if "group" not in self.table.columns:
+            return {"Estimators": self.table}
+        return {
+            f"Estimators in {group}": rows.drop("group")
+            for (group,), rows in self.table.group_by("group", maintain_order=True)
+        }
 
     def plot(
         self,

@@ -58,6 +58,18 @@ def test_every_form_of_per_domain_totals_gives_the_same_weights(survey, units):
         np.testing.assert_allclose(found.weights, expected, rtol=1e-10)
 
 
+def test_names_with_spaces_and_numeric_categories(survey):
+    data = survey.rename({"x": "farm size", "group": "age group"})
+    known = {
+        "farm size": 19_000,
+        "age group": {"a": 700, "b": 800, "c": 900},
+        "stratum": {0: 800, 1: 800, 2: 800},
+    }
+    found = sb.calibrate("~ `farm size` + `age group` + factor(stratum)", data, weights="w", totals=known)
+
+    np.testing.assert_allclose(found.totals["after"], [2400, 19_000, 800, 900, 800, 800])
+
+
 def test_a_calibrated_total_has_no_variance(survey, units):
     weights = sb.calibrate("~ x", survey, weights="w", population=units)
     with pytest.warns(sb.EstimateWarning, match="calibrated on this outcome"):

@@ -78,6 +78,15 @@ def test_unsampled_and_one_unit_domains(survey, units, method):
     assert result["mse"].null_count() == 0
 
 
+def test_a_domain_with_no_poor_in_its_sample_is_not_taken_as_exact(simple):
+    data = simple.with_columns(poor=(pl.col("y") < 12) & (pl.col("domain") != "C"))
+    with pytest.warns(sb.EstimateWarning, match="'C'"):
+        result = sb.composite(sb.direct("poor", data, domain="domain"), method="longford")
+
+    assert result.estimates["estimate"][2] > 0
+    assert result.estimates["lower"].min() >= 0
+
+
 def test_bad_input(parts, survey, units):
     direct, synthetic = parts
     other_outcome = sb.direct("x", survey, **DESIGN)

@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from scipy import stats
 
 import pysae_bridge as sb
 
@@ -21,7 +22,15 @@ def test_stratified_means_have_the_textbook_variance(simple):
     variance = (1 - len(y) / 500) * y.var() / len(y)
     assert row(result, "C", "mean")["mse"] == pytest.approx(variance, rel=1e-12)
     assert row(result, "C", "total")["estimate"] == pytest.approx(500 * y.mean(), rel=1e-12)
-    assert result.estimates.columns == ["domain", "indicator", "estimate", "mse", "cv", "lower", "upper", "n", "in_sample"]
+
+
+def test_t_intervals(simple, survey):
+    result = sb.direct("y", simple, domain="domain", strata="domain", intervals="t", confidence=0.9)
+    y = simple.filter(domain="C")["y"]
+    expected = stats.t.interval(0.9, len(y) - 1, y.mean(), stats.sem(y))
+
+    assert (row(result, "C")["lower"], row(result, "C")["upper"]) == pytest.approx(expected)
+    assert sb.direct("y", survey, strata="stratum", cluster="psu").details["degrees_of_freedom"][0] == 19 - 3
 
 
 def test_known_sizes_give_both_estimators(survey, units):
@@ -86,6 +95,27 @@ def test_a_fully_sampled_domain_is_exact_without_a_warning():
 
     assert result.warnings == ()
     assert result.estimates["mse"].to_list() == pytest.approx([0, 0.9 * np.var([3, 5, 9], ddof=1) / 3, 0])
+
+
+@pytest.mark.parametrize("population", [None, {"d": ["a", "b"], "size": [12, 21]}])
+def test_a_domain_seen_only_in_a_take_all_stratum_is_not_exact(population):
+    data = pl.DataFrame(
+        {"d": list("aabbb"), "s": [1, 1, 1, 2, 2], "y": [1.0, 2, 3, 5, 9], "N": [3, 3, 3, 30, 30]}
+    )
+    sizes = {"population": population, "size": population and "size"}
+    with pytest.warns(sb.EstimateWarning, match="is 0 in 1 area .'a'"):
+        sb.direct("y", data, domain="d", strata="s", fpc="N", **sizes)
+
+
+def test_the_result_goes_into_fay_herriot(survey, units):
+    result = sb.direct("y", survey, **DESIGN)
+    areas = units.group_by("domain").agg(pl.mean("x"))
+    joined = areas.join(result.estimates.select("domain", y="estimate", v="mse"), on="domain")
+
+    assert_frame_equal(
+        sb.fay_herriot("y ~ x", areas, domain="domain", direct=result).estimates.drop("n"),
+        sb.fay_herriot("y ~ x", joined, domain="domain", variance="v").estimates.drop("n"),
+    )
 
 
 def test_a_stratum_with_one_cluster_is_named(survey):

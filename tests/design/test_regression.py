@@ -144,6 +144,15 @@ def test_the_three_mse_estimators(simple, units):
     )
 
 
+def test_the_area_level_synthetic_estimator(simple, units):
+    means = simple.group_by("domain").agg(pl.mean("y"), v=1.0)
+    areas = units.group_by("domain").agg(pl.mean("x")).join(means, on="domain").sort("domain")
+    fit = sb.fay_herriot("y ~ x", areas, domain="domain", variance="v")
+
+    expected = np.polyval(np.polyfit(areas["x"], areas["y"], 1), areas["x"])  # 3.22
+    np.testing.assert_allclose(fit.details["synthetic"], expected)
+
+
 def test_a_negative_mse_is_flagged(simple, units):
     with pytest.warns(sb.EstimateWarning, match="unbiased MSE estimate is negative"):
         result = sb.synthetic("y ~ 1", simple.with_columns(y="x"), population=units, mse="unbiased", **SIMPLE)
@@ -178,6 +187,20 @@ def test_every_form_of_population_gives_the_same_estimates(survey, units):
         assert_frame_equal(
             sb.greg("y ~ x + group", survey, population=table, size="N", **DESIGN).estimates, expected
         )
+
+
+def test_rescaled_weights_are_noticed_where_they_matter(survey, units):
+    data, known = survey.with_columns(pl.col("w") / pl.mean("w")), {**DESIGN, "population": units}
+    harmless = sb.direct("y", data, **known), sb.synthetic("y ~ x", data, **known)
+
+    assert harmless[0].warnings == harmless[1].warnings == ()
+    for call in (
+        lambda: sb.greg("y ~ x", data, **known),
+        lambda: sb.direct("y", data, method="horvitz_thompson", **known),
+        lambda: sb.composite(*harmless, method="sample_size"),
+    ):
+        with pytest.warns(sb.DataWarning, match="weights sum to 285.*2,400"):
+            call()
 
 
 def test_totals_in_place_of_means_are_noticed(survey, units):

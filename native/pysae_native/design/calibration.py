@@ -97,7 +97,7 @@ def calibrate(
             break
         if iterations and distance.name != "linear":
             normal = normal_equations(h * (weights * slope)[:, None], x, group, n_groups)
-        step = normal.solve(gap) * moving[:, None]
+        step = normal.solve(gap) * np.reshape(moving, (-1, 1))
         change = np.einsum("ij,ij->i", h, step[group])
         gain = np.einsum("gj,gj->g", step, totals)
         rounding = 1e-13 * group_sum(weights * (1 + np.abs(integral)), group, n_groups)

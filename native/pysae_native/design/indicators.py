@@ -149,7 +149,7 @@ def linearised(
             shared = Shared.national(line_scores[:, None], slope[:, None])
         variance = domains.variance(scores, shared)
         if shared is not None:
-            # The line's error alone must not pass for the variance of a domain where no one, or all, are poor.
+            # The line's error alone must not pass for the variance of a domain where none or all are poor.
             variance[domains.sum(scores != 0) == 0] = 0.0
         results.append(settle(domains, estimate, variance, exact_if_enumerated=shared is None))
     return results
@@ -165,7 +165,7 @@ def bootstrapped(
     rng: np.random.Generator,
     weighted: bool = True,
 ) -> tuple[list[DomainEstimate], np.ndarray]:
-    """Estimates and bootstrap variances of any indicators, and the (n_domains, k) counts of replicates used.
+    """Estimates and bootstrap variances of any indicators, and (n_domains, k) counts of replicates used.
 
     A line that is a share of the median is estimated anew in each replicate. Indicators that are not
     `weighted` see each resampled unit as often as it was drawn.

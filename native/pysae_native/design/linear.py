@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysae_native.design.groups import divide, group_cross, group_sum, spread
+from pysae_native.errors import InputError
 
 # Eigenvalues of the scaled cross-products below this share of the largest are rounding error.
 _RANK_TOLERANCE = 1e-13
+_MOST_CELLS = 25_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ def apply(matrices: np.ndarray, vectors: np.ndarray, group: np.ndarray | None = 
 
 def normal_equations(weighted: np.ndarray, x: np.ndarray, group: np.ndarray, n_groups: int) -> Normal:
     """Form and invert Σ weighted x', which must be symmetric, by group. Columns may be in any unit."""
+    if n_groups * x.shape[1] ** 2 > _MOST_CELLS:
+        raise InputError(
+            f"{n_groups:,} regressions of {x.shape[1]:,} coefficients are too many: their number times the "
+            f"squared number of coefficients may be {_MOST_CELLS:,}. Merge categories or areas."
+        )
     matrix = group_cross(weighted, x, group, n_groups)
     scale = divide(np.ones(1), np.sqrt(np.abs(np.einsum("gii->gi", matrix))), 0.0)
     scales = scale[:, :, None] * scale[:, None, :]

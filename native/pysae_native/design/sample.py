@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from pysae_native.design.calibration import Distance
-from pysae_native.design.groups import cross_codes, group_of
+from pysae_native.design.groups import cross_codes, divide, group_of
 from pysae_native.errors import InputError
 
 SingleCluster = Literal["error", "adjust", "average", "certainty"]
@@ -93,7 +93,7 @@ def make_design(
         row = group_of(outer, n_outer, np.arange(n))
         count = np.bincount(stratum, minlength=n_outer)
         share = reach[row] * (1 - fraction[row])
-        single = (count == 1) & (share > 0)
+        single = (count == 1) & (share != 0)
         if single_cluster == "error" and single.any():
             raise SingleClusterError(depth, row[single])
         stages.append(Stage(cluster, stratum, count, share, single, single_cluster))
@@ -104,4 +104,6 @@ def make_design(
 def poisson_design(weights: np.ndarray) -> Design:
     """Units drawn independently with probability 1 / w, so that a total has variance Σ w (w - 1) y²."""
     units = np.arange(len(weights))
-    return make_design(weights, strata=units, fractions=[1 / weights], single_cluster="adjust")
+    return make_design(
+        weights, strata=units, fractions=[divide(np.ones(1), weights, 1.0)], single_cluster="adjust"
+    )

@@ -117,11 +117,33 @@ class Domains:
 
     @cached_property
     def enumerated(self) -> np.ndarray:
-        """Domains whose units were all taken with certainty, so that a variance of zero is the truth."""
+        """Domains whose sampled units were all taken with certainty, and so show no variance."""
         random = sum(group_sum(cells.random, cells.block_group, self.n_domains) for cells in self._cells)
         return (
             (random == 0) & (self.sum(np.abs(self.design.weights - 1) > 1e-9) == 0) & (self.sample_size > 0)
         )
+
+    def complete(self, size: np.ndarray | None) -> np.ndarray:
+        """The `enumerated` domains that cannot have units outside the sample: their known `size` says so, or
+        no stratum is shared by two domains, or the whole sample is a census."""
+        if size is not None:
+            return self.enumerated & (self.sample_size == size)
+        nested = self._cells[0].n_blocks == len(self.design.stages[0].count)
+        return self.enumerated & ((nested or self.enumerated.all()) and self.domain.min() >= 0)
+
+    @cached_property
+    def degrees_of_freedom(self) -> np.ndarray:
+        """The domain's clusters, less one for each stratum of which it has them all, and less at least one.
+
+        They are counted at the first stage in which the domain has a randomly drawn cluster.
+        """
+        freedom = np.zeros(self.n_domains)
+        for cells in reversed(self._cells):
+            clusters = group_count(cells.block, cells.n_blocks) * cells.random
+            total = group_sum(clusters, cells.block_group, self.n_domains)
+            whole = group_sum(cells.random & (cells.absent[:, 0] == 0), cells.block_group, self.n_domains)
+            freedom = np.where(total > 0, total - np.maximum(whole, 1), freedom)
+        return np.maximum(freedom, 1)
 
     @property
     def inflation(self) -> np.ndarray:

@@ -34,7 +34,7 @@ class Frame:
         self._first = np.cumsum(self.cluster_size) - self.cluster_size
 
     def draw(self, allocation: np.ndarray, per_cluster: int | None, rng: np.random.Generator) -> Sample:
-        """Draw allocation[h] clusters in stratum h, then `per_cluster` units of each (all, if it has fewer)."""
+        """Draw allocation[h] clusters in stratum h, then `per_cluster` units of each (or all it has)."""
         pairs = zip(self._of_stratum, allocation, strict=True)
         chosen = np.concatenate([rng.choice(members, count, replace=False) for members, count in pairs])
         size = self.cluster_size[chosen]

@@ -45,7 +45,7 @@ class Scores:
 def score(
     runs: Runs, baseline: Runs, truth: np.ndarray, sample_size: np.ndarray, *, conditional: bool
 ) -> Scores:
-    """Score each domain, or if `conditional` each domain at each of its (n_samples, n_domains) sample sizes."""
+    """Score each domain; if `conditional`, at each of its (n_samples, n_domains) sample sizes."""
     domain = np.broadcast_to(np.arange(len(truth)), sample_size.shape).ravel()
     cell, n_cells = cross_codes(domain, sample_size.ravel()) if conditional else (domain, len(truth))
 

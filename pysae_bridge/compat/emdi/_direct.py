@@ -10,17 +10,21 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import EstimateWarning, InputError, choice, listing, number, warn, whole_number
+from pysae_bridge._errors import InputError, choice, listing, number, whole_number
 from pysae_bridge._labels import collation_key, find_labels, index_labels, label_text
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns
-from pysae_bridge.census._indicators import user_indicator
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
-from pysae_bridge.compat.emdi._ebp_methods import COLUMNS
+from pysae_bridge.compat.emdi._ebp_methods import (
+    column_names,
+    emdi_indicators,
+    indicator_table,
+    warn_of_cells,
+)
 from pysae_native.design.bootstrap import replicate_variance, resampled_rows
 from pysae_native.design.calibration import Distance, StopRule, calibrate
 from pysae_native.design.groups import group_count
-from pysae_native.indicators.definitions import Conventions, Indicator
+from pysae_native.indicators.definitions import Conventions
 from pysae_native.indicators.evaluation import evaluate, weighted_median
 
 _CONVENTIONS = Conventions(tie_tolerance=0.0, share_of_means=True)
@@ -84,8 +88,7 @@ def direct(
     """
     calibrating = choice("boot_type", boot_type, ("naive", "calibrate")) == "calibrate" and var
     replicates = whole_number("B", B, at_least=1 if var else 0)
-    indicators = [Indicator(name) for name in COLUMNS.values()] + _custom(custom_indicator)
-    names = [*COLUMNS, *(custom_indicator or {})]
+    indicators = emdi_indicators(custom_indicator, "weights")
     whole = as_frame(smp_data, "smp_data")
     named = {"y": y, "smp_domains": smp_domains, "weights": weights, "design": design}
     used = {argument: name for argument, name in named.items() if name is not None or argument == "y"}
@@ -114,7 +117,7 @@ def direct(
     )
     line = _line(threshold, sample)
     estimates = sample.evaluate(indicators, line)
-    _warn_of("The sample does not define", np.isnan(estimates), names, labels)
+    warn_of_cells("The sample does not define", np.isnan(estimates), indicators, labels)
 
     variances, successes = None, np.full(estimates.shape, float(replicates))
     if var:
@@ -128,12 +131,9 @@ def direct(
         # R seeds anew for each indicator, so all share their resamples; with no seed each gets its own.
         runs = [bootstrap.run(part, seed) for part in ([indicators] if seed is not None else zip(indicators))]
         variances, successes = (np.column_stack(parts) for parts in zip(*runs, strict=True))
-        _warn_of("Some resamples held no unit for", successes < replicates, names, labels)
-        _warn_of("The variance is missing or 0 for", ~(variances > 0) & ~np.isnan(estimates), names, labels)
-
-    def table(values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(
-            {"Domain": pd.Categorical(labels, labels), **dict(zip(names, values.T, strict=True))}
+        warn_of_cells("Some resamples held no unit for", successes < replicates, indicators, labels)
+        warn_of_cells(
+            "The variance is missing or 0 for", ~(variances > 0) & ~np.isnan(estimates), indicators, labels
         )
 
     framework = {
@@ -146,11 +146,11 @@ def direct(
     arguments = ", ".join(f'{argument} = "{name}"' for argument, name in used.items())
     return RList(
         {
-            "ind": table(estimates),
-            "MSE": None if variances is None else table(variances),
+            "ind": indicator_table(labels, indicators, estimates),
+            "MSE": None if variances is None else indicator_table(labels, indicators, variances),
             "framework": RList(framework),
             "call": f"direct({arguments})",
-            "successful_bootstraps": pd.DataFrame(successes, index=labels, columns=names),
+            "successful_bootstraps": pd.DataFrame(successes, index=labels, columns=column_names(indicators)),
         },
         r_class=("direct", "emdi"),
     )
@@ -191,8 +191,8 @@ class _Bootstrap:
         """The variances, and the replicates in which each domain had a unit; both (n_domains, k)."""
         if len(self.strata) * self.replicates > _MOST_DRAWS:
             raise InputError(
-                f"B times the sample size may be at most {_MOST_DRAWS:,}, since R's order of draws needs them "
-                "all at once. Lower B, or use pysae_bridge.direct."
+                f"B times the sample size may be at most {_MOST_DRAWS:,}, since R's order of draws needs "
+                "them all at once. Lower B, or use pysae_bridge.direct."
             )
         resamples = resampled_rows(self.strata, self.replicates, r_stream(seed).indices)
         shape = (self.sample.n_domains, len(indicators))
@@ -210,20 +210,12 @@ class _Bootstrap:
                 if not raked.met.all():
                     raise InputError(
                         f"Resample {replicate} cannot be raked to the totals of the columns "
-                        f"{listing(np.flatnonzero(~raked.met[0]) + 1)} of X_calib. Merge rare categories, check "
-                        "totals, or use boot_type='naive'."
+                        f"{listing(np.flatnonzero(~raked.met[0]) + 1)} of X_calib. Merge rare categories, "
+                        "check totals, or use boot_type='naive'."
                     )
                 weights = raked.weights
             resample = replace(sample, y=sample.y[rows], weights=weights, domain=sample.domain[rows])
             yield resample.evaluate(indicators, self.line)
-
-
-def _custom(functions: Any) -> list[Indicator]:
-    if functions is None:
-        return []
-    if not isinstance(functions, Mapping) or any(name in (*COLUMNS, "Domain") for name in functions):
-        raise InputError("custom_indicator must map new names to functions, as {'my_max': lambda y: max(y)}.")
-    return [user_indicator(name, function) for name, function in functions.items()]
 
 
 def _line(threshold: Any, sample: _Sample) -> _Line:
@@ -257,9 +249,3 @@ def _calibration(
     if target is not None and (len(target) != matrix.shape[1] or not np.isfinite(target).all()):
         raise InputError(f"totals must hold one number for each of the {matrix.shape[1]} columns of X_calib.")
     return matrix, weights @ matrix if target is None else target
-
-
-def _warn_of(problem: str, cells: np.ndarray, names: list[str], labels: list[str]) -> None:
-    if cells.any():
-        indicators, domains = np.array(names)[cells.any(axis=0)], np.array(labels)[cells.any(axis=1)]
-        warn(f"{problem} {listing(indicators, 3)} in the domains {listing(domains)}.", EstimateWarning)

@@ -57,7 +57,7 @@ def direct(
         labels, size = _keyed(domsize, "domsize", sign="positive")
     domain = _positions(sample["dom"], labels, "domsize")
     n = group_count(domain, len(labels))
-    if not replace and (n > size).any():
+    if sweight is None and not replace and (n > size).any():
         raise InputError(
             f"The sample is larger than domsize in {listing(labels.filter(n > size))}. Correct the sizes."
         )
@@ -68,7 +68,7 @@ def direct(
         weights = 1 / n[domain]
         scores = weights * values
     else:
-        weights = numeric_column(sample, "sweight", "sweight", areas=sample["dom"], sign="non-negative")
+        weights = numeric_column(sample, "sweight", "sweight", areas=sample["dom"])
         scores = weights * values / size[domain]
     if sweight is not None and not replace:
         design = poisson_design(weights)
@@ -130,8 +130,8 @@ def pssynt(y: Any, sweight: Any, ps: Any, domsizebyps: Any, data: Any = None) ->
     stratum = find_labels(sample["ps"], names)
     if (stratum < 0).any():
         warn(
-            f"domsizebyps has no column for the post-strata {listing(label_text(sample['ps'].filter(stratum < 0)))}"
-            f", so their {(stratum < 0).sum():,} sampled units are left out.",
+            f"{(stratum < 0).sum():,} sampled units are left out, since domsizebyps has no column for the "
+            f"post-strata {listing(label_text(sample['ps'].filter(stratum < 0)))}.",
             DataWarning,
         )
     empty = (group_count(stratum, len(names)) == 0) & counts.any(axis=0)
@@ -141,9 +141,7 @@ def pssynt(y: Any, sweight: Any, ps: Any, domsizebyps: Any, data: Any = None) ->
             f"The post-strata {listing(names.filter(empty))} of domsizebyps are empty in the sample; R would "
             "give them the mean 0. Merge each with a sampled one, or name the columns after the labels in ps."
         )
-    weighted = numeric_column(sample, "sweight", "sweight", sign="non-negative") * numeric_column(
-        sample, "y", "y"
-    )
+    weighted = numeric_column(sample, "sweight", "sweight") * numeric_column(sample, "y", "y")
     estimate = known_size_synthetic(weighted, stratum, counts)
     if np.isnan(estimate).any():
         warn(f"domsizebyps counts no unit in {listing(labels.filter(np.isnan(estimate)))}.", EstimateWarning)
@@ -180,7 +178,7 @@ def ssd(
     sample = _sample(data, drop=False, dom=dom, sweight=sweight)
     labels, size = _keyed(domsize, "domsize", sign="positive")
     domain = _positions(sample["dom"], labels, "domsize")
-    weights = numeric_column(sample, "sweight", "sweight", areas=sample["dom"], sign="non-negative")
+    weights = numeric_column(sample, "sweight", "sweight", areas=sample["dom"])
     weight = sample_size_weight(
         group_sum(weights, domain, len(labels)), size, number("delta", delta, above=0)
     )

@@ -14,7 +14,7 @@ from pysae_validation.cases._design_data import population, sample, sample_with_
 from pysae_validation.suite import ROUNDING, Case, Tolerance
 
 CALIBRATED = Tolerance(1e-8, "both sides iterate until the totals are met to about 1e-11")
-TWO_STAGE = {"weights": "w", "strata": "stratum", "cluster": "psu"}
+TWO_STAGE: dict[str, Any] = {"weights": "w", "strata": "stratum", "cluster": "psu"}
 R_TWO_STAGE = "ids = ~psu, strata = ~stratum, weights = ~w, nest = TRUE"
 PREAMBLE = """
 by_domain <- function(formula, design, f, ...) {
@@ -183,7 +183,9 @@ CASES = [
     ),
     _case(
         "survey-direct-median",
-        """each(function(k) pair(survey::svyquantile(~y, subset(d, domain == k), 0.5, qrule = "math", df = Inf)))""",
+        """each(function(k) {
+          pair(survey::svyquantile(~y, subset(d, domain == k), 0.5, qrule = "math", df = Inf))
+        })""",
         lambda s, p: _pair(sb.direct("y", s, domain="domain", indicators="median", weights="v")),
         design="ids = ~1, weights = ~v",
         data=lambda: sample().assign(v=lambda s: s["w"] + s["x"] / 10),
@@ -215,7 +217,8 @@ CASES = [
     ),
     _greg(
         "post-stratified",
-        "by_domain(~y, survey::postStratify(d, ~domain + group, xtabs(~domain + group, p)), survey::svytotal)",
+        """d <- survey::postStratify(d, ~domain + group, xtabs(~domain + group, p))
+        by_domain(~y, d, survey::svytotal)""",
         "y ~ group",
         method="domain",
     ),
@@ -231,7 +234,8 @@ CASES = [
     ),
     _greg(
         "calibrated",
-        "by_domain(~y, survey::calibrate(d, ~group + x, colSums(model.matrix(~group + x, p))), survey::svytotal)",
+        """d <- survey::calibrate(d, ~group + x, colSums(model.matrix(~group + x, p)))
+        by_domain(~y, d, survey::svytotal)""",
         "y ~ group + x",
         method="calibrated",
     ),
@@ -282,7 +286,8 @@ CASES = [
     _case(
         "laeken-direct-indicators",
         """of <- function(f) f("y", weights = "w", breakdown = "domain", data = s)$valueByStratum$value
-        list(head_count = of(laeken::arpr) / 100, gini = of(laeken::gini) / 100, quintile_share = of(laeken::qsr),
+        list(head_count = of(laeken::arpr) / 100, gini = of(laeken::gini) / 100,
+             quintile_share = of(laeken::qsr),
              median = unname(sapply(split(s, s$domain), function(k) laeken::weightedMedian(k$y, k$w))))""",
         _laeken,
         data=lambda: sample().assign(w=lambda s: s["w"] + s["x"] / 10),
