@@ -24,7 +24,11 @@ class Shapes:
 
     labels: pl.Series
     geometries: np.ndarray
-    in_degrees: bool
+    crs: Any
+
+    @property
+    def in_degrees(self) -> bool:
+        return bool(self.crs and self.crs.is_geographic)
 
 
 def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Shapes:
@@ -59,7 +63,7 @@ def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Sh
             f"The shapes of the areas {listing(labels.filter(~polygonal.to_numpy()))} are empty, or are "
             "points or lines. Give polygons, or leave these rows out."
         )
-    return Shapes(labels, np.asarray(geometry.values), bool(table.crs and table.crs.is_geographic))
+    return Shapes(labels, np.asarray(geometry.values), table.crs)
 
 
 def _read_file(geopandas: Any, path: str | os.PathLike[str], layer: str | None) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -76,8 +76,15 @@ def matching_level(table: pl.DataFrame, shapes: Shapes) -> str | None:
     return max(shares, key=shares.__getitem__)
 
 
-def match_shapes(areas: pl.Series, shapes: Shapes) -> tuple[np.ndarray, list[str]]:
+class Match(NamedTuple):
     """The row of each shape, or -1, and sentences on the areas that do not match."""
+
+    rows: np.ndarray
+    notes: list[str]
+
+
+def match_shapes(areas: pl.Series, shapes: Shapes) -> Match:
+    """Pair shapes with areas by label, and warn of those left over."""
     rows = find_labels(shapes.labels, areas)
     unmapped = label_text(areas.filter(find_labels(areas, shapes.labels) < 0))
     empty = label_text(shapes.labels.filter(rows < 0)).unique(maintain_order=True)
@@ -94,19 +101,21 @@ def match_shapes(areas: pl.Series, shapes: Shapes) -> tuple[np.ndarray, list[str
         notes.append(f"No estimate for {len(empty):,} of the shapes: {listing(empty, 10)}.")
     if notes:
         warn(" ".join(notes) + hint, DataWarning)
-    return rows, notes
+    return Match(rows, notes)
 
 
 def choropleth(
     view: View,
     shapes: Shapes,
     value: str = "estimate",
+    match: Match | None = None,
     *,
     colours: Colormap | None = None,
     limits: tuple[float, float] | None = None,
+    bar: bool = True,
 ) -> Figure:
     """Draw one column of a view."""
-    rows, notes = match_shapes(view.rows["domain"], shapes)
+    rows, notes = match or match_shapes(view.rows["domain"], shapes)
     values = np.append(view.numbers(value), np.nan)[rows]
     flags = view.rows["flag"].to_numpy() if view.rules else np.full(view.rows.height, "publish")
     flags = np.append(flags, "publish")[rows]
@@ -132,10 +141,11 @@ def choropleth(
             norm, colours or colormaps["OrRd" if "cv" in value or value == "mse" else "YlGnBu"]
         )
         draw(known, facecolor=scale.to_rgba(values[known]), edgecolor=MUTED)
-        ticks = tick_format(percent=value.endswith("cv"))
-        bar = figure.colorbar(scale, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks)
-        bar.outline.set_visible(False)  # type: ignore[operator]
-        bar.ax.tick_params(labelsize=9, colors=MUTED, labelcolor=INK)
+        if bar:
+            ticks = tick_format(percent=value.endswith("cv"))
+            key = figure.colorbar(scale, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks)
+            key.ax.spines[:].set_visible(False)
+            key.ax.tick_params(labelsize=9, colors=MUTED, labelcolor=INK)
     suppressed = flags == "suppress"
     overlays: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (

@@ -107,6 +107,18 @@ def influence(fit: Fit, palette: Palette = PALETTE) -> Figure:
     return figure
 
 
+def profile(
+    values: np.ndarray, likelihood: np.ndarray, best: float, title: str, palette: Palette = PALETTE
+) -> Figure:
+    """The likelihood of a transformation's parameter, with its estimate marked."""
+    figure, (ax,) = new_figure(6.0, 4.0)
+    ax.plot(values, likelihood, color=palette.model, linewidth=1.8)
+    ax.axvline(best, color=palette.direct, linewidth=1, linestyle="--", label=f"estimate, {best:.4g}")
+    label_axes(ax, title, "λ", "Log-likelihood")
+    add_legend(figure)
+    return figure
+
+
 def _name_points(ax: Axes, table: pl.DataFrame, x: np.ndarray, y: np.ndarray, rows: list[int]) -> None:
     """Name each point towards the middle of the plot, unless a name already stands there."""
     across, up = ((values - values.min()) / (np.ptp(values) or 1) for values in (x, y))
