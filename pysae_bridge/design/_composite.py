@@ -90,7 +90,9 @@ def composite(
         )
     own = _with_details(direct)
     other = None if synthetic is None else _with_details(synthetic)
-    facts: dict[str, Any] = {"method": method, **({"delta": delta} if method == "sample_size" else {})}
+    facts: dict[str, Any] = {"method": method, "confidence": confidence}
+    if method == "sample_size":
+        facts["delta"] = delta
     tables = []
     for indicator in own["indicator"].unique(maintain_order=True):
         rows, partner = _aligned(own, other, indicator)

@@ -140,7 +140,7 @@ def direct(
     require_columns(frame, line_columns, "threshold")
     known = read_population(population, domain, size)
     if known is not None:
-        known.require_distinct([])
+        known.require_distinct([], by_domain=domain is not None)
     _require_means(
         wanted, method, weighted=weights is not None or bool(stage_columns(fpc)), sized=known is not None
     )
@@ -159,7 +159,7 @@ def direct(
 
     if method == "horvitz_thompson" and known is not None:
         warn_of_scale(survey.domains.estimated_size, known.size)
-    facts: dict[str, Any] = {"outcome": y, "method": method, **survey.facts}
+    facts: dict[str, Any] = {"outcome": y, "method": method, "confidence": confidence, **survey.facts}
     found: dict[str, Rows] = {}
     skipped: list[str] = []
     if others:

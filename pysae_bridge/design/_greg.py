@@ -155,7 +155,12 @@ def greg(
     estimates, details = tabulate(fitted.survey, rows, confidence, intervals)
     return RegressionResult(
         title=_TITLES[method],
-        facts={"method": method, **({"dampening": dampening} if method == "are" else {}), **fitted.facts},
+        facts={
+            "method": method,
+            **({"dampening": dampening} if method == "are" else {}),
+            "confidence": confidence,
+            **fitted.facts,
+        },
         estimates=estimates,
         details=details,
         coefficients=fitted.coefficients,

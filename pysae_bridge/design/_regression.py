@@ -118,7 +118,7 @@ def fit_model(
             y=survey.padded(model.response_values(sample, areas)),
             x=survey.padded(x),
             instrument=survey.padded(x if instrument is None else instrument),
-            totals=known.totals(coding, x),
+            totals=known.totals(coding, x, by_domain=domain is not None),
             size=known.size,
             region=groups,
         ),
@@ -169,6 +169,7 @@ def _require_estimable(
     if not unexplained.any():
         return
     terms = listing(np.array(coding.names)[unexplained.any(axis=0)])
+    areas = areas_named(survey.labels, unexplained.sum(axis=1) > 0)
     if per_domain:
         source, remedy = "their own sample", "use method='modified', which borrows the coefficients"
     elif region is not None:
@@ -176,7 +177,7 @@ def _require_estimable(
     else:
         source, remedy = "the sample", "use fewer terms"
     raise InputError(
-        f"In {areas_named(survey.labels, unexplained.sum(axis=1) > 0)}, {source} cannot give the coefficients of "
+        f"In {areas}, {source} cannot give the coefficients of "
         f"{terms} in '{coding.formula}': a post-stratum is empty, or there are too few units. Merge "
         f"categories, or {remedy}."
     )

@@ -116,7 +116,7 @@ def synthetic(
     estimates, details = tabulate(fitted.survey, rows, confidence)
     return RegressionResult(
         title="Synthetic estimates" + ", predictive form" * bool(predictive),
-        facts={"mse": mse, **fitted.facts},
+        facts={"mse": mse, "confidence": confidence, **fitted.facts},
         estimates=estimates,
         details=details,
         coefficients=fitted.coefficients,

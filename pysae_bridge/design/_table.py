@@ -162,7 +162,7 @@ def warn_of_range(survey: Survey, rows: Mapping[str, Rows]) -> None:
         outside |= (estimate < part.limits[0] - rounding) | (estimate > part.limits[1] + rounding)
     if outside.any():
         warn(
-            f"The estimate is below 0, or a share is above 1, in {areas_named(survey.labels, outside)}, "
-            "though no sampled value is. It is left as it is, since cutting it would bias it.",
+            f"The estimate is out of range in {areas_named(survey.labels, outside)}, such as a negative mean "
+            "of positive values or a share above 1. It is left as it is, since cutting it would bias it.",
             EstimateWarning,
         )

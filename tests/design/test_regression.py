@@ -189,6 +189,25 @@ def test_every_form_of_population_gives_the_same_estimates(survey, units):
         )
 
 
+def test_a_national_estimate_sums_the_rows_of_population(survey, units):
+    means = units.group_by("domain").agg(pl.mean("x"), N=pl.len())
+
+    assert_frame_equal(
+        sb.greg("y ~ x", survey, population=means, size="N", weights="w").estimates,
+        sb.greg("y ~ x", survey, population=units, weights="w").estimates,
+    )
+
+
+def test_a_negative_estimate_of_a_positive_outcome_is_named(survey, units):
+    means = units.group_by("domain").agg(
+        x=pl.when(pl.first("domain") == "C").then(-5).otherwise(8), N=pl.len()
+    )
+    with pytest.warns(sb.EstimateWarning, match="out of range in 1 area .'C'"):
+        row = sb.greg("y ~ x", survey, population=means, size="N", **DESIGN).estimates.row(2, named=True)
+
+    assert row["lower"] <= row["estimate"] < 0
+
+
 def test_rescaled_weights_are_noticed_where_they_matter(survey, units):
     data, known = survey.with_columns(pl.col("w") / pl.mean("w")), {**DESIGN, "population": units}
     harmless = sb.direct("y", data, **known), sb.synthetic("y ~ x", data, **known)
