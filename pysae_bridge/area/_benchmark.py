@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,19 @@ class _Areas:
 
     size: np.ndarray | None
     region: pl.Series | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class BenchmarkedResult(Result):
+    """Benchmarked estimates. `domain` is the name of the column of area labels, if it is known."""
+
+    domain: str | None
+    _limits: Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class BenchmarkedFit(BenchmarkedResult, FitResult):
+    """Benchmarked estimates, with the model that gave them before the adjustment."""
 
 
 @records_warnings
@@ -96,12 +109,11 @@ def benchmark(
     method = choice("method", method, ("ratio", "difference", "mse_weighted"))
     covers = choice("mse", mse, ("adjusted", "unchanged")) == "adjusted"
     table, details = _one_level(result, level)
+    domain = domain or level or getattr(result, "domain", None)
     targets = read_targets(
         target, table["indicator"].unique(maintain_order=True).to_list(), indicators, region
     )
-    areas = _areas(
-        table["domain"], details, population, domain or getattr(result, "domain", None), size, region
-    )
+    areas = _areas(table["domain"], details, population, domain, size, region)
 
     before = table["estimate"].to_numpy()
     after, limits = before.copy(), np.full((2, table.height), [[-np.inf], [np.inf]])
@@ -144,7 +156,8 @@ def benchmark(
             ]
         ),
     }
-    return kind(**fields)
+    known = BenchmarkedFit if kind is FitResult else BenchmarkedResult
+    return known(**fields, domain=domain, _limits=getattr(result, "_limits", {}))
 
 
 def _one_level(result: Result, level: str | None) -> tuple[pl.DataFrame, pl.DataFrame]:

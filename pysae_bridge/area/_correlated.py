@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,13 +20,11 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge.area._options import Bootstrap
-from pysae_bridge.area._solution import report_replicates, without_negatives
+from pysae_bridge.area._solution import progress_of, report_replicates, without_negatives
 from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.criteria import information_criteria
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.mse import MseTerms, guarded_mse
-
-Progress = Callable[[int, int], object]
 
 # The parameter that shapes each variance, and means nothing once that variance is 0.
 _SHAPES = {"spatial_correlation": "area", "range": "area", "time_correlation": "time"}
@@ -38,7 +36,7 @@ class Options:
     mse: str | Bootstrap | None
     confidence: float
     seed: int | None
-    progress: Progress | None
+    progress: bool | None
 
     @property
     def restricted(self) -> bool:
@@ -46,7 +44,7 @@ class Options:
 
 
 def read_options(
-    method: str, mse: str | Bootstrap | None, confidence: float, seed: int | None, progress: Progress | None
+    method: str, mse: str | Bootstrap | None, confidence: float, seed: int | None, progress: bool | None
 ) -> Options:
     """Check the options before any work is done."""
     normal_quantile(confidence)
@@ -171,7 +169,8 @@ def _mse(
         plain = terms.g1 + terms.g2 + 2 * terms.g3
         return without_negatives(terms.total[rows], plain[rows], labels), {"MSE": "second-order"}
     draw = parametric_draws(fit, np.random.default_rng(options.seed))
-    replicates = Replicates(fit, draw, options.mse.replicates, progress=options.progress)
+    count = options.mse.replicates
+    replicates = Replicates(fit, draw, count, progress=progress_of(options.progress, count))
     found = bootstrap_mse(replicates, corrected=options.mse.bias_corrected)
     name = f"{'bias-corrected ' * options.mse.bias_corrected}parametric bootstrap"
     facts = {"MSE": name, **report_replicates(replicates, options.seed)}

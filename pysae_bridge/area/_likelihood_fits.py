@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, InputError, warn
-from pysae_bridge.area._correlated import report_fit, variance_components
+from pysae_bridge.area._correlated import analytic_terms, report_fit, variance_components
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._plan import METHODS, Plan
 from pysae_bridge.area._scales import way_back
@@ -33,7 +33,7 @@ from pysae_native.area.bootstrap import (
 from pysae_native.area.criteria import explained_variation, information_criteria
 from pysae_native.area.independent import Independent, IndependentCovariance
 from pysae_native.area.likelihood import ModelFit, fit_model
-from pysae_native.area.mse import MseTerms, second_order_mse
+from pysae_native.area.mse import MseTerms
 from pysae_native.area.regression import quadratic_rows
 from pysae_native.area.resampling import MAX_PIVOTS, calibrated_interval, mean_squared_error
 from pysae_native.area.structure import Structure
@@ -84,7 +84,7 @@ def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None) ->
 def solve_correlated(table: AreaTable, plan: Plan, structure: Structure) -> Solution:
     fit = fit_model(table.direct, table.design, structure, restricted=plan.method == "reml")
     report_fit(fit)
-    terms = second_order_mse(fit)
+    terms = analytic_terms(fit, used=plan.uses_formula)
     standardised = diagnostics.conditional_residuals(
         (table.direct - fit.estimate)[table.sampled],
         table.sampling_variance[table.sampled],
@@ -104,7 +104,7 @@ def _solution(
 ) -> Solution:
     """The fit with its second-order MSE, if the plan has a use for that."""
     analytic = None
-    if plan.mse in ("analytic", "zero_adjusted", "pretest") or (plan.bootstrap and plan.transform):
+    if plan.uses_formula:
         analytic = without_negatives(terms.total, terms.g1 + terms.g2 + 2 * terms.g3, table.labels)
     method = METHODS[plan.method]
     if plan.method in ("pretest", "pt_aml"):

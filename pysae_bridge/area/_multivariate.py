@@ -11,7 +11,7 @@ from pysae_bridge._errors import BoundaryWarning, InputError, choice, listing, r
 from pysae_bridge._labels import find_labels
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
-from pysae_bridge.area._correlated import Progress, correlated_result, read_options, report_fit
+from pysae_bridge.area._correlated import correlated_result, read_options, report_fit
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._sampling_covariance import require_positive_definite
 from pysae_bridge.area._table import AreaTable, prepare_areas
@@ -38,7 +38,7 @@ def multivariate_fay_herriot(
     confidence: float = 0.95,
     missing: str = "error",
     seed: int | None = None,
-    progress: Progress | None = None,
+    progress: bool | None = None,
 ) -> FitResult:
     """Fit Fay-Herriot models to several outcomes at once, so that each borrows from the others.
 
@@ -63,8 +63,10 @@ def multivariate_fay_herriot(
         The level of the normal intervals.
     missing
         `"drop"` leaves out areas that lack a covariate or a variance, and says how many.
-    seed, progress
-        For the bootstrap. `progress(done, total)` is called after each replicate.
+    seed
+        Makes a bootstrap repeatable.
+    progress
+        Whether a bootstrap reports its progress. By default only a long one does.
 
     Returns
     -------

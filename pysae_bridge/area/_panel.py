@@ -14,7 +14,6 @@ from pysae_bridge._labels import index_labels
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table
 from pysae_bridge.area._correlated import (
-    Progress,
     correlated_result,
     read_options,
     report_fit,
@@ -76,7 +75,7 @@ def rao_yu(
     confidence: float = 0.95,
     missing: str = "error",
     seed: int | None = None,
-    progress: Progress | None = None,
+    progress: bool | None = None,
 ) -> FitResult:
     """Improve direct estimates with covariates and with other periods, by the model of Rao and Yu (1994).
 
@@ -111,8 +110,10 @@ def rao_yu(
         The level of the normal intervals.
     missing
         `"drop"` leaves out rows that lack a covariate or a variance, and says how many.
-    seed, progress
-        For the bootstrap. `progress(done, total)` is called after each replicate.
+    seed
+        Makes a bootstrap repeatable.
+    progress
+        Whether a bootstrap reports its progress. By default only a long one does.
 
     Returns
     -------

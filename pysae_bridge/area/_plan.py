@@ -44,6 +44,11 @@ class Plan:
     seed: int | None
     progress: bool | None
 
+    @property
+    def uses_formula(self) -> bool:
+        """Whether the analytic MSE is needed: as the MSE, or for intervals on a transformed scale."""
+        return self.mse in ("analytic", "zero_adjusted", "pretest") or bool(self.bootstrap and self.transform)
+
 
 def make_plan(
     *,

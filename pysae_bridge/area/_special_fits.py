@@ -49,7 +49,10 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
     method = f"{METHODS['robust']}, tuning constant {options.tuning:g}"
     if options.limit is not None:
         method += f", within {options.limit:g} standard errors of the direct estimate"
-    facts = {"method": method, "MSE": "pseudo-linearisation" if plan.mse else "none"}
+    facts = {
+        "method": method,
+        "MSE": "pseudo-linearisation, which runs low with few areas" if plan.mse else "none",
+    }
     if plan.bootstrap:
         structure = Independent(table.sampling_variance)
         linear = fit_at(table.direct, table.design, structure, np.array([fit.area_variance]))

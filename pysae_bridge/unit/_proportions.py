@@ -14,13 +14,14 @@ from pysae_bridge._errors import (
     InputError,
     choice,
     listing,
+    number,
     records_warnings,
     resolve_seed,
     warn,
     whole_number,
 )
 from pysae_bridge._labels import find_labels, label_column
-from pysae_bridge._results import FitResult, estimate_table, normal_quantile
+from pysae_bridge._results import FitResult, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column
 from pysae_bridge.unit._means import with_fit
 from pysae_bridge.unit._population import match_domains
@@ -66,7 +67,8 @@ def predict(
     replicates, seed
         For the parametric bootstrap; 0 replicates skips it.
     confidence
-        The level of the intervals, which are symmetric in the log odds.
+        The level of the intervals, which are symmetric in the log odds and allow for the
+        uncertainty of the area variance.
     missing
         ``"drop"`` leaves out census rows with missing values.
     absent_domains
@@ -94,10 +96,11 @@ def predict(
     from pysae_bridge.census._reader import coded_batches
     from pysae_bridge.census._request import available_cores
     from pysae_native.census.runner import Threads
-    from pysae_native.unit.proportions import ProportionPredictor, Rows, logit_interval
+    from pysae_native.unit.proportions import ProportionPredictor, Rows
 
     survey, sample = model._survey, model._sample
-    replicates, quantile = whole_number("replicates", replicates), normal_quantile(confidence)
+    replicates = whole_number("replicates", replicates)
+    confidence = number("confidence", confidence, above=0, below=1)
     seed = resolve_seed(seed)
     threads = available_cores() if threads is None else whole_number("threads", threads, at_least=1)
     absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
@@ -137,7 +140,7 @@ def predict(
     rows = Rows(find_labels(survey.domains, labels)[sample.domain], sample.design, sample.weights, persons)
     n = gather(sample.groups.total(sample.weights), sample_domain)
     facts: dict[str, Any] = {"areas": len(labels), "observed outcomes kept": bool(observed)}
-    mse = None
+    mse = interval = None
     with Threads(threads) as pool:
         predictor = ProportionPredictor(
             model._model, rows, sample_domain, blocks, observed=observed, mapper=pool.map
@@ -150,11 +153,10 @@ def predict(
             )
         check_covariates(survey.coding.names, sample, point.moments)
         if replicates:
-            mse, irregular = predictor.bootstrap_mse(
-                model._fit, point, replicates, np.random.default_rng(seed)
-            )
+            bootstrap = predictor.bootstrap(model._fit, point, replicates, np.random.default_rng(seed))
+            mse, interval = bootstrap.mse, bootstrap.interval(point.estimate, confidence)
             facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
-            if irregular:
+            if irregular := bootstrap.irregular:
                 warn(
                     f"In {irregular} of {replicates} bootstrap samples the outcome was separated or the fit "
                     "did not converge; all were kept. Merging rare categories makes the MSE more reliable.",
@@ -174,7 +176,7 @@ def predict(
         mse,
         n,
         n > 0,
-        interval=None if mse is None else logit_interval(point.estimate, mse, quantile),
+        interval=interval,
         limits=(0.0, 1.0),
     )
     details_table = pl.DataFrame({**details, "size": point.size}, nan_to_null=True)

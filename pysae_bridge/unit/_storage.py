@@ -110,13 +110,13 @@ def load_model(path: str | os.PathLike[str]) -> NestedErrorModel:
         raise InputError(f"path must be the path of a model file, but is a {type(path).__name__}.")
     name = os.fspath(path)
     try:
-        content = Path(path).expanduser().read_bytes()
+        file = Path(path).expanduser().open("rb")
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot read '{name}': {getattr(error, 'strerror', error)}. Check the path."
         ) from None
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with file, zipfile.ZipFile(file) as archive:
             # Members are stored uncompressed, so none can unpack to more than the file's own size.
             _require(all(member.compress_type == zipfile.ZIP_STORED for member in archive.infolist()))
             document = json.loads(archive.read(_DOCUMENT))

@@ -72,7 +72,7 @@ def test_reml_recovers_the_parameter(truth, option, value, error):
     assert_allclose(chosen.shift if option == "shift" else chosen.parameter, found, atol=2e-4)
 
 
-@pytest.mark.parametrize("unit", [1e-4, 1e6])
+@pytest.mark.parametrize("unit", [1e-12, 1e-4, 1e6, 1e18])
 def test_the_parameter_follows_the_unit(unit):
     survey = skewed(Transformation("box_cox", 0.3))
     for transform, option, factor in (("box_cox", "power", 1), ("shifted_log", "shift", unit)):

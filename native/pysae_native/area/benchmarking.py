@@ -58,5 +58,8 @@ def move_interval(
 
     Each arm a becomes sqrt(a^2 + (critical_value * adjustment)^2), so an asymmetric interval stays so.
     """
-    extra = critical_value * (after - before)
-    return after - np.hypot(before - lower, extra), after + np.hypot(upper - before, extra)
+    extra, moved = critical_value * (after - before), after != before
+    return (
+        np.where(moved, after - np.hypot(before - lower, extra), lower),
+        np.where(moved, after + np.hypot(upper - before, extra), upper),
+    )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, cast
 
 import numpy as np
@@ -90,7 +91,17 @@ class AdjustedMaximum:
     kind: Adjusted
 
     def __call__(self, likelihood: Likelihood) -> Optimum:
-        return Maximum(Adjustment(self.kind, scaled_noise(likelihood)))(likelihood)
+        structure, moved = cast(Independent, likelihood.structure), copy.copy(likelihood)
+        moved.structure = _PositiveStarts(structure.sampling_variance, np.sqrt(structure.squared_scale))
+        return replace(Maximum(Adjustment(self.kind, scaled_noise(likelihood)))(moved), point=None)
+
+
+class _PositiveStarts(Independent):
+    """The same structure, for a search that cannot start at 0."""
+
+    def starts(self, residual: np.ndarray) -> np.ndarray:
+        noise = (self.sampling_variance / self.squared_scale)[self.rows]
+        return np.unique(np.maximum(super().starts(residual), noise.min() / noise.size))[:, None]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pysae_native.census.expectation import Expectation, expect, group_weights
 from pysae_native.census.histograms import BINS, Binning
-from pysae_native.census.layout import LARGEST_GATHERED, Layout, rows_by_group
+from pysae_native.census.layout import Layout, rows_by_group
 from pysae_native.census.runner import Runner, Threads
 from pysae_native.census.scenarios import Populations, Scenarios
 from pysae_native.census.simulation import (
@@ -89,7 +89,7 @@ class Engine:
     ) -> Prediction:
         """The mean of the indicators over `draws` simulated censuses for each model."""
         layout = self.layout
-        binned, gathered = sharing(layout.spanning, layout.group_rows > LARGEST_GATHERED, indicators)
+        binned, gathered = sharing(layout.spanning, layout.large, indicators)
         kept = layout.spanning.sum() * N_SUMS + binned.sum() * BINS * 2 + layout.group_rows[gathered].sum()
         calls = layout.n_groups / layout.n_blocks * sum(item.function is not None for item in indicators)
         step = max(

@@ -14,6 +14,7 @@ import numpy as np
 from pysae_native.census import streams
 from pysae_native.census.engine import Engine, Prediction
 from pysae_native.census.intervals import Scales, Tally
+from pysae_native.census.runner import result_of
 from pysae_native.census.scenarios import Places, Pools, Populations, Scenarios, WildErrors
 from pysae_native.census.simulation import SIGNS
 from pysae_native.census.streams import Purpose
@@ -97,7 +98,7 @@ class Predictor:
         upcoming = self.engine.threads.submit(prepare, batches[0]) if batches else None
         for index, numbers in enumerate(batches):
             assert upcoming is not None
-            truth, responses, refits = upcoming.result()
+            truth, responses, refits = result_of(upcoming)
             if index + 1 < len(batches):
                 upcoming = self.engine.threads.submit(prepare, batches[index + 1])
             truth = replace(truth, observed=responses if self.linked else None)

@@ -40,6 +40,7 @@ class Layout:
     block_rows: np.ndarray  # (n_blocks,) households, approximate where a class is dealt out
     group_rows: np.ndarray  # (n_groups,) households
     spanning: np.ndarray  # (n_groups,) whether the group has cells in several blocks
+    large: np.ndarray  # (n_groups,) whether it has more than LARGEST_GATHERED households
 
     @property
     def n_blocks(self) -> int:
@@ -71,7 +72,7 @@ class Layout:
             cell_groups=local.reshape(-1, self.cell_groups.shape[1]),
             groups=groups,
             spanning=self.spanning[groups],
-            large=self.group_rows[groups] > LARGEST_GATHERED,
+            large=self.large[groups],
         )
 
 
@@ -125,6 +126,7 @@ def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: 
     some_block[cell_groups] = block
     spanning = np.zeros(n_groups, dtype=bool)
     spanning[cell_groups[some_block[cell_groups] != block]] = True
+    group_rows = np.bincount(groups.ravel(), np.repeat(counts, groups.shape[1])).astype(np.int64)
     return Layout(
         class_start=class_start,
         class_parts=parts,
@@ -133,8 +135,9 @@ def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: 
         cell_groups=cell_groups,
         block_starts=block_starts,
         block_rows=np.add.reduceat(cell_rows, starts).round().astype(np.int64),
-        group_rows=np.bincount(groups.ravel(), np.repeat(counts, groups.shape[1])).astype(np.int64),
+        group_rows=group_rows,
         spanning=spanning,
+        large=group_rows > LARGEST_GATHERED,
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -55,9 +55,16 @@ def in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
     for future in futures:
         waiting.append(future)
         if len(waiting) > window:
-            yield waiting.popleft().result()
+            yield result_of(waiting.popleft())
     while waiting:
-        yield waiting.popleft().result()
+        yield result_of(waiting.popleft())
+
+
+def result_of(future: Any) -> Any:
+    """A future's result. Short waits let Ctrl-C through, which one long wait on a lock may not."""
+    while isinstance(future, Future) and not future.done():
+        wait([future], timeout=0.05)
+    return future.result()
 
 
 def tiles(count: int, n_rows: int) -> Iterator[slice]:

@@ -48,7 +48,7 @@ class Refitter:
     def fit(self, y: np.ndarray) -> UnitFit:
         """The full fit of one response on the original scale, with the coefficients' covariance."""
         self.check(y)
-        transformation = choose_transformations(y[None], self.options, self._reml_deviance)[0]
+        transformation = self._choose(y[None])[0]
         transformed = transformation.forward(y)
         self._check_varies(transformed)
         (parameters,), deviance = self._fit_batch(transformed[None], [transformation])
@@ -77,7 +77,7 @@ class Refitter:
         """Fit each row of `responses` (B, n), choosing its transformation as the options say."""
         fits = []
         for batch in self._batches(responses):
-            chosen = choose_transformations(batch, self.options, self._reml_deviance)
+            chosen = self._choose(batch)
             transformed = np.array([each.forward(y) for each, y in zip(chosen, batch, strict=True)])
             fits += self._fit_batch(transformed, chosen)[0]
         return fits
@@ -125,6 +125,11 @@ class Refitter:
         if self._two_fold:
             return likelihood.two_fold(sums, self.sample.parents)
         return likelihood.one_level(sums, clustered=self._clustered)
+
+    def _choose(self, responses: np.ndarray) -> list[Transformation]:
+        columns = self.basis.columns
+        has_constant = bool(np.isclose(np.sum(columns.sum(axis=0) ** 2), len(columns), rtol=1e-12))
+        return choose_transformations(responses, self.options, self._reml_deviance, has_constant=has_constant)
 
     def _reml_deviance(self, responses: np.ndarray) -> np.ndarray:
         sums = self.unweighted.reduce(self.basis.split(responses)[1])

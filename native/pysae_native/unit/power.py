@@ -6,6 +6,7 @@ Each candidate is scaled to have Jacobian 1, so that their likelihoods compare: 
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -38,13 +39,18 @@ def search_interval(y: np.ndarray, options: FitOptions) -> tuple[float, float]:
 
 
 def choose_transformations(
-    responses: np.ndarray, options: FitOptions, deviance: Deviance
+    responses: np.ndarray, options: FitOptions, deviance: Deviance, *, has_constant: bool
 ) -> list[Transformation]:
-    """The transformation for each row of `responses` (B, n)."""
+    """The transformation for each row of `responses` (B, n); `has_constant` if the design spans one."""
     if not options.estimates_parameter:
         return [_candidate(y, options, options.parameter or 0.0) for y in responses]
-    search = _brent_search if options.search == "emdi" else _exact_search
-    found = search(responses, options, deviance)
+    searched, settings = responses, options
+    if options.transform == "box_cox" and has_constant:
+        # The unit then leaves the best power as it is, and values near 1 keep their digits at every power.
+        shifted = responses + [[_candidate(y, options, 0.0).shift] for y in responses]
+        searched = shifted / np.exp(np.log(shifted).mean(axis=1, keepdims=True))
+        settings = dataclasses.replace(options, shift=0.0)
+    found = (_brent_search if options.search == "emdi" else _exact_search)(searched, settings, deviance)
     return [_candidate(y, options, float(value)) for y, value in zip(responses, found, strict=True)]
 
 

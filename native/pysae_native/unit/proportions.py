@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit, stdtrit
 
 from pysae_native.indicators.compiling import summing_kernel
 from pysae_native.unit.logistic import LogisticFit, LogisticModel, normal_rule, prediction_nodes
@@ -23,6 +23,7 @@ _TILE_ELEMENTS = 2**16
 # Replicates take one pass over the census for as many as have this many nodes in all domains together.
 _PASS_NODES = 2**22
 _LARGEST_LOG_ODDS = 300.0
+_FEWEST_DEGREES = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,22 @@ class Proportions:
     units: np.ndarray
     inconsistent: np.ndarray  # the sample cannot be a part of this census
     moments: np.ndarray  # (3, p): the census's count, sums and sums of squares of the covariates
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    mse: np.ndarray  # (K,)
+    degrees: np.ndarray  # (K,) of freedom of the MSE
+    irregular: int  # fits that did not converge or whose coefficients ran off; they are kept
+
+    def interval(self, estimate: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+        """Student's interval on the scale of the log odds, which follows the skew of a rare outcome."""
+        inside = (estimate > 0) & (estimate < 1)
+        margin = stdtrit(self.degrees, 0.5 + confidence / 2) * np.sqrt(self.mse)
+        safe = np.where(inside, estimate, 0.5)
+        centre, reach = logit(safe), margin / (safe * (1 - safe))
+        lower, upper = expit(centre - reach), expit(centre + reach)
+        return np.where(inside, lower, estimate - margin), np.where(inside, upper, estimate + margin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,24 +140,38 @@ class ProportionPredictor:
             moments,
         )
 
-    def bootstrap_mse(
+    def bootstrap(
         self, fit: LogisticFit, point: Proportions, replicates: int, generator: np.random.Generator
-    ) -> tuple[np.ndarray, int]:
-        """The parametric bootstrap of González-Manteiga and others (2007), and its number of irregular fits.
+    ) -> Bootstrap:
+        """The parametric bootstrap of González-Manteiga and others (2007).
 
         Given a replicate's effects, the true sum over r has a known mean and variance, which stand in for
-        drawing it. A fit is irregular if it does not converge or its coefficients run off; it is kept.
+        drawing it.
         """
         count, nodes = self._sample_domain.size, prediction_nodes(fit.spread)
-        squares, irregular = np.zeros(count), 0
+        squares, spreads, irregular = np.zeros(count), [], 0
         per_pass = max(1, min(_PASS_NODES // (count * nodes), _PASS_NODES // self._model.trials.size))
         for start in range(0, replicates, per_pass):
             fits, refitted, truth = self._replicates(fit, min(per_pass, replicates - start), nodes, generator)
+            spreads += [each.spread for each in fits]
             irregular += sum(not (each.converged and each.finite) for each in fits)
             errors = partial(_errors, refitted=refitted, truth=truth)
             totals = sum(self._map(errors, self._census()), -errors(self._listed) * self._observed)
             squares += np.sum(totals[0] ** 2 + np.maximum(totals[1], 0.0), axis=0)
-        return squares * (point.rest > 0) / (replicates * point.size**2), irregular
+        mse = squares * (point.rest > 0) / (replicates * point.size**2)
+        return Bootstrap(mse, self._degrees(point, mse, np.array(spreads) ** 2), irregular)
+
+    def _degrees(self, point: Proportions, mse: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Satterthwaite's degrees of freedom of each MSE, from how its leading term varies with σ̂².
+
+        In the linearised model that term is s²σ²/(1 + σ²·n·p(1 - p)), with s = p(1 - p) times the
+        predicted share of the domain.
+        """
+        binomial = point.estimate * (1 - point.estimate)
+        information = binomial * np.bincount(self._listed.domain, self._listed.counts, mse.size)
+        quantiles = np.quantile(variances, (np.arange(50) + 0.5) / 50)[:, None]
+        leading = (binomial * point.rest / point.size) ** 2 * quantiles / (1 + quantiles * information)
+        return np.clip(2 * mse**2 / np.maximum(leading.var(axis=0), 1e-100), _FEWEST_DEGREES, 1e6)
 
     def _prior(self, fit: LogisticFit, nodes: int) -> _Scenarios:
         z, weights = (np.tile(part, (1, self._sample_domain.size, 1)) for part in normal_rule(nodes))
@@ -228,12 +259,3 @@ def _accumulate(
                     p = 1 / (1 + against[i] * factor)
                     total += squares[i] * p * (1 - p)
                 sums[1, b, d] += total
-
-
-def logit_interval(estimate: np.ndarray, mse: np.ndarray, quantile: float) -> tuple[np.ndarray, np.ndarray]:
-    """A normal interval on the scale of the log odds, which follows the skew of a rare outcome."""
-    inside = (estimate > 0) & (estimate < 1)
-    safe, margin = np.where(inside, estimate, 0.5), quantile * np.sqrt(mse)
-    centre, reach = np.log(safe / (1 - safe)), margin / (safe * (1 - safe))
-    lower, upper = expit(centre - reach), expit(centre + reach)
-    return np.where(inside, lower, estimate - margin), np.where(inside, upper, estimate + margin)

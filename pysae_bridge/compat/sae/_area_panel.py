@@ -21,6 +21,7 @@ from pysae_native.area.search import FisherScoring
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
 _PARAMETERS = ("sigma21", "rho1", "sigma22", "rho2")
+_STEADY_STEPS = 15
 _MOST_CELLS = 250_000_000
 
 
@@ -177,6 +178,12 @@ def _standard_errors(fit: ModelFit) -> np.ndarray | None:
     return np.sqrt(variances) if (variances >= 0).all() else None
 
 
+def _wandered(fit: ModelFit) -> bool:
+    """Whether the iteration was slow or left the parameter space, so that rounding may decide its path."""
+    path, structure = np.asarray(fit.optimum.path), fit.structure
+    return fit.iterations > _STEADY_STEPS or bool(((path <= structure.lower) | (path >= structure.upper)).any())
+
+
 def _estimate(
     areas: Areas,
     n_areas: int,
@@ -198,6 +205,8 @@ def _estimate(
     ]
     fit = areas.fit(structure, FisherScoring(start, areas.tolerance, areas.max_iterations))
     report(fit, "rao_yu")
+    if fit is None or _wandered(fit):
+        meets("sae-B9")
     summary = RList({"model": model, "convergence": False, "iterations": fit.iterations if fit else 0})
     summary.update(estcoef=np.nan, estvarcomp=np.nan, estvarcomp_iterations=None, goodness=np.nan)
     if keep_path and fit and fit.optimum.path is not None:

@@ -40,12 +40,13 @@ def _step(name: str, start: str, scope: str | None, criterion: str) -> Case:
         fit = emdi.step(emdi.fh(start, "v", areas, "area", "ml", MSE=True), scope, criterion, trace=False)
         return {"terms": list(fit.model.coefficients.index), "ind": fit.ind, "MSE": fit.MSE}
 
+    limits = f"scope = {scope}, " if scope else ""
     return Case(
         name=f"emdi-step-{name}",
         packages=["emdi"],
         data=lambda: {"areas": tables.areas()},
         r=f"""start <- do.call(emdi::fh, list({start}, "v", areas, "area", "ml", MSE = TRUE))
-        fit <- emdi::step(start, {f"scope = {scope}, " if scope else ""}criteria = "{criterion}", trace = FALSE)
+        fit <- emdi::step(start, {limits}criteria = "{criterion}", trace = FALSE)
         list(terms = rownames(fit$model$coefficients), ind = fit$ind, MSE = fit$MSE)""",
         ours=ours,
         tolerance={"*": R_SEARCH},

@@ -250,7 +250,8 @@ CASES = [
     ),
     _case(
         "emdi-main-brown-test",
-        'list(brown = unname(unlist(emdi::compare(emdi::fh(y ~ x1 + x2, "v", areas, "area", MSE = TRUE))$Brown)))',
+        """fit <- emdi::fh(y ~ x1 + x2, "v", areas, "area", MSE = TRUE)
+        list(brown = unname(unlist(emdi::compare(fit)$Brown)))""",
         _brown,
         R_SEARCH,
         tables.large_units,

@@ -1,0 +1,143 @@
+"""How often do the poverty map's 95% intervals cover the truth?
+
+    python examples/coverage_study.py [--runs 200] [--design plain two-fold ...]
+
+Each run generates a population from a nested-error model, draws a survey from it, and compares the
+intervals of `model.predict` with that population's own indicators.
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import pysae_bridge as sb
+
+INDICATORS = ("mean", "head_count", "poverty_gap", "gini", "median")
+AREAS, SAMPLED, VILLAGES, HOUSEHOLDS = 80, 60, 10, 20  # villages an area, households a village
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the population is generated, and the options of the fit and the prediction."""
+
+    village_sd: float = 0.0
+    heavy_tails: bool = False
+    fit: dict[str, Any] = field(default_factory=dict)
+    predict: dict[str, Any] = field(default_factory=dict)
+
+
+DESIGNS = {
+    "plain": Design(),
+    "linked": Design(predict={"household_id": "household"}),
+    "median-line": Design(predict={"threshold": sb.MedianShare(0.6)}),
+    "two-fold": Design(village_sd=0.15, fit={"cluster": "village"}),
+    "box-cox": Design(fit={"transform": "box_cox"}),
+    "heavy-tails": Design(heavy_tails=True),
+    "heavy-tails-wild": Design(heavy_tails=True, predict={"mse": "wild"}),
+}
+
+
+def generate(design: Design, rng: np.random.Generator) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A population with its incomes, and a survey of 5 households in 4 villages of each sampled area."""
+    household = np.arange(AREAS * VILLAGES * HOUSEHOLDS)
+    village = household // HOUSEHOLDS
+    area = village // VILLAGES
+    x = rng.normal(0, 0.5, AREAS)[area] + rng.normal(size=area.size)
+    employed = rng.random(area.size) < 0.6
+    errors = rng.standard_t(8, area.size) * 0.75**0.5 if design.heavy_tails else rng.normal(size=area.size)
+    effects = rng.normal(0, 0.2, AREAS)[area] + rng.normal(0, design.village_sd, AREAS * VILLAGES)[village]
+    income = np.exp(9 + 0.3 * x + 0.2 * employed + effects + 0.5 * errors)
+    columns = {"household": household, "village": village, "area": area, "province": area % 8}
+    population = pl.DataFrame({**columns, "x": x, "employed": employed, "income": income})
+    return population, population.filter(
+        (area < SAMPLED) & (village % VILLAGES < 4) & (household % HOUSEHOLDS < 5)
+    )
+
+
+def truth(population: pl.DataFrame, level: str, line: float) -> pl.DataFrame:
+    y = pl.col("income")
+    values = population.group_by(domain=level).agg(
+        mean=y.mean(),
+        head_count=(y < line).mean(),
+        poverty_gap=(1 - y / line).clip(0).mean(),
+        gini=(y * (2 * y.rank("ordinal") - 1)).sum() / (pl.len() * y.sum()) - 1,
+        median=y.median(),
+    )
+    return values.unpivot(index="domain", variable_name="indicator", value_name="truth").with_columns(
+        level=pl.lit(level)
+    )
+
+
+def study(
+    design: Design,
+    runs: int,
+    *,
+    indicators: tuple[str, ...] = INDICATORS,
+    draws: int = 20,
+    replicates: int = 100,
+) -> pl.DataFrame:
+    """Coverage, and the mean estimated MSE over the true one, by kind of area and indicator."""
+    found = []
+    for run in range(runs):
+        population, survey = generate(design, np.random.default_rng(run))
+        options = {
+            "threshold": 6000.0,
+            "draws": draws,
+            "replicates": replicates,
+            "seed": run,
+            **design.predict,
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", sb.SaeWarning)
+            model = sb.nested_error(
+                "income ~ x + employed", survey, domain="area", **{"transform": "log", **design.fit}
+            )
+            result = model.predict(
+                population, indicators=indicators, levels=["area", "province"], progress=False, **options
+            )
+        line = options["threshold"]
+        if isinstance(line, sb.MedianShare):
+            line = line.share * population["income"].median()
+        true = pl.concat([truth(population, level, line) for level in ("area", "province")])
+        found.append(result.estimates.join(true, on=["domain", "indicator", "level"]))
+    kind = pl.when(pl.col("level") == "province").then(pl.lit("provinces"))
+    kind = kind.when("in_sample").then(pl.lit("sampled areas")).otherwise(pl.lit("unsampled areas"))
+    return (
+        pl.concat(found)
+        .group_by(kind.alias("kind"), "indicator")
+        .agg(
+            coverage=pl.col("truth").is_between("lower", "upper").mean(),
+            mse_ratio=pl.col("mse").mean() / ((pl.col("estimate") - pl.col("truth")) ** 2).mean(),
+        )
+        .sort("kind", "indicator")
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--design", nargs="+", choices=DESIGNS, default=["plain"])
+    parser.add_argument("--indicators", nargs="+", choices=INDICATORS, default=INDICATORS)
+    options = parser.parse_args()
+    for name in options.design:
+        table = study(DESIGNS[name], options.runs, indicators=tuple(options.indicators))
+        with pl.Config(
+            float_precision=3,
+            tbl_formatting="ASCII_MARKDOWN",
+            tbl_hide_column_data_types=True,
+            tbl_hide_dataframe_shape=True,
+            tbl_cols=-1,
+        ):
+            for column in ("coverage", "mse_ratio"):
+                print(f"\n{name}, {options.runs} runs: {column}")
+                print(table.pivot("indicator", index="kind", values=column), flush=True)
+
+
+if __name__ == "__main__":
+    main()
