@@ -1,10 +1,6 @@
 """Small area estimation in Python, checked against R."""
 
-from typing import Any
+import lazy_loader as _lazy
 
-from pysae_bridge._exports import lookup
-from pysae_bridge._version import __version__ as __version__
-
-
-def __getattr__(name: str) -> Any:
-    return lookup("NAMES", name)
+# The public names are those of __init__.pyi. Each is imported at its first use.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

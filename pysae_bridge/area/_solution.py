@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, EstimateWarning, InputError, warn
+from pysae_bridge._progress import Progress
 from pysae_bridge._tables import where
-from pysae_bridge.census._progress import Progress
 from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.jackknife import MAX_AREAS, Jackknife
 from pysae_native.area.likelihood import ModelFit

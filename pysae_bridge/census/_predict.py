@@ -36,7 +36,7 @@ def predict(
     cluster: str | None = None,
     method: str = "eb",
     draws: int = 100,
-    mse: str = "parametric",
+    mse: str = "bootstrap",
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
@@ -80,7 +80,7 @@ def predict(
     draws
         The number of simulated censuses behind each estimate that is not exact.
     mse, replicates
-        The bootstrap, "parametric" or "wild", and its length; `replicates=0` skips it. ELL has no
+        "bootstrap" (parametric) or "wild", and the bootstrap's length; `replicates=0` skips it. ELL has no
         bootstrap: its MSE is the variance of its draws.
     seed
         By default a fresh one, which the result's facts report.
@@ -121,7 +121,7 @@ def predict(
         household_id=household_id,
         method=choice("method", method, ("eb", "ell", "ell_resampled")),
         draws=whole_number("draws", draws, at_least=1),
-        mse=choice("mse", mse, ("parametric", "wild")),
+        mse=choice("mse", mse, ("bootstrap", "wild")),
         replicates=whole_number("replicates", replicates),
         confidence=number("confidence", confidence, above=0, below=1),
         missing=choice("missing", missing, ("error", "drop")),

@@ -45,7 +45,7 @@ class Request:
             raise InputError(
                 "ELL makes no use of observed values. Leave out household_id, or use method='eb'."
             )
-        if self.mse != "parametric":
+        if self.mse != "bootstrap":
             raise InputError(
                 f"mse='{self.mse}' belongs to method='eb'. ELL takes its variance from its own draws; "
                 "method='ell_resampled' does so without assuming normal errors."

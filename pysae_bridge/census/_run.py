@@ -11,12 +11,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pysae_bridge._errors import ConvergenceWarning, InputError, resolve_seed, warn
+from pysae_bridge._progress import Progress
 from pysae_bridge.census._checkpoint import Checkpoint, block_digest, digest, function_digest, load_checkpoint
 from pysae_bridge.census._cluster import cluster_blocks
 from pysae_bridge.census._covariates import check_covariates
 from pysae_bridge.census._links import check_links
 from pysae_bridge.census._plan import Plan, make_plan
-from pysae_bridge.census._progress import Progress
 from pysae_bridge.census._report import Outcome, report
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._result import CensusResult

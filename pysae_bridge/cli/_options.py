@@ -32,7 +32,7 @@ Replicates = Annotated[int | None, option("Bootstrap replicates; 200 by default,
 Seed = Annotated[int | None, option("Seed of the random numbers. By default a fresh one, which is printed.")]
 Confidence = Annotated[float | None, option("The level of the intervals; 0.95 by default.")]
 Missing = Annotated[str | None, option("For incomplete rows: error (default) or drop.")]
-Unmatched = Annotated[
+AbsentDomains = Annotated[
     str | None, option("For a surveyed area with no population: error (default) or fit_only.")
 ]
 

@@ -68,7 +68,7 @@ def nested_error(
     seed: shared.Seed = None,
     confidence: shared.Confidence = None,
     missing: shared.Missing = None,
-    unmatched: shared.Unmatched = None,
+    absent_domains: shared.AbsentDomains = None,
     save: Annotated[Path | None, option("Save the model, with its survey data, for poverty-map.")] = None,
     keep: Annotated[
         list[str] | None, option("A further survey column to save, such as an identifier.")
@@ -80,7 +80,7 @@ def nested_error(
     """Fit a unit-level model (Battese, Harter and Fuller, 1988), and predict area means."""
     target = given(size=size, columns=shared.mapping("columns", columns), indicators=names(indicators))
     precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
-    prediction = target | precision | given(domain=population_domain, unmatched=unmatched)
+    prediction = target | precision | given(domain=population_domain, absent_domains=absent_domains)
     if population is None and (prediction or output.output):
         raise InputError("Estimates need --population, a table of each area's means of the covariates.")
     model = fit.fit(formula, read.main(data), missing)
@@ -116,7 +116,7 @@ def poverty_map(
     seed: shared.Seed = None,
     confidence: shared.Confidence = None,
     missing: shared.Missing = None,
-    unmatched: shared.Unmatched = None,
+    absent_domains: shared.AbsentDomains = None,
     threads: Annotated[int | None, option("By default, one for each core.")] = None,
     client: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
     checkpoint: Annotated[Path | None, option("A folder from which an interrupted run resumes.")] = None,
@@ -138,7 +138,7 @@ def poverty_map(
         indicators=names(indicators), threshold=shared.poverty_line(threshold), levels=names(levels)
     )
     rows = given(domain=census_domain, household_size=household_size, household_id=household_id)
-    estimator = given(method=predictor, draws=draws, missing=missing, unmatched=unmatched)
+    estimator = given(method=predictor, draws=draws, missing=missing, absent_domains=absent_domains)
     precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
     running = given(threads=threads, client=client, checkpoint=checkpoint, progress=progress)
     output.deliver(fitted.predict(read.other(census), **target, **rows, **estimator, **precision, **running))

@@ -21,9 +21,9 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
+from pysae_bridge._progress import Progress
 from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
 from pysae_bridge.census._indicators import IndicatorsLike, MedianShare
-from pysae_bridge.census._progress import Progress
 from pysae_bridge.census._request import available_cores
 from pysae_bridge.design._direct import direct
 from pysae_bridge.design._population import read_population

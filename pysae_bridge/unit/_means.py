@@ -36,7 +36,7 @@ def predict_means(
     columns: Mapping[str, str] | None = None,
     domain: str | None = None,
     indicator: str = "mean",
-    mse: str = "analytical",
+    mse: str = "analytic",
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
@@ -61,7 +61,7 @@ def predict_means(
     indicator
         ``"mean"``, or ``"total"``, which needs `size`.
     mse
-        ``"analytical"`` (Prasad and Rao) or ``"bootstrap"`` (parametric).
+        ``"analytic"`` (Prasad and Rao) or ``"bootstrap"`` (parametric).
     replicates, seed
         For the bootstrap; 0 replicates skips it.
     confidence
@@ -74,7 +74,7 @@ def predict_means(
     FitResult
         Its `details` has `direct` (the sample's weighted mean), `direct_variance` (the sampling
         variance of that mean under the model), `synthetic`, `shrinkage`, and the terms `g1`, `g2` and
-        `g3` of the analytical MSE.
+        `g3` of the analytic MSE.
 
     Examples
     --------
@@ -92,7 +92,7 @@ def predict_means(
             "covariates. Use predict() with a census, or fit the model with no transformation."
         )
     indicator = choice("indicator", indicator, ("mean", "total"))
-    mse = choice("mse", mse, ("analytical", "bootstrap"))
+    mse = choice("mse", mse, ("analytic", "bootstrap"))
     replicates = whole_number("replicates", replicates)
     normal_quantile(confidence)
     if indicator == "total" and size is None:
@@ -114,7 +114,7 @@ def predict_means(
     squares = {"direct_variance": direct_variance}
     facts: dict[str, Any] = {"areas": len(table.labels), "finite population": size is not None}
     error = None
-    if mse == "analytical":
+    if mse == "analytic":
         terms = predictor.mse(fit)
         error, facts["MSE"] = terms.total, "Prasad-Rao"
         squares |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}

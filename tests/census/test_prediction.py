@@ -114,7 +114,7 @@ def test_a_fully_observed_area_has_its_direct_value_and_no_error(country, model,
     assert (table(result, "mse")[4] > 0).all()
 
 
-@pytest.mark.parametrize("mse", ["parametric", "wild"])
+@pytest.mark.parametrize("mse", ["bootstrap", "wild"])
 def test_the_bootstrap_mse_of_a_mean_is_the_blup_formula_at_every_level(make_country, table, mse):
     country = make_country(areas=60, households=6000, sampled=45, share=0.3)
     survey = country.survey.with_columns(pl.col("income").log())

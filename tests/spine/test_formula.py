@@ -3,8 +3,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import pysae_bridge as sb
 from pysae_bridge.formula import Coding, check_rank, learn_coding, parse_formula

@@ -23,14 +23,14 @@ def test_a_loaded_model_is_identical(tables, options, tmp_path):
     model.save(tmp_path / "model.pysae")
     loaded = sb.load_model(tmp_path / "model.pysae")
     assert loaded.summary() == model.summary() and loaded.residuals.equals(model.residuals)
-    for mse in ("analytical", "bootstrap"):
+    for mse in ("analytic", "bootstrap"):
         first, second = (
             m.predict_means(means, size="N", mse=mse, replicates=3, seed=1) for m in (model, loaded)
         )
         assert first.estimates.equals(second.estimates)
 
 
-@pytest.mark.parametrize("mse", ["parametric", "wild"])
+@pytest.mark.parametrize("mse", ["bootstrap", "wild"])
 def test_a_loaded_model_makes_the_same_poverty_map(tables, tmp_path, mse):
     model = tables.fit("income ~ poly(x, 2) + factor(village > 0)", transform="box_cox", weights="w")
     model.save(tmp_path / "model.pysae", keep="id")

@@ -45,7 +45,9 @@ def moran_and_geary(
     s2 = float(np.sum((outgoing + incoming) ** 2)) / total**2
 
     moran = n * float(centred @ (matrix @ centred)) / total
-    moran_square = n * ((n**2 - 3 * n + 3) * s1 - n * s2 + 3) - size * fourth * ((n**2 - n) * s1 - 2 * n * s2 + 6)
+    moran_square = n * ((n**2 - 3 * n + 3) * s1 - n * s2 + 3) - size * fourth * (
+        (n**2 - n) * s1 - 2 * n * s2 + 6
+    )
     moran_variance = moran_square / ((n - 1) * (n - 2) * (n - 3)) - 1 / (n - 1) ** 2
 
     geary = (n - 1) * float(links.data @ (centred[links.row] - centred[links.col]) ** 2) / (2 * total)

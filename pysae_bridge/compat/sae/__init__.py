@@ -1,9 +1,6 @@
 """The functions of R's sae package, under their own names."""
 
-from typing import Any
+import lazy_loader as _lazy
 
-from pysae_bridge._exports import lookup
-
-
-def __getattr__(name: str) -> Any:
-    return lookup("SAE", name)
+# The public names are those of __init__.pyi. Each is imported at its first use.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

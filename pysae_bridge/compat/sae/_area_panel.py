@@ -181,7 +181,9 @@ def _standard_errors(fit: ModelFit) -> np.ndarray | None:
 def _wandered(fit: ModelFit) -> bool:
     """Whether the iteration was slow or left the parameter space, so that rounding may decide its path."""
     path, structure = np.asarray(fit.optimum.path), fit.structure
-    return fit.iterations > _STEADY_STEPS or bool(((path <= structure.lower) | (path >= structure.upper)).any())
+    return fit.iterations > _STEADY_STEPS or bool(
+        ((path <= structure.lower) | (path >= structure.upper)).any()
+    )
 
 
 def _estimate(
