@@ -82,7 +82,6 @@ def test_bad_census(country, model, change, options, message):
         ({"threads": 0}, "threads"),
         ({"checkpoint": "folder"}, "does not run"),
     ],
-    ids=str,
 )
 def test_bad_options(country, model, options, message):
     with pytest.raises(sb.InputError, match=message):

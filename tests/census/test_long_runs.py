@@ -15,7 +15,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import pysae_bridge as sb
-from pysae_bridge.census import _checkpoint, _progress
+from pysae_bridge import _progress
+from pysae_bridge.census import _checkpoint
 from pysae_native.census import streams
 
 OPTIONS = {"indicators": ["head_count", "gini"], "threshold": 6e3, "draws": 2, "replicates": 60}
