@@ -136,7 +136,7 @@ def compare(object: RList) -> RList:
     >>> from pysae_bridge.compat import emdi
     >>> areas = {"y": [10.2, 14.9, 11.1, 17.8, 15.0, 21.3], "v": [1] * 6, "x": [1, 2, 3, 4, 5, 6]}
     >>> round(emdi.compare(emdi.fh("y ~ x", "v", areas, MSE=True)).syndir, 3)
-    0.81
+    0.807
     """
     require_fh(object, "compare")
     model, errors = object["model"], _mse(object)
