@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -40,13 +40,13 @@ class Contestant:
         extra = [json.dumps(options)] if options else []
         with output.with_suffix(".log").open("w+") as log:
             command = [*self.command, job, str(folder), str(output), str(warm_calls), *extra]
-            process = subprocess.Popen(command, stdout=log, stderr=log)
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
+            if subprocess.run(command, stdout=log, stderr=log, check=False).returncode:
                 log.seek(0)
                 raise SystemExit(f"{self.name} failed on {job}:\n{log.read()[-2000:]}")
         first, *warm = map(float, Path(f"{output}.times").read_text().split())
-        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        # Each process reports its own peak: the figure that `wait4` gives starts from the parent's.
+        peak = re.search(r"VmHWM:\s*(\d+) kB", Path(f"{output}.status").read_text())
+        megabytes = int(peak[1]) * 1024 / 1e6 if peak else float("nan")
         return Timing(
             first, statistics.median(warm), megabytes, pl.read_csv(f"{output}.answers").sort("area")
         )
@@ -76,7 +76,7 @@ def contestants(svy_python: str) -> dict[str, Contestant]:
 
 def r_platform() -> str:
     """R's version and its BLAS library."""
-    code = "cat(R.version.string, 'on', basename(extSoftVersion()[['BLAS']]))"
+    code = "cat(R.version.string, 'on', basename(dirname(sessionInfo()$BLAS)))"
     return _version("Rscript", "-e", code) or "R is missing"
 
 

@@ -37,6 +37,11 @@ class Job:
     elements: float = 0
     primitives: tuple[str, ...] = ()
 
+    @property
+    def peer_calls(self) -> int:
+        """A peer's warm calls: one on a census, where each takes long."""
+        return 1 if self.size > 10_000 else 3
+
 
 STOP_RULE = 1e-3  # the peers stop at a relative step of 1e-4
 SAME_DRAWS = 5e-5  # the same random numbers; lme4 and nlme stop short of the optimum
@@ -126,7 +131,7 @@ def race(names: Sequence[str], everyone: dict[str, Contestant]) -> tuple[dict[st
                 if everyone[peer].version is None:
                     rows.append(["", peer, "missing", "", "", "", f"{target}×", ""])
                     continue
-                theirs = everyone[peer].run(name, Path(scratch), 5 if peer == "fastsae" else 1)
+                theirs = everyone[peer].run(name, Path(scratch), job.peer_calls)
                 gap, ratio = difference(ours[name].answers, theirs.answers), theirs.warm / ours[name].warm
                 agree &= gap <= job.tolerance
                 goal = f"{target}×{'' if ratio >= target else ', MISSED'}"

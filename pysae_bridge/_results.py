@@ -29,7 +29,7 @@ def normal_quantile(confidence: float) -> float:
 
 def estimate_table(
     domain: pl.Series,
-    indicator: str | Sequence[str],
+    indicator: str | Sequence[str] | pl.Series,
     estimate: ArrayLike,
     mse: ArrayLike | None,
     n: ArrayLike | None,

@@ -41,4 +41,6 @@ for (call in 0:as.integer(arguments[5])) {
   times <- c(times, as.numeric(Sys.time() - started, units = "secs"))
 }
 writeLines(format(times, digits = 10), paste0(arguments[4], ".times"))
+status <- "/proc/self/status"
+writeLines(if (file.exists(status)) readLines(status) else "", paste0(arguments[4], ".status"))
 write.csv(answers, paste0(arguments[4], ".answers"), row.names = FALSE)

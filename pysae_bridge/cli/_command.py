@@ -133,7 +133,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     parameters, groups = [], {}
     for parameter in inspect.signature(function, eval_str=True).parameters.values():
         members = [parameter]
-        if is_dataclass(parameter.annotation):
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
             members = list(inspect.signature(parameter.annotation, eval_str=True).parameters.values())
             groups[parameter.name] = (parameter.annotation, [member.name for member in members])
         parameters += [member.replace(kind=member.KEYWORD_ONLY) for member in members]

@@ -4,8 +4,7 @@
 >>> compat.set_seed(123)
 """
 
-from pysae_bridge.compat import emdi, sae
-from pysae_bridge.compat._differences import corrected
-from pysae_bridge.compat._runtime import RList, set_seed
+import lazy_loader as _lazy
 
-__all__ = ["RList", "corrected", "emdi", "sae", "set_seed"]
+# The public names are those of __init__.pyi. Each is imported at its first use.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -1,0 +1,68 @@
+site_name: pysae-bridge
+site_description: Small area estimation in Python, checked against R
+strict: true
+use_directory_urls: false
+exclude_docs: _build/
+hooks: [docs/_build/hooks.py]
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+markdown_extensions: [admonition, tables, pymdownx.highlight, pymdownx.superfences, { toc: { permalink: true } }]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., native, r_validation]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false }
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+
+nav:
+  - Getting started: index.md
+  - Which method: which-method.md
+  - Guides:
+      - guides/area-level.md
+      - guides/poverty-map.md
+      - guides/migrate.md
+      - guides/planning.md
+      - guides/large-censuses.md
+      - guides/evaluate.md
+      - guides/files.md
+      - guides/publishing.md
+      - guides/command-line.md
+      - guides/validation.md
+  - Methods:
+      - methods/design-based.md
+      - methods/area-level.md
+      - methods/area-correlated.md
+      - methods/unit-level.md
+      - methods/census.md
+      - methods/papers.md
+  - Reference:
+      - reference/api.md
+      - reference/r-functions.md
+      - reference/compat-sae.md
+      - reference/compat-emdi.md
+      - reference/differences.md
+      - reference/validation-table.md
+      - reference/formulas.md
+      - reference/limits.md
+      - reference/speed.md
+      - reference/architecture.md

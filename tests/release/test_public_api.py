@@ -1,0 +1,77 @@
+"""The public names keep working, agree with each other, and are in the manual."""
+
+import inspect
+import subprocess
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+
+import pysae_bridge as sb
+from pysae_bridge import compat
+from tests.release import public_api
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_nothing_released_is_removed_or_changed():
+    assert sorted(public_api.pinned() - public_api.current()) == []
+
+
+def test_everything_public_is_pinned():
+    new = sorted(public_api.current() - public_api.pinned())
+    assert new == [], "If these are meant to be public for good, run python tests/release/public_api.py"
+
+
+def main_api():
+    for name in sb.__all__:
+        value = getattr(sb, name)
+        if inspect.isfunction(value):
+            yield name, value
+        elif inspect.isclass(value):
+            methods = inspect.getmembers(value, inspect.isfunction)
+            yield from ((f"{name}.{key}", method) for key, method in methods if not key.startswith("_"))
+
+
+@pytest.mark.parametrize(
+    ("option", "default"),
+    [
+        ("confidence", 0.95),
+        ("replicates", 200),
+        ("missing", "error"),
+        ("single_cluster", "error"),
+        ("absent_domains", "error"),
+        ("progress", None),
+        ("threads", None),
+        ("threshold", None),
+    ],
+)
+def test_an_option_has_one_default(option, default):
+    defaults = defaultdict(list)
+    for name, function in main_api():
+        parameter = inspect.signature(function).parameters.get(option)
+        if parameter and not name.endswith(".information_criteria"):  # it bootstraps on request only
+            defaults[parameter.default].append(name)
+    assert set(defaults) == {default}, defaults
+
+
+def test_every_bootstrap_takes_a_seed_and_every_call_has_a_docstring():
+    for name, function in main_api():
+        parameters = inspect.signature(function).parameters
+        assert "replicates" not in parameters or parameters["seed"].default is None, name
+        assert inspect.getdoc(function), name
+
+
+@pytest.mark.parametrize("package", ["sae", "emdi"])
+def test_the_manual_lists_every_function_of_r(package):
+    page = (ROOT / "docs/reference/r-functions.md").read_text("utf-8")
+    section = page.split(f"## {package}\n")[1].split("\n## ")[0]
+    listed = {name for row in section.splitlines()[3:] for name in row.split("|")[1].split("`")[1::2]}
+    assert listed == set(getattr(compat, package).__all__)
+
+
+def test_importing_loads_neither_r_nor_anything_slow():
+    code = "import sys, pysae_bridge.cli._app, pysae_bridge.compat; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert {"rpy2", "numba", "pandas", "matplotlib", "scipy"}.isdisjoint(loaded.split())
