@@ -56,8 +56,8 @@ def fay_herriot(
     variance
         The column of the sampling variances of the direct estimates.
     direct
-        A result of `direct` or `smooth_variances`, in place of the outcome column and `variance=`. It is
-        joined to `data` by label.
+        A result of `direct`, `greg` or `smooth_variances`, in place of the outcome column and `variance=`.
+        It is joined to `data` by label. An area that was wholly sampled keeps its value, with an MSE of 0.
     sample_size
         A column of sample sizes, to report as `n`. `direct=` brings its own.
     method
@@ -134,7 +134,9 @@ def fay_herriot(
         check_variances=plan.transform is None,
         borrowed=plan.transform.effective_size if plan.transform else None,
     )
-    table = original if plan.transform is None else to_model_scale(original, plan.transform)
+    table = original
+    if plan.transform is not None:
+        table = to_model_scale(original, plan.transform, pooled=getattr(direct, "_pooled", False))
     if plan.robust:
         solution = solve_robust(table, plan, plan.robust)
     elif plan.errors:

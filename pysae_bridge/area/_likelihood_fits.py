@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -49,24 +50,25 @@ def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None) ->
             f"there are {sampled.sum()}. Use fewer covariates, or method='areml_yl'."
         )
     structure = Independent(table.sampling_variance, scale)
-    fit = fay_herriot.fit_fay_herriot(table.direct, table.design, structure, plan.method, plan.alpha)
+    refit = partial(
+        fay_herriot.fit_fay_herriot, table.direct, table.design, structure, plan.method, plan.alpha
+    )
+    fit = refit()
     area_variance = float(fit.parameters[0])
     remedy = " Every estimate is synthetic. method='reml_aml' keeps some weight on the direct estimates."
     report_area_variance(fit.converged, area_variance, remedy)
 
-    terms = fay_herriot.usual_mse(fit, plan.method)
-    effect_variance = fit.covariance.effect_variance()
-    synthetic_variance = quadratic_rows(fit.point.likelihood.basis, fit.point.basis_covariance)
-    standardised, _, influence = diagnostics.influence(
-        (table.direct - fit.synthetic)[sampled],
-        (effect_variance + table.sampling_variance)[sampled],
-        synthetic_variance[sampled],
+    rows = structure.rows
+    y, noise, basis = table.direct[rows], table.sampling_variance[rows], fit.point.likelihood.basis[rows]
+    test = area_effects_test(fit.point.likelihood)
+    r_squared = explained_variation(y, basis, noise)
+    standardised, influence = diagnostics.influence(
+        y - fit.synthetic[rows],
+        fit.covariance.effect_variance()[rows] + noise,
+        quadratic_rows(basis, fit.point.basis_covariance),
         size,
     )
-    test = area_effects_test(fit.point.likelihood)
-    r_squared = explained_variation(
-        table.direct[sampled], table.design[sampled], table.sampling_variance[sampled]
-    )
+    terms = fay_herriot.usual_mse(fit, plan.method)
     assert isinstance(fit.covariance, IndependentCovariance)
     solution = _solution(fit, table, plan, terms, standardised, {"area": area_variance})
     measures = {"area_effects": test.value, "area_effects_p_value": test.p_value or 0.0}
@@ -77,6 +79,7 @@ def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None) ->
         shrinkage=fit.covariance.shrinkage,
         influence=influence,
         diagnostics=solution.diagnostics | measures,
+        refit=refit,
     )
     return _with_bootstraps(_with_chosen_mse(solution, fit, table, plan, fewest), fit, table, plan)
 
@@ -130,7 +133,6 @@ def _solution(
         standardised=standardised,
         facts={"method": method, "MSE": kind if plan.mse else "none"},
         diagnostics={"log_likelihood": fit.log_likelihood, **criteria},
-        fit=fit,
     )
 
 

@@ -19,7 +19,6 @@ from pysae_bridge.area._table import AreaTable
 from pysae_native.area import diagnostics
 from pysae_native.area.bootstrap import Replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria
-from pysae_native.area.independent import Independent
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -69,8 +68,9 @@ class FayHerriotResult(FitResult):
             found["brown_coverage"] = diagnostics.overlap_test(y, noise, estimate, mse)
         if solution.shrinkage is not None:
             total = solution.effect_variance[table.sampled] + noise
-            fitted = solution.synthetic[table.sampled]
-            found["curvature"] = diagnostics.curvature_test(y, table.design[table.sampled], total, fitted)
+            fitted, design = solution.synthetic[table.sampled], table.design[table.sampled]
+            found["curvature"] = diagnostics.curvature_test(y, design, total, fitted)
+            found["variance_dependence"] = diagnostics.dependence_test(y, design, total, noise)
         found["unequal_spread"] = diagnostics.spread_test(solution.standardised, noise)
         found["normality"] = diagnostics.normality_test(solution.standardised)
         skewness, kurtosis = diagnostics.shape_moments(solution.standardised)
@@ -95,78 +95,66 @@ class FayHerriotResult(FitResult):
         >>> list(fit.information_criteria())
         ['aic', 'bic', 'kic']
         """
-        fit = self._solution.fit
-        if fit is None:
+        if "aic" not in self.diagnostics:
             raise InputError("Robust and measurement-error fits have no likelihood. Refit with method='ml'.")
         criteria = {name: self.diagnostics[name] for name in ("aic", "bic", "kic")}
         if whole_number("replicates", replicates) == 0:
             return criteria
-        if not isinstance(fit.structure, Independent):
+        if self._solution.refit is None:
             raise InputError("The bootstrap criteria need independent area effects. Leave replicates out.")
-        seed = resolve_seed(seed)
+        fit, seed = self._solution.refit(), resolve_seed(seed)
         drawn = Replicates(fit, parametric_draws(fit, np.random.default_rng(seed)), int(replicates))
         criteria |= asdict(bootstrap_criteria(fit, drawn))
         report_replicates(drawn, seed)
         return {**criteria, "seed": seed}
 
 
+@dataclass(frozen=True, eq=False)
+class _Figures:
+    """What is published of each area, on the original scale."""
+
+    estimate: np.ndarray
+    mse: np.ndarray | None
+    interval: tuple[np.ndarray, np.ndarray] | None
+    details: dict[str, np.ndarray]
+    in_sample: np.ndarray
+
+
 def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan: Plan) -> FayHerriotResult:
     """`table` is `original` on the scale of the model."""
-    back, sampled = way_back(plan.transform), table.sampled
-    estimate, synthetic, mse, interval = (
-        solution.estimate,
-        solution.synthetic,
-        solution.mse,
-        solution.interval,
-    )
-    if interval is None and solution.interval_mse is not None:
-        with np.errstate(invalid="ignore"):
-            margin = normal_quantile(plan.confidence) * np.sqrt(solution.interval_mse)
-        interval = (estimate - margin, estimate + margin)
-    details = {"direct": original.direct, "direct_variance": original.sampling_variance}
-    if back is not None:
-        estimate = back.estimate(solution.estimate, solution.leading)
-        synthetic = back.estimate(synthetic, solution.effect_variance)
-        interval = (
-            None if interval is None else (back.scale.inverse(interval[0]), back.scale.inverse(interval[1]))
-        )
-        if solution.original_mse is not None:
-            mse = solution.original_mse
-        elif mse is not None:
-            mse = back.scale.squared_error(estimate, solution.estimate, mse)
-    limits = table.limits if back is None else back.scale.bounds
-    outside = (estimate < limits[0]) | (estimate > limits[1])
+    figures, limits = _figures(original, table.sampled, solution, plan), table.limits
+    if table.exact is not None:
+        figures = _with_exact(figures, table.exact)
+    outside = (figures.estimate < limits[0]) | (figures.estimate > limits[1])
     if outside.any():
         warn(
             f"The estimate is outside the range of the survey's values, {limits[0]:g} to {limits[1]:g}, in "
             f"{where(outside, table.labels)}. Use transform='arcsine' for a rate, or 'log' for an amount.",
             EstimateWarning,
         )
-    details["synthetic"] = synthetic
-    if solution.shrinkage is not None:
-        details["shrinkage"] = solution.shrinkage
-    labels = table.labels if sampled.all() else table.labels.filter(sampled)
+    rows = slice(None) if table.sampled.all() else table.sampled
+    labels = (table.labels if isinstance(rows, slice) else table.labels.filter(rows)).alias("domain")
     return FayHerriotResult(
         title="Fay-Herriot model",
-        facts=_facts(table, solution, plan),
+        facts=_facts(table, figures.in_sample, solution, plan),
         estimates=estimate_table(
             table.labels,
             table.indicator,
-            estimate,
-            mse,
+            figures.estimate,
+            figures.mse,
             table.n,
-            sampled,
+            figures.in_sample,
             confidence=plan.confidence,
-            interval=interval,
+            interval=figures.interval,
             limits=limits,
         ),
-        details=_frame(details),
+        details=_frame(figures.details),
         coefficients=coefficient_table(table.names, solution.coefficients, solution.covariance),
         variance_components=solution.variance_components,
         converged=solution.converged,
         on_boundary=solution.on_boundary,
-        residuals=_residuals(table, solution, labels),
-        effects=_effects(table, solution, labels),
+        residuals=_frame(_residuals(table.direct, solution, rows), labels),
+        effects=_frame(_effects(solution, rows), labels),
         diagnostics=solution.diagnostics,
         formula=str(table.formula),
         domain=table.labels.name,
@@ -176,12 +164,56 @@ def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan
     )
 
 
-def _facts(table: AreaTable, solution: Solution, plan: Plan) -> dict[str, Any]:
-    n_sampled = int(table.sampled.sum())
+def _figures(original: AreaTable, sampled: np.ndarray, solution: Solution, plan: Plan) -> _Figures:
+    estimate, synthetic = solution.estimate, solution.synthetic
+    mse, interval = solution.mse, solution.interval
+    if interval is None and solution.interval_mse is not None:
+        with np.errstate(invalid="ignore"):
+            margin = normal_quantile(plan.confidence) * np.sqrt(solution.interval_mse)
+        interval = (estimate - margin, estimate + margin)
+    if (back := way_back(plan.transform)) is not None:
+        estimate = back.estimate(solution.estimate, solution.leading)
+        synthetic = back.estimate(synthetic, solution.effect_variance)
+        if interval is not None:
+            interval = (back.scale.inverse(interval[0]), back.scale.inverse(interval[1]))
+        if solution.original_mse is not None:
+            mse = solution.original_mse
+        elif mse is not None:
+            mse = back.scale.squared_error(estimate, solution.estimate, mse)
+    details = {"direct": original.direct, "direct_variance": original.sampling_variance}
+    details["synthetic"] = synthetic
+    if solution.shrinkage is not None:
+        details["shrinkage"] = solution.shrinkage
+    return _Figures(estimate, mse, interval, details, sampled)
+
+
+def _with_exact(figures: _Figures, exact: np.ndarray) -> _Figures:
+    """A wholly sampled area needs no model."""
+    known = ~np.isnan(exact)
+    values: dict[str, Any] = {"direct": exact, "direct_variance": 0.0, "shrinkage": 1.0}
+    interval = figures.interval
+    if interval is not None:
+        interval = (np.where(known, exact, interval[0]), np.where(known, exact, interval[1]))
+    return _Figures(
+        np.where(known, exact, figures.estimate),
+        None if figures.mse is None else np.where(known, 0.0, figures.mse),
+        interval,
+        {name: np.where(known, values.get(name, own), own) for name, own in figures.details.items()},
+        figures.in_sample | known,
+    )
+
+
+def _facts(table: AreaTable, in_sample: np.ndarray, solution: Solution, plan: Plan) -> dict[str, Any]:
+    n_sampled, n_fitted = int(np.count_nonzero(in_sample)), int(np.count_nonzero(table.sampled))
     facts = {
         "formula": str(table.formula),
         "sampled areas": n_sampled,
-        "unsampled areas": table.sampled.size - n_sampled,
+        "unsampled areas": in_sample.size - n_sampled,
+        **(
+            {"wholly sampled areas, left out of the fit": n_sampled - n_fitted}
+            if n_sampled > n_fitted
+            else {}
+        ),
         **solution.facts,
     }
     basis = facts.pop("intervals", "normal, from the MSE" if solution.interval_mse is not None else None)
@@ -194,22 +226,18 @@ def _facts(table: AreaTable, solution: Solution, plan: Plan) -> dict[str, Any]:
     return {**facts, "intervals": basis or "none", "confidence": plan.confidence}
 
 
-def _residuals(table: AreaTable, solution: Solution, labels: pl.Series) -> pl.DataFrame:
-    fitted = solution.synthetic[table.sampled]
-    columns = {"fitted": fitted, "residual": table.direct[table.sampled] - fitted}
-    columns["standardised"] = solution.standardised
-    if solution.influence is not None:
-        columns["influence"] = solution.influence
-    return _frame(columns, labels)
+def _residuals(direct: np.ndarray, solution: Solution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+    fitted = solution.synthetic[rows]
+    columns = {"fitted": fitted, "residual": direct[rows] - fitted, "standardised": solution.standardised}
+    return columns if solution.influence is None else {**columns, "influence": solution.influence}
 
 
-def _effects(table: AreaTable, solution: Solution, labels: pl.Series) -> pl.DataFrame:
-    effect = (solution.estimate - solution.synthetic)[table.sampled]
-    variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[table.sampled]
+def _effects(solution: Solution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+    effect = (solution.estimate - solution.synthetic)[rows]
+    variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[rows]
     standardised = np.divide(effect, np.sqrt(variance), out=np.zeros_like(effect), where=variance > 0)
-    return _frame({"effect": effect, "standardised": standardised}, labels)
+    return {"effect": effect, "standardised": standardised}
 
 
-def _frame(columns: dict[str, np.ndarray], labels: pl.Series | None = None) -> pl.DataFrame:
-    first = [] if labels is None else [labels.alias("domain")]
+def _frame(columns: dict[str, np.ndarray], *first: pl.Series) -> pl.DataFrame:
     return pl.DataFrame([*first, *(pl.Series(name, v, nan_to_null=True) for name, v in columns.items())])

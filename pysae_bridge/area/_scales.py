@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysae_bridge._errors import DataWarning, InputError, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, warn
 from pysae_bridge._tables import numeric_column, where
 from pysae_bridge.area._options import Transform
 from pysae_bridge.area._table import AreaTable
 from pysae_bridge.formula import check_rank
 from pysae_native.area.transforms import SCALES, Scale, effective_sizes, pull_inside
+
+_FEW_CASES, _SHARE_WITH_FEW = 5, 0.25
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,16 @@ def way_back(transform: Transform | None) -> WayBack | None:
     return None if transform is None else WayBack(SCALES[transform.name], transform.bias_corrected)
 
 
-def to_model_scale(table: AreaTable, transform: Transform) -> AreaTable:
-    """The table with transformed estimates and variances."""
+def to_model_scale(table: AreaTable, transform: Transform, *, pooled: bool) -> AreaTable:
+    """The table with transformed estimates and variances. `pooled` variances ignore their estimates."""
+    if pooled and transform.effective_size is None:
+        remedy = "formula='~ log(n) + log(estimate)'" if transform.name == "log" else "replace='unusable'"
+        warn(
+            "The variances were smoothed without regard to the estimates. On the "
+            f"{transform.name} scale that gives the lowest estimates too little weight, which biases the "
+            f"result. Use smooth_variances({remedy}), or no transform.",
+            EstimateWarning,
+        )
     if transform.name == "log":
         _require(
             table, table.direct <= 0, "transform='log' needs positive direct estimates", "Use no transform"
@@ -47,9 +57,9 @@ def to_model_scale(table: AreaTable, transform: Transform) -> AreaTable:
     sampled = ~np.isnan(y)
     if not np.array_equal(sampled, table.sampled):
         check_rank(table.design[sampled], table.names, rows="sampled areas with a rate inside 0 to 1")
-    return replace(
-        table, direct=SCALES[transform.name].forward(y), sampling_variance=variance, sampled=sampled
-    )
+    scale = SCALES[transform.name]
+    limits = (max(table.limits[0], scale.bounds[0]), min(table.limits[1], scale.bounds[1]))
+    return replace(table, direct=scale.forward(y), sampling_variance=variance, sampled=sampled, limits=limits)
 
 
 def _rates_and_sizes(table: AreaTable, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +83,20 @@ def _rates_and_sizes(table: AreaTable, transform: Transform) -> tuple[np.ndarray
         borrowed = "" if transform.effective_size else " Their effective sizes come from the other areas."
         moved = " Half a success and half a failure are added to each." if name == "logit" else ""
         warn(f"{found}.{borrowed}{moved}", DataWarning)
+    if name == "logit":
+        _warn_of_few_cases(table, size * np.minimum(rate, 1 - rate))
     return pull_inside(rate, size) if name == "logit" else rate, size
+
+
+def _warn_of_few_cases(table: AreaTable, cases: np.ndarray) -> None:
+    few = cases < _FEW_CASES
+    if few.sum() > _SHARE_WITH_FEW * np.isfinite(cases).sum():
+        warn(
+            f"The effective sample holds fewer than {_FEW_CASES} cases, or non-cases, in "
+            f"{where(few, table.labels)}. The logit then pulls rates towards one half, and its intervals "
+            "are too narrow. Use transform='arcsine'.",
+            EstimateWarning,
+        )
 
 
 def _sizes(table: AreaTable, rate: np.ndarray, column: str | None) -> np.ndarray:

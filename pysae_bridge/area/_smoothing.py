@@ -13,6 +13,7 @@ from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._table import limits_of, sample_sizes
 from pysae_bridge.design._direct import DirectResult
+from pysae_bridge.design._table import DesignResult, require_direct
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
 from pysae_native.area.smoothing import fit_variance_function
 
@@ -36,7 +37,8 @@ def smooth_variances(
     """Replace the noisy variances of direct estimates by a generalised variance function.
 
     The logarithm of the variance is regressed on `formula`, over the areas whose variance is positive, and
-    the fit is scaled to keep their sum. Areas whose variance is 0 or missing get one too.
+    the fit is scaled to keep their sum. Areas whose variance is 0 or missing get one too, unless they
+    were wholly sampled.
 
     Parameters
     ----------
@@ -45,6 +47,7 @@ def smooth_variances(
     formula
         The right side of the regression. For a result it may use `n`, `estimate` and the columns of
         `.details`, such as `effective_n`. For a table it may use any column, and `n` for `sample_size`.
+        Add `log(estimate)` if, and only if, the model will have `transform="log"`.
     replace
         `"all"` variances, or only the `"unusable"` ones, which are 0 or missing.
     domain, estimate, variance, sample_size
@@ -63,7 +66,7 @@ def smooth_variances(
     >>> import pysae_bridge as sb
     >>> survey = sb.example_data().survey
     >>> direct = sb.direct("income", survey, domain="district", weights="weight")
-    >>> smoothed = sb.smooth_variances(direct, formula="~ log(n) + log(estimate)")
+    >>> smoothed = sb.smooth_variances(direct, formula="~ log(effective_n)")
     >>> smoothed.estimates["estimate"].equals(direct.estimates["estimate"])
     True
     """
@@ -72,7 +75,8 @@ def smooth_variances(
     if isinstance(data, Result):
         if given := [name for name, value in columns.items() if value is not None]:
             raise InputError(f"{given[0]}= names a column of a table, but data is a result. Leave it out.")
-        direct, predictors = data, data.estimates.with_columns(data.details.get_columns())
+        direct = require_direct(data, "data", "Smooth the variances before any model uses them.")
+        predictors = data.estimates.with_columns(data.details.get_columns())
     else:
         direct, predictors = _from_table(as_frame(data), domain, estimate, variance, sample_size)
     model = parse_formula(formula, predictors, response=False)
@@ -81,11 +85,12 @@ def smooth_variances(
 
     table = direct.estimates
     values, raw = table["estimate"].to_numpy(), table["mse"].to_numpy()
-    smoothed, limits, facts = raw.copy(), np.empty((2, table.height)), {}
+    smoothed, limits = raw.copy(), np.empty((2, table.height))
+    facts: dict[str, object] = {}
     for indicator in table["indicator"].unique(maintain_order=True):
         mine = (table["indicator"] == indicator).to_numpy()
         limits[:, mine] = np.array(limits_of(direct, indicator))[:, None]
-        rows = mine & ~np.isnan(values)
+        rows = mine & ~np.isnan(values) & ~direct._exact
         labels = table["domain"].filter(rows)
         smoothed[rows], facts[f"variance function of {indicator}"] = _smooth(
             model, predictors.filter(rows), raw[rows], labels, indicator, everywhere
@@ -101,14 +106,16 @@ def smooth_variances(
         limits=(limits[0], limits[1]),
         explained=True,
     )
+    facts |= {"variances replaced": replace.lower(), "intervals": "normal", "confidence": confidence}
     return dataclasses.replace(
         direct,
         title="Direct estimates with smoothed variances",
-        facts={**direct.facts, **facts, "variances replaced": replace.lower(), "confidence": confidence},
+        facts={**direct.facts, **facts},
         estimates=table.with_columns(estimates.get_columns()),
         details=pl.DataFrame(
             [*direct.details.drop("raw_variance", strict=False), table["mse"].alias("raw_variance")]
         ),
+        _pooled=everywhere and (estimate or "estimate") not in model.covariate_columns,
     )
 
 
@@ -151,7 +158,7 @@ def _from_table(
     estimate: str | None,
     variance: str | None,
     sample_size: str | None,
-) -> tuple[Result, pl.DataFrame]:
+) -> tuple[DesignResult, pl.DataFrame]:
     if domain is None or estimate is None or variance is None:
         raise InputError(
             "For a table, name its columns in domain=, estimate= and variance=. A result of direct() needs "

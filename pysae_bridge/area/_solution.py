@@ -23,7 +23,8 @@ class Solution:
 
     `leading` is the MSE with known parameters, and `effect_variance` that of `synthetic`.
     `interval_mse` is what normal intervals use, `interval` a
-    bootstrap one. `standardised` and `influence` describe the residuals of the sampled rows.
+    bootstrap one. `standardised` and `influence` describe the residuals of the sampled rows. `refit`
+    repeats a likelihood fit with independent effects, whose working arrays are too large to keep.
     """
 
     estimate: np.ndarray
@@ -44,7 +45,7 @@ class Solution:
     influence: np.ndarray | None = None
     facts: dict[str, Any]
     diagnostics: dict[str, float] = field(default_factory=dict)
-    fit: ModelFit | None = None
+    refit: Callable[[], ModelFit] | None = None
 
 
 def report_area_variance(converged: bool, area_variance: float, remedy: str = "") -> None:

@@ -24,7 +24,8 @@ from pysae_bridge._tables import (
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
 from pysae_native.indicators.definitions import POVERTY
 
-_DIRECT, _VARIANCE, _SIZE = "(direct estimate)", "(direct variance)", "(sample size)"
+_ADDED = ("(direct estimate)", "(direct variance)", "(sample size)", "(exact value)")
+_DIRECT, _VARIANCE, _SIZE, _EXACT = _ADDED
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,8 @@ class AreaTable:
 
     `direct` and `sampling_variance` are NaN in unsampled rows. `n` is None if sample sizes are unknown.
     `variance_source` says where the variances came from, for messages. `limits` is the range of the
-    indicator, as far as it is known.
+    indicator, as far as it is known. `exact`, if some area was wholly sampled, holds the values of those
+    areas and NaN elsewhere; the model leaves them aside, like unsampled ones.
     """
 
     formula: Formula
@@ -49,6 +51,7 @@ class AreaTable:
     indicator: str
     variance_source: str
     limits: tuple[float, float]
+    exact: np.ndarray | None = None
 
     def require_variances(self, rows: np.ndarray) -> None:
         """Refuse sampling variances that are not finite and positive in these rows."""
@@ -91,7 +94,7 @@ def prepare_areas(
         require_columns(frame, names, argument)
     columns = [name for names in wanted.values() for name in names]
     frame = _sorted_by_label(frame, domain, period, missing)
-    reserved = [domain, variance, period, sample_size, borrowed, *columns, _DIRECT, _VARIANCE, _SIZE]
+    reserved = [domain, variance, period, sample_size, borrowed, *columns, *_ADDED]
     if direct is None:
         if variance is None and check_variances:
             raise InputError(
@@ -103,7 +106,7 @@ def prepare_areas(
         noise = np.full(y.size, np.nan)
         if variance is not None:
             noise = to_numbers(column(frame, variance, "variance"), frame[domain])
-        frame = frame.with_columns(pl.Series(_DIRECT, y), pl.Series(_VARIANCE, noise))
+        frame = frame.hstack([pl.Series(_DIRECT, y), pl.Series(_VARIANCE, noise)])
     else:
         for name, given in {"variance": variance, "sample_size": sample_size, "period": period}.items():
             if given is not None:
@@ -111,7 +114,7 @@ def prepare_areas(
         model, frame, indicator = _join_direct(formula, frame, domain, direct, reserved, borrowed)
         source = "The variance of the direct estimate (the mse column of direct=)"
     frame = complete_rows(frame, [*model.covariate_columns, *columns], missing=missing, domain=domain)
-    if variance is not None or direct is not None:
+    if borrowed is None and (variance is not None or direct is not None):
         frame = _with_variances(frame, domain, source, missing, required=check_variances)
 
     labels, y = frame[domain], frame[_DIRECT].to_numpy()
@@ -131,6 +134,7 @@ def prepare_areas(
         indicator=indicator,
         variance_source=source,
         limits=limits_of(direct, indicator),
+        exact=frame[_EXACT].to_numpy() if _EXACT in frame.columns else None,
     )
     if check_variances:
         table.require_variances(sampled)
@@ -188,6 +192,8 @@ def _sorted_by_label(frame: pl.DataFrame, domain: str, period: str | None, missi
         frame = complete_rows(frame, [domain] if period is None else [domain, period], missing=missing)
     labels = label_column(frame, domain)
     if period is None:
+        if labels.dtype.is_integer() and np.all((codes := labels.to_numpy())[1:] > codes[:-1]):
+            return frame
         require_distinct(labels)
         order = label_order(labels)
     else:
@@ -229,15 +235,21 @@ def _join_direct(
     borrowed: str | None,
 ) -> tuple[Formula, pl.DataFrame, str]:
     """Add the direct estimates that the formula's left side picks to the table, by label."""
-    if not isinstance(direct, Result):
-        raise InputError(
-            f"direct must be a result of direct() or smooth_variances(), but is a {type(direct).__name__}. "
-            "For columns of data, name the estimates in the formula and their variances in variance=."
-        )
+    from pysae_bridge.design._table import require_direct
+
+    direct = require_direct(
+        direct,
+        "direct",
+        "For columns of data, name the estimates in the formula and their variances in variance=.",
+    )
     left = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) and "~" in formula else formula
     outcome = parse_formula(left, response=False).response_name
     indicator = _pick_indicator(outcome, direct)
     rows, sources = direct.estimates, {_DIRECT: "estimate", _VARIANCE: "mse", _SIZE: "n"}
+    if (exact := pl.Series(direct._exact)).any():
+        rows = rows.with_columns(pl.when(exact).then("estimate").alias(_EXACT))
+        rows = rows.with_columns(pl.when(exact).then(np.nan).otherwise("estimate").alias("estimate"))
+        sources[_EXACT] = _EXACT
     if borrowed is not None and borrowed not in frame.columns:
         if borrowed in direct.details.columns:
             rows = rows.with_columns(direct.details[borrowed])

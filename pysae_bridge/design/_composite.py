@@ -21,7 +21,7 @@ from pysae_bridge._errors import (
 from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import as_series
-from pysae_bridge.design._table import DesignResult, areas_named, warn_of_scale
+from pysae_bridge.design._table import DesignResult, areas_named, require_direct, warn_of_scale
 from pysae_native.design import composite as native
 from pysae_native.design.direct import DomainEstimate
 
@@ -79,8 +79,9 @@ def composite(
     """
     method = choice("method", method, _METHODS)
     delta = number("delta", delta, above=0)
+    direct = require_direct(direct, "The first argument", "Pass the synthetic estimates second.")
     _check_arguments(direct, synthetic, method, classes, variance_ratio)
-    assert isinstance(direct, DesignResult) and isinstance(synthetic, DesignResult | None)
+    assert isinstance(synthetic, DesignResult | None)
     if variance_ratio is not None:
         variance_ratio = number("variance_ratio", variance_ratio, at_least=0)
     if synthetic is not None and synthetic.outcome != direct.outcome:
@@ -142,28 +143,29 @@ def composite(
         }
         tables.append(table.hstack(pl.DataFrame(details, nan_to_null=True)).with_row_index("position"))
     joined = pl.concat(tables).sort("position", maintain_order=True).drop("position")
-    return Result(
+    return DesignResult(
         title="Composite estimates",
         facts=facts,
         estimates=joined.drop(details),
         details=joined.select(list(details)),
+        outcome=direct.outcome,
+        domain=direct.domain,
+        _limits=direct._limits,
+        _direct=False,
     )
 
 
 def _check_arguments(
-    direct: object, synthetic: object, method: str, classes: object, variance_ratio: object
+    direct: DesignResult, synthetic: object, method: str, classes: object, variance_ratio: object
 ) -> None:
-    def made_here(result: object, column: str) -> bool:
-        return isinstance(result, DesignResult) and column in result.details.columns
-
-    if not made_here(direct, "estimated_size") or made_here(direct, "negative_mse"):
-        raise InputError("The first argument must be a result of direct() or greg().")
+    if "estimated_size" not in direct.details.columns:
+        raise InputError("The first argument must come from direct() or greg(), not from a table of areas.")
     if method == "longford":
         if synthetic is not None:
             raise InputError(
                 "method='longford' composes with the national mean. Pass no synthetic estimates."
             )
-    elif not made_here(synthetic, "negative_mse"):
+    elif not (isinstance(synthetic, DesignResult) and "negative_mse" in synthetic.details.columns):
         raise InputError(f"method='{method}' needs a result of synthetic() as its second argument.")
     if variance_ratio is not None and method != "longford":
         raise InputError(f"variance_ratio= applies to method='longford', not to '{method}'.")
@@ -200,7 +202,8 @@ def _usable_direct(
     """The direct estimates, with a pooled variance where their own is missing or a false zero."""
     estimate = np.where(n > 0, rows["estimate"].to_numpy(), np.nan)
     variance = rows["mse"].to_numpy()
-    unusable = np.isfinite(estimate) & ~(variance > 0) & ~((variance == 0) & (n == size))
+    exact = (variance == 0) & ((n == size) | rows["complete"].fill_null(False).to_numpy())
+    unusable = np.isfinite(estimate) & ~(variance > 0) & ~exact
     if unusable.any():
         pooled = native.pooled_unit_variance(variance / unit**2, n)
         if not pooled > 0:

@@ -24,6 +24,7 @@ from pysae_bridge.design._design import Stages, stage_columns
 from pysae_bridge.design._population import read_population
 from pysae_bridge.design._survey import Survey, read_survey
 from pysae_bridge.design._table import (
+    INTERVALS,
     DesignResult,
     Rows,
     outcome_limits,
@@ -46,8 +47,8 @@ class DirectResult(DesignResult):
     Attributes
     ----------
     details
-        `estimated_size` (the sum of the weights), `size` (if known), `effective_n` (Kish's) and
-        `degrees_of_freedom`.
+        `estimated_size` (the sum of the weights), `size` (if known), `effective_n` (Kish's),
+        `degrees_of_freedom` and `complete` (the whole domain was sampled).
     """
 
 
@@ -131,6 +132,7 @@ def direct(
     """
     method = choice("method", method, ("hajek", "horvitz_thompson"))
     mse = choice("mse", mse, ("analytic", "bootstrap"))
+    intervals = choice("intervals", intervals, INTERVALS)
     wanted = _read(indicators)
     others = [indicator for indicator in wanted if not indicator.among(_SUMS)]
     line = read_threshold(threshold) if needs_threshold(others) or threshold is not None else None
@@ -159,7 +161,8 @@ def direct(
 
     if method == "horvitz_thompson" and known is not None:
         warn_of_scale(survey.domains.estimated_size, known.size)
-    facts: dict[str, Any] = {"outcome": y, "method": method, "confidence": confidence, **survey.facts}
+    facts: dict[str, Any] = {"outcome": y, "method": method, "intervals": intervals, "confidence": confidence}
+    facts |= survey.facts
     found: dict[str, Rows] = {}
     skipped: list[str] = []
     if others:

@@ -13,6 +13,7 @@ from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
 from pysae_bridge.design._regression import fit_model
 from pysae_bridge.design._table import (
+    INTERVALS,
     DesignResult,
     means_or_totals,
     tabulate,
@@ -115,6 +116,7 @@ def greg(
     (3, 'educationsecondary')
     """
     method = choice("method", method, _TITLES)
+    intervals = choice("intervals", intervals, INTERVALS)
     wanted = means_or_totals(indicators)
     dampening = number("dampening", dampening, at_least=0)
     if method == "domain" and region is not None:
@@ -158,6 +160,7 @@ def greg(
         facts={
             "method": method,
             **({"dampening": dampening} if method == "are" else {}),
+            "intervals": intervals,
             "confidence": confidence,
             **fitted.facts,
         },

@@ -123,4 +123,5 @@ def synthetic(
         outcome=fitted.outcome,
         domain=domain,
         _limits={name: part.limits for name, part in rows.items()},
+        _direct=False,
     )

@@ -15,6 +15,7 @@ from pysae_bridge.design._survey import Survey
 from pysae_native.design.direct import DomainEstimate, effective_sample_size
 
 UNBOUNDED = (-np.inf, np.inf)
+INTERVALS = ("normal", "t")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,27 @@ class DesignResult(Result):
     outcome: str
     domain: str | None
     _limits: Mapping[str, tuple[float, float]]
+    #: Whether the estimates are nearly unbiased, so that `mse` is a sampling variance.
+    _direct: bool = True
+    #: Whether the variances were smoothed by a function that ignores the estimates.
+    _pooled: bool = False
+
+    @property
+    def _exact(self) -> np.ndarray:
+        """The rows whose variance is truly 0, since the whole domain was sampled."""
+        if "complete" not in self.details.columns:
+            return np.zeros(self.estimates.height, dtype=bool)
+        return self.details["complete"].to_numpy() & (self.estimates["mse"].to_numpy() == 0)
+
+
+def require_direct(result: object, argument: str, remedy: str) -> DesignResult:
+    """Refuse estimates that have already borrowed strength: their MSE is no sampling variance."""
+    if isinstance(result, DesignResult) and result._direct:
+        return result
+    found = f"holds '{result.title}'" if isinstance(result, Result) else f"is a {type(result).__name__}"
+    raise InputError(
+        f"{argument} must be a result of direct(), greg() or smooth_variances(), but {found}. {remedy}"
+    )
 
 
 def outcome_limits(y: np.ndarray, indicator: str) -> tuple[float, float]:
@@ -68,7 +90,7 @@ def tabulate(
     estimate = stacked([part.value.estimate for part in parts])
     mse = stacked([part.value.variance for part in parts])
     interval = None
-    if choice("intervals", intervals, ("normal", "t")) == "t":
+    if intervals == "t":
         level = 0.5 + number("confidence", confidence, above=0, below=1) / 2
         margin = stdtrit(domains.degrees_of_freedom, level)[position] * np.sqrt(mse)
         interval = (estimate - margin, estimate + margin)
@@ -91,6 +113,7 @@ def tabulate(
     details["size"] = np.full(len(position), np.nan) if survey.size is None else survey.size[position]
     details["effective_n"] = effective_sample_size(domains)[position]
     details["degrees_of_freedom"] = np.where(domains.sample_size > 0, domains.degrees_of_freedom, 0)[position]
+    details["complete"] = domains.complete(survey.size)[position]
     return estimates, pl.DataFrame(details, nan_to_null=True)
 
 

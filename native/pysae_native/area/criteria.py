@@ -10,7 +10,6 @@ import numpy as np
 from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import ModelFit
-from pysae_native.area.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -71,22 +70,21 @@ def bootstrap_criteria(fit: ModelFit, replicates: Replicates) -> BootstrapCriter
 
 
 def explained_variation(
-    y: np.ndarray, design: np.ndarray, sampling_variance: np.ndarray
+    y: np.ndarray, basis: np.ndarray, sampling_variance: np.ndarray
 ) -> tuple[float, float]:
     """The adjusted R-squared of ordinary least squares, and that of Lahiri and Suntornchost (2015).
 
-    The second takes the sampling error out of both mean squares, through
+    `basis` is the design made orthonormal. The second takes the sampling error out of both mean squares, by
     f(x, z) = 2 x / (1 + exp(2 z / x)), a positive stand-in for x - z. Both are NaN if y is constant.
     """
-    regression = Regression(design)
-    residuals = regression.residuals(y)
-    unexplained = float(residuals @ residuals) / regression.degrees_of_freedom
+    residuals, freedom = y - basis @ (y @ basis), basis.shape[0] - basis.shape[1]
+    unexplained = float(residuals @ residuals) / freedom
     total = float(np.var(y, ddof=1))
     if total == 0:
         return np.nan, np.nan
     if unexplained == 0:
         return 1.0, 1.0
-    residual_noise = float((1 - regression.leverage) @ sampling_variance) / regression.degrees_of_freedom
+    residual_noise = float((1 - np.einsum("ij,ij->i", basis, basis)) @ sampling_variance) / freedom
     noise = float(sampling_variance.mean())
     log_ratio = np.logaddexp(0, 2 * noise / total) - np.logaddexp(0, 2 * residual_noise / unexplained)
     with np.errstate(over="ignore"):

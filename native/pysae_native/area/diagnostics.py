@@ -46,10 +46,28 @@ def curvature_test(
 
     NaN when the design already spans that square, as one factor does.
     """
-    regression = Regression(design)
-    square = (synthetic - synthetic.mean()) ** 2
-    new = regression.residuals(square, variance)
-    if np.ptp(synthetic) <= 1e-10 * np.abs(synthetic).max() or np.abs(new).max() <= 1e-6 * square.max():
+    if np.ptp(synthetic) <= 1e-10 * np.abs(synthetic).max():
+        return Statistic(np.nan)
+    return _added_term_test(y, design, variance, (synthetic - synthetic.mean()) ** 2)
+
+
+def dependence_test(
+    y: np.ndarray, design: np.ndarray, variance: np.ndarray, sampling_variance: np.ndarray
+) -> Statistic:
+    """Whether the logarithm of the sampling variance explains the residuals.
+
+    It does when an estimate and its variance come from the same few units, so that low estimates look
+    precise. The fit is then biased towards them. NaN when the design spans that logarithm.
+    """
+    logs = np.log(sampling_variance)
+    if np.ptp(logs) <= 1e-12:
+        return Statistic(np.nan)
+    return _added_term_test(y, design, variance, logs - logs.mean())
+
+
+def _added_term_test(y: np.ndarray, design: np.ndarray, variance: np.ndarray, term: np.ndarray) -> Statistic:
+    new = Regression(design).residuals(term, variance)
+    if np.abs(new).max() <= 1e-6 * np.abs(term).max():
         return Statistic(np.nan)
     return chi_squared(float((y @ (new / variance)) ** 2 / (new @ (new / variance))), 1)
 
@@ -86,8 +104,8 @@ def normality_test(values: np.ndarray) -> Statistic:
 
 def influence(
     residuals: np.ndarray, variance: np.ndarray, synthetic_variance: np.ndarray, n_coefficients: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Studentised residuals, leverages and Cook's distances of a weighted regression.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Studentised residuals and Cook's distances of a weighted regression.
 
     With h = synthetic_variance / variance: t = r / sqrt(variance (1 - h)), and Cook's distance is
     t^2 h / (p (1 - h)). An area with h = 1 fixes a coefficient alone; its t is 0 and its distance NaN.
@@ -95,7 +113,7 @@ def influence(
     leverage = np.minimum(synthetic_variance / variance, 1.0)
     free = np.where(leverage < 1 - 1e-10, 1 - leverage, np.nan)
     studentised = residuals / np.sqrt(variance * free)
-    return np.nan_to_num(studentised), leverage, studentised**2 * leverage / (n_coefficients * free)
+    return np.where(np.isnan(free), 0.0, studentised), studentised**2 * leverage / (n_coefficients * free)
 
 
 def conditional_residuals(

@@ -57,4 +57,4 @@ class Regression:
 
 def quadratic_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """x' matrix x for each row x of `rows`."""
-    return np.einsum("ij,ij->i", rows @ matrix, rows)
+    return np.einsum("ji,ji->i", matrix.T @ rows.T, rows.T)

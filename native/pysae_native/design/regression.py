@@ -92,7 +92,7 @@ def calibrated_greg(fit: Regression) -> DomainEstimate:
     known = Calibrated(model.x, model.instrument, design.weights, group, n_regions, Distance())
     after = Domains(replace(design, weights=weights, calibrated=known), domains.domain, domains.n_domains)
     total = np.where(domains.sample_size > 0, after.sum(weights * model.y), np.nan)
-    return settle(domains, total, after.variance(weights * model.y), centred=False)
+    return settle(after, total, after.variance(weights * model.y), centred=False)
 
 
 def corrected(fit: Regression, kind: Literal["re", "mre", "are"], dampening: float = 2.0) -> DomainEstimate:

@@ -59,7 +59,7 @@ def model_select(
         values |= information_criteria(fit.log_likelihood, size, int(areas.sampled.sum()))
         values["loglike"] = fit.log_likelihood
     rows = areas.sampled
-    adjusted, own = explained_variation(areas.y[rows], areas.design[rows], areas.noise[rows])
+    adjusted, own = explained_variation(areas.y[rows], np.linalg.qr(areas.design[rows])[0], areas.noise[rows])
     return {name: values[name.lower()] for name in names if name.lower() in values} | {
         "AdjR2": adjusted,
         "FH_R2": own,
