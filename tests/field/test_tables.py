@@ -1,0 +1,105 @@
+"""Tables as they come: large or small numbers, odd codes and names, any order, any container."""
+
+import itertools
+import unicodedata
+
+import polars as pl
+import polars.selectors as cs
+import pytest
+
+import pysae_bridge as sb
+from tests.field.checks import FIGURES, assert_same, estimates, undrawn, usual
+from tests.field.country import GROUPS, LABELS, country
+from tests.field.estimators import ESTIMATORS, having
+
+AREAS = country().tables["areas"].height
+# Above 2^53, so that neighbouring codes would merge as floating-point numbers.
+LONG_CODES = pl.Series(range(9_007_199_254_740_993, 9_007_199_254_740_993 + AREAS))
+# These differ only in their leading zeros, or only in an accent.
+ODD_CODES = pl.Series(
+    [f"{start}{number}" for start in ("", "0", "00", "Évora ", "Evora ", "Èvora ") for number in range(1, 5)]
+)
+
+
+@pytest.mark.parametrize("name", having("large"))
+def test_two_thousand_areas_in_a_tiny_and_a_huge_unit(name):
+    tiny, huge = (estimates(name, country(2000).in_unit(unit)) for unit in (1e-4, 1e6))
+    assert_same(huge, tiny, unit=1e10)
+    assert "mse" not in tiny or (tiny["mse"] > 0).mean() > 0.5
+
+
+@pytest.mark.parametrize("name", having("r_tolerance"))
+def test_an_absolute_stop_rule_of_r_warns_in_a_tiny_unit_and_does_no_harm_in_a_huge_one(name):
+    with pytest.warns(sb.SaeWarning) as raised:
+        ESTIMATORS[name].run(country(2000).in_unit(1e-4))
+    assert any("absolute tolerance" in str(each.message) for each in raised)
+    exact = usual("fay_herriot-reml", 2000).with_columns(indicator=pl.lit("mean"))
+    assert_same(estimates(name, country(2000).in_unit(1e6)), exact, ["estimate"], unit=1e6)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_codes_of_16_digits_as_numbers_in_one_table_and_text_in_another(name):
+    first = "w" if "units" in ESTIMATORS[name].traits else "v"
+
+    def as_text_in_other_tables(table):
+        return (
+            table if first in table else table.with_columns(cs.by_name(LABELS, require_all=False).cast(str))
+        )
+
+    given = country().relabelled(LONG_CODES).but(carrier=as_text_in_other_tables)
+    assert_same(estimates(name, given, LONG_CODES), usual(name), undrawn(name))
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_codes_with_leading_zeros_or_accents_in_files(name, tmp_path):
+    paths = (tmp_path / f"{number}.csv" for number in itertools.count())
+
+    def written(table):
+        table.write_csv(path := next(paths))
+        return path
+
+    given = country().relabelled(ODD_CODES).but(carrier=written)
+    assert_same(estimates(name, given, ODD_CODES), usual(name), undrawn(name))
+
+
+@pytest.mark.parametrize("name", [name for name in having("joins", "units") if not name.startswith("sae.")])
+def test_accents_meet_however_unicode_spells_them(name):
+    decomposed = pl.Series([unicodedata.normalize("NFD", code) for code in ODD_CODES])
+    given = country().relabelled(decomposed, only=["survey"])
+    given = given.relabelled(ODD_CODES, only=[table for table in given.tables if table != "survey"])
+    found = estimates(name, given, ODD_CODES)
+    assert_same(found, usual(name), undrawn(name))
+
+
+@pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
+@pytest.mark.parametrize("name", having("joins", "units"))
+def test_codes_that_lost_their_leading_zeros_are_not_taken_for_unsampled_areas(name):
+    padded = pl.Series([f"{number:02d}" for number in range(AREAS)])
+    given = country().relabelled(padded, only=["survey"])
+    if name.startswith("sae.p") or name == "sae.eblupBHF":
+        with pytest.warns(sb.SaeWarning, match="'00'"):
+            ESTIMATORS[name].run(given)
+    else:
+        with pytest.raises(sb.InputError, match=r"'00'.*leading zeros"):
+            ESTIMATORS[name].run(given)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_pandas_with_columns_and_levels_in_other_orders_and_unused_categories(name):
+    def as_pandas(table):
+        """The census has its own order of levels. R takes narrow tables by position, so these keep theirs."""
+        frame = table.to_pandas()
+        groups = [*GROUPS[:1], "unused", *GROUPS[1:]] if "y" in frame else ["other", *GROUPS[::-1]]
+        levels = {"group": groups, "area": range(AREAS + 2, -1, -1)}
+        for column in set(levels) & set(frame):
+            frame[column] = frame[column].astype("category").cat.set_categories(levels[column])
+        return frame[frame.columns[::-1]] if table.width > 4 else frame
+
+    figures = undrawn(name) if "r_stream" in ESTIMATORS[name].traits else FIGURES
+    assert_same(estimates(name, country().but(carrier=as_pandas)), usual(name), figures)
+
+
+@pytest.mark.parametrize("suffix", [" 2020", ".2020"], ids=["space", "dot"])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_column_names_with_a_space_or_a_dot(name, suffix):
+    assert_same(estimates(name, country().but(suffix=suffix)), usual(name))
