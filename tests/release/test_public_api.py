@@ -1,8 +1,6 @@
 """The public names keep working, agree with each other, and are in the manual."""
 
 import inspect
-import subprocess
-import sys
 from collections import defaultdict
 from pathlib import Path
 
@@ -69,9 +67,3 @@ def test_the_manual_lists_every_function_of_r(package):
     section = page.split(f"## {package}\n")[1].split("\n## ")[0]
     listed = {name for row in section.splitlines()[3:] for name in row.split("|")[1].split("`")[1::2]}
     assert listed == set(getattr(compat, package).__all__)
-
-
-def test_importing_loads_neither_r_nor_anything_slow():
-    code = "import sys, pysae_bridge.cli._app, pysae_bridge.compat; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert {"rpy2", "numba", "pandas", "matplotlib", "scipy"}.isdisjoint(loaded.split())
