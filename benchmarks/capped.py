@@ -19,7 +19,7 @@ _POLL_SECONDS = 0.02
 
 @dataclass(frozen=True)
 class Run:
-    """`peak` and `cap` are in MB, for the whole process. `outcome` is the job's own text, or why it failed."""
+    """`peak` and `cap` are in MB, for the whole process. `outcome` is the job's text, or why it failed."""
 
     seconds: float
     peak: float

@@ -177,7 +177,7 @@ def test_draws_have_the_covariance_of_the_model(model):
 
 
 def test_the_test_maps_span_several_blocks():
-    assert len(spatial(np.random.default_rng(1))[0].neighbourhood.band.slices) > 3
+    assert len(spatial(np.random.default_rng(1))[0].neighbourhood.layout.batches) > 3
 
 
 def test_factored_matrices_and_slopes():

@@ -39,6 +39,7 @@ class Optimum:
 
 
 Rule = Callable[["Likelihood"], Optimum]
+Evaluated = dict[bytes, tuple["Point | None", float]]
 Adjustment = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
@@ -60,23 +61,33 @@ class Maximum:
     def __call__(self, likelihood: Likelihood) -> Optimum:
         structure = likelihood.structure
         starts = structure.starts(likelihood.residual)
-        peaks = [0]
-        if len(starts) > 1:
-            heights = [-np.inf, *(self._evaluate(likelihood, start)[1] for start in starts), -np.inf]
-            peaks = [k for k in range(len(starts)) if heights[k] < heights[k + 1] >= heights[k + 2]] or [0]
-        height, best = self._highest(likelihood, starts[peaks])
+        peaks, kept = self._peaks(likelihood, starts)
+        height, best = self._highest(likelihood, starts[peaks], kept)
         on_bound = (best.parameters <= structure.lower) | (best.parameters >= structure.upper)
         if starts.shape[1] > 1 and len(peaks) < len(starts) and (on_bound.any() or not best.converged):
             # A variance of 0 hides its correlation, and with it any way up at another correlation.
-            other_height, other = self._highest(likelihood, np.delete(starts, peaks, axis=0))
+            other_height, other = self._highest(likelihood, np.delete(starts, peaks, axis=0), kept)
             if other_height > height + (_SAME_HEIGHT if best.converged else -_SAME_HEIGHT):
                 return other
         return best
 
-    def _highest(self, likelihood: Likelihood, starts: np.ndarray) -> tuple[float, Optimum]:
-        best = self._climb(likelihood, starts[0])
+    def _peaks(self, likelihood: Likelihood, starts: np.ndarray) -> tuple[list[int], Evaluated]:
+        """The positions of the peaks along the starts, and the likelihood at the highest of them."""
+        heights, kept = [-np.inf], {}
+        for start in starts:
+            found = self._evaluate(likelihood, start)
+            if found[1] > max(heights):
+                kept = {start.tobytes(): found}
+            heights.append(found[1])
+            del found  # with a million areas, a point is large
+        heights.append(-np.inf)
+        peaks = [k for k in range(len(starts)) if heights[k] < heights[k + 1] >= heights[k + 2]]
+        return peaks or [0], kept
+
+    def _highest(self, likelihood: Likelihood, starts: np.ndarray, kept: Evaluated) -> tuple[float, Optimum]:
+        best = self._climb(likelihood, starts[0], kept)
         for start in starts[1:]:
-            other = self._climb(likelihood, start)
+            other = self._climb(likelihood, start, kept)
             if other[0] > best[0] + (_SAME_HEIGHT if best[1].converged else -_SAME_HEIGHT):
                 best = other
         return best
@@ -99,9 +110,9 @@ class Maximum:
             return score + gradient, information + curvature
         return score, information
 
-    def _climb(self, likelihood: Likelihood, start: np.ndarray) -> tuple[float, Optimum]:
+    def _climb(self, likelihood: Likelihood, start: np.ndarray, kept: Evaluated) -> tuple[float, Optimum]:
         lower, upper = likelihood.structure.lower, likelihood.structure.upper
-        point, height = self._evaluate(likelihood, start)
+        point, height = kept.pop(start.tobytes(), None) or self._evaluate(likelihood, start)
         if point is None:
             return height, Optimum(start, converged=False)
         score, information = self._slope(point)

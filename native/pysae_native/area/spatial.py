@@ -18,8 +18,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pysae_native.area.banded import Band, Factor, double_sandwich, sandwich, trace_products
 from pysae_native.area.blocks import Blocks
+from pysae_native.area.dissection import dissect
+from pysae_native.area.elimination import Factor, double_sandwich, sandwich
+from pysae_native.area.fronts import Layout
 from pysae_native.area.matrices import root
 from pysae_native.area.patterns import Components
 from pysae_native.area.structure import CORRELATION_LIMIT, Normals
@@ -42,11 +44,15 @@ class Neighbourhood:
         reached = (abs(self.weights) + identity).astype(bool)
         if self.size**2 > MAX_STORED_ENTRIES:
             self._require_room(np.sum(np.diff(reached.indptr) ** 2.0) / 4)
-        self.band = Band((reached.T @ reached).tocsr(), reached)
-        self._require_room(self.band.storage)
-        self.identity = self.band.from_diagonal(np.ones(self.size))
-        self.mutual = self.band.values(self.weights + self.transposed)
-        self.square = self.band.values(self.transposed @ self.weights)
+        pattern = (reached.T @ reached).tocsr()
+        fronts = dissect(pattern)
+        own, boundary = np.array([(front.own.size, front.boundary.size) for front in fronts], dtype=float).T
+        # A fit holds several copies of the first three blocks of each front, but one index of the fourth.
+        self._require_room(np.sum(own * (own + 2 * boundary) + boundary**2 / 4))
+        self.layout = Layout(pattern, fronts)
+        self.identity = self.layout.from_diagonal(np.ones(self.size))
+        self.mutual = self.layout.values(self.weights + self.transposed)
+        self.square = self.layout.values(self.transposed @ self.weights)
 
     def _require_room(self, entries: float) -> None:
         if entries > MAX_STORED_ENTRIES:
@@ -109,12 +115,12 @@ class SpatialCovariance:
         self._within = structure.within.at(parameters[2:])
         self._loading = self._within.weight.sum(axis=2)
         self._precision = self._loading.sum(axis=1)
-        band, rho = self._map.band, self.correlation
+        layout, rho = self._map.layout, self.correlation
         prior = self._map.identity - rho * self._map.mutual + rho**2 * self._map.square
-        self._prior = Factor(band, prior)
-        if not np.abs(band.diagonal_of(self._prior.pivots)).max() < _SINGULAR:
+        self._prior = Factor(layout, prior)
+        if not self._prior.largest_pivot < _SINGULAR:
             raise np.linalg.LinAlgError("I - rho W is singular")
-        self._posterior = Factor(band, prior + band.from_diagonal(self.variance * self._precision))
+        self._posterior = Factor(layout, prior + layout.from_diagonal(self.variance * self._precision))
         self.log_determinant = (
             self._within.log_determinant + self._posterior.log_determinant - self._prior.log_determinant
         )
@@ -165,7 +171,7 @@ class SpatialCovariance:
     @cached_property
     def _own(self) -> np.ndarray:
         """diag(Z)."""
-        return self._posterior.inverse[self._map.band.diagonal]
+        return self._posterior.inverse[self._map.layout.diagonal]
 
     @cached_property
     def _pulls(self) -> np.ndarray:
@@ -180,7 +186,7 @@ class SpatialCovariance:
     def _push(self, direction: np.ndarray) -> np.ndarray:
         """The derivative of K + A D along a direction."""
         diagonal = direction[0] * self._precision + self.variance * (direction[2:] @ self._precision_slopes)
-        return direction[1] * self._turn + self._map.band.from_diagonal(diagonal)
+        return direction[1] * self._turn + self._map.layout.from_diagonal(diagonal)
 
     def traces(self) -> np.ndarray:
         turning = (self._posterior.inverse - self._prior.inverse) @ self._turn if self.variance else 0.0
@@ -188,13 +194,12 @@ class SpatialCovariance:
         return np.concatenate([[self._precision @ self._own, turning], within])
 
     def trace_products(self) -> np.ndarray:
-        posterior, prior, turn = self._posterior, self._prior, [self._turn]
+        posterior, prior, turn = self._posterior, self._prior, self._turn
         size = len(self.structure.names)
-        products = trace_products(posterior, [self._push(unit) for unit in np.eye(size)], posterior)
+        pushes = np.array([self._push(unit) for unit in np.eye(size)])
+        products = np.array([pushes @ sandwich(posterior, push, posterior) for push in pushes])
         if self.variance:
-            products[1, 1] += (
-                trace_products(prior, turn, prior) - 2 * trace_products(prior, turn, posterior)
-            ).item()
+            products[1, 1] += turn @ (sandwich(prior, turn, prior) - 2 * sandwich(prior, turn, posterior))
             products[0, 1] += (posterior.inverse - prior.inverse) @ self._turn / self.variance
         else:
             products[1] = products[:, 1] = 0
@@ -212,7 +217,7 @@ class SpatialCovariance:
         return self._within.remainder.sum(axis=2)
 
     def effect_variance(self) -> np.ndarray:
-        shared = self.variance * self._prior.inverse[self._map.band.diagonal]
+        shared = self.variance * self._prior.inverse[self._map.layout.diagonal]
         return self._repeated(shared) + self._within.effect_variance()
 
     def prediction_variance(self) -> np.ndarray:
@@ -222,9 +227,13 @@ class SpatialCovariance:
     def _exposed(self, pull: np.ndarray) -> np.ndarray:
         return (self._within.remainder @ pull[:, :, None])[:, :, 0]
 
+    def _own_sandwich(self, values: np.ndarray) -> np.ndarray:
+        """diag(Z X Z)."""
+        return sandwich(self._posterior, values, self._posterior)[self._map.layout.diagonal]
+
     def _area_slope(self, direction: np.ndarray) -> np.ndarray:
         """The derivative of diag(A Z) along a direction."""
-        return direction[0] * self._own - self.variance * sandwich(self._posterior, self._push(direction))
+        return direction[0] * self._own - self.variance * self._own_sandwich(self._push(direction))
 
     def variance_slope(self, direction: np.ndarray) -> np.ndarray:
         exposure_slope = -self._exposed(np.tensordot(direction[2:], self._pulls, 1))
@@ -234,11 +243,11 @@ class SpatialCovariance:
 
     def parameter_terms(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Along a straight line in G, the term in t^2 of g1 = g1_within + h^2 diag(A Z) is -g3."""
-        band, posterior, area, exposure = self._map.band, self._posterior, self.variance, self._exposure
-        turning = variance[1, 1] * double_sandwich(posterior, self._turn, self._prior)
+        layout, posterior, area, exposure = self._map.layout, self._posterior, self.variance, self._exposure
+        turning = variance[1, 1] * double_sandwich(posterior, self._turn, self._prior)[layout.diagonal]
         second, diagonal, rows = -area * turning, np.zeros(self._map.size), np.zeros(exposure.shape)
         for direction in root(variance).T:
-            second += area * double_sandwich(posterior, self._push(direction), posterior)
+            second += area * double_sandwich(posterior, self._push(direction), posterior)[layout.diagonal]
             diagonal += direction[0] ** 2 * self._precision
             if direction.size > 2:
                 block = np.tensordot(direction[2:], self._within.slopes, 1)
@@ -248,12 +257,12 @@ class SpatialCovariance:
                 slope, curve = -self._exposed(pull), self._exposed(solved @ block)
                 rows += (slope**2 + 2 * exposure * curve) * (area * self._own)[:, None]
                 rows += 2 * exposure * slope * self._area_slope(direction)[:, None]
-        second -= sandwich(posterior, band.from_diagonal(diagonal))
+        second -= self._own_sandwich(layout.from_diagonal(diagonal))
         g3 = -(rows + exposure**2 * second[:, None]).ravel()
         if variance.shape[0] > 2:
             return g3 + self._within.parameter_terms(variance[2:, 2:])[0], np.zeros(g3.size)
         middle = variance[0, 1] * self._turn + area * variance[1, 1] * self._map.square
-        return g3, area * turning - sandwich(posterior, middle)
+        return g3, area * turning - self._own_sandwich(middle)
 
     def draw_effects(self, normals: Normals) -> np.ndarray:
         innovations = normals(np.full(self._map.size, np.sqrt(self.variance)))
