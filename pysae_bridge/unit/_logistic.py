@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,7 +21,7 @@ from pysae_bridge._errors import (
 from pysae_bridge._results import Fit, coefficient_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.formula import parse_formula
-from pysae_bridge.unit import _proportions
+from pysae_bridge.unit import _proportions, _storage
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE
 from pysae_bridge.unit._survey import Columns, Survey, read_survey
 from pysae_native.unit.diagnostics import binomial_statistics, pearson_residuals, standardised_effects
@@ -50,8 +51,16 @@ class LogisticMixedModel(Fit):
     _survey: Survey
     _sample: Sample  # its weights are the trials
     _successes: np.ndarray
+    _arguments: dict[str, Any]  # with which `logistic_mixed` repeats the fit
 
     predict = _proportions.predict
+    save = _storage.save
+
+    def _contents(self) -> _storage.Contents:
+        survey, trials = self._survey, self._arguments["trials"]
+        document = {"arguments": self._arguments, "coefficients": self._fit.coefficients}
+        columns = [*survey.used_columns, *([] if trials is None else [trials])]
+        return _storage.Contents(_storage.LOGISTIC, document, survey.frame[survey.table_order], columns)
 
 
 @records_warnings
@@ -138,6 +147,7 @@ def logistic_mixed(
         _survey=survey,
         _sample=Sample(sample.design, sample.domain, weights=counts),
         _successes=y,
+        _arguments={"formula": parsed.text, "domain": domain, "trials": trials, "quadrature": nodes},
     )
 
 

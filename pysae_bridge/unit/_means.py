@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +17,12 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
-from pysae_bridge._results import Fit, FitResult, estimate_table, normal_quantile
+from pysae_bridge._progress import Progress
+from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table, as_frame
+from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.unit._population import column_mapping, read_population
+from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_native.unit.means import MeanPredictor, gather, split_variance
 
 if TYPE_CHECKING:
@@ -35,12 +37,13 @@ def predict_means(
     size: str | None = None,
     columns: Mapping[str, str] | None = None,
     domain: str | None = None,
-    indicator: str = "mean",
+    indicators: str | Sequence[str] = "mean",
     mse: str = "analytic",
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
     absent_domains: str = "error",
+    progress: bool | None = None,
 ) -> FitResult:
     """Predict each area's mean of y from its population means of the covariates: the EBLUP.
 
@@ -58,16 +61,19 @@ def predict_means(
         The population's names where they differ from the model's, as in ``{"age": "mean_age"}``.
     domain
         The population's column of area labels, if it is not named as in the survey.
-    indicator
-        ``"mean"``, or ``"total"``, which needs `size`.
+    indicators
+        ``"mean"``, ``"total"`` (which needs `size`) or both.
     mse
         ``"analytic"`` (Prasad and Rao) or ``"bootstrap"`` (parametric).
     replicates, seed
         For the bootstrap; 0 replicates skips it.
     confidence
-        The level of the intervals.
+        The level of the normal intervals. They stay above 0 if the sampled values do, and for an outcome
+        of 0s and 1s below 1.
     absent_domains
         ``"fit_only"`` allows sampled areas that the population lacks. They get no estimate.
+    progress
+        Whether the bootstrap reports its progress. By default only a long one does.
 
     Returns
     -------
@@ -91,12 +97,9 @@ def predict_means(
             f"Under transform='{fit.options.transform}' an area's mean does not follow from the means of its "
             "covariates. Use predict() with a census, or fit the model with no transformation."
         )
-    indicator = choice("indicator", indicator, ("mean", "total"))
+    wanted = Wanted.read(indicators, confidence, has_sizes=size is not None)
     mse = choice("mse", mse, ("analytic", "bootstrap"))
     replicates = whole_number("replicates", replicates)
-    normal_quantile(confidence)
-    if indicator == "total" and size is None:
-        raise InputError("indicator='total' needs the column of population sizes. Give it as size=.")
     absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
     table = read_population(
         population,
@@ -110,44 +113,35 @@ def predict_means(
     predictor = MeanPredictor(fit.sample, table.arrays)
     estimate = predictor.predict([fit.parameters], fit.response[None])[0]
     direct, direct_variance = predictor.direct(fit)
-    levels = {"direct": direct, "synthetic": predictor.means @ fit.parameters.coefficients}
-    squares = {"direct_variance": direct_variance}
-    facts: dict[str, Any] = {"areas": len(table.labels), "finite population": size is not None}
+    details = {
+        "direct": direct,
+        "direct_variance": direct_variance,
+        "synthetic": predictor.means @ fit.parameters.coefficients,
+        "shrinkage": gather(fit.parameters.area_shrinkage, table.arrays.sample_domain),
+    }
+    facts: dict[str, Any] = {"finite population": size is not None}
     error = None
     if mse == "analytic":
         terms = predictor.mse(fit)
         error, facts["MSE"] = terms.total, "Prasad-Rao"
-        squares |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}
+        details |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}
     elif replicates:
         seed = resolve_seed(seed)
         draws = predictor.normal_draws(fit, np.random.default_rng(seed))
-        error, unconverged = predictor.bootstrap_mse(fit, draws, replicates)
+        reporter = Progress(progress)
+        reporter.stage("bootstrap", replicates)
+        error, unconverged = predictor.bootstrap_mse(fit, draws, replicates, reporter.advance)
         facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
-        if unconverged:
-            warn(
-                f"{unconverged} of {replicates} bootstrap fits did not converge; all were kept.",
-                ConvergenceWarning,
-            )
-    scale = predictor.size if indicator == "total" else 1.0
-    details = {name: values * scale for name, values in levels.items()}
-    details["shrinkage"] = gather(fit.parameters.area_shrinkage, table.arrays.sample_domain)
-    details |= {name: values * scale**2 for name, values in squares.items()}
-    n = predictor.sample_size
-    error = None if error is None else error * scale**2
-    estimates = estimate_table(
-        table.labels, indicator, estimate * scale, error, n, n > 0, confidence=confidence
+        warn_of_unconverged(unconverged, replicates)
+    means = Means(estimate, error, outcome_limits(fit.response, "mean"), details)
+    return prediction(
+        model, [means], wanted, labels=table.labels, n=predictor.sample_size, size=predictor.size, facts=facts
     )
-    title = f"Area {indicator}s from a {model.title.lower()}"
-    return with_fit(model, title, facts, estimates, pl.DataFrame(details, nan_to_null=True))
 
 
-def with_fit(
-    model: Fit, title: str, facts: dict[str, Any], estimates: pl.DataFrame, details: pl.DataFrame
-) -> FitResult:
-    """Predictions together with the description of the model that made them."""
-    described = {field.name: getattr(model, field.name) for field in dataclasses.fields(Fit)}
-    described |= {"title": title, "facts": {**model.facts, **facts}}
-    return FitResult(**described, estimates=estimates, details=details)
+def warn_of_unconverged(count: int, replicates: int) -> None:
+    if count:
+        warn(f"{count} of {replicates} bootstrap fits did not converge; all were kept.", ConvergenceWarning)
 
 
 def variance_split(

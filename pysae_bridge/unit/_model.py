@@ -10,6 +10,7 @@ import polars as pl
 from pysae_bridge._results import Fit
 from pysae_bridge.census import _predict
 from pysae_bridge.unit import _means, _storage
+from pysae_bridge.unit._stored_fit import flatten
 from pysae_bridge.unit._survey import Survey
 from pysae_native.unit.model import UnitFit
 
@@ -42,6 +43,11 @@ class NestedErrorModel(Fit):
     predict_means = _means.predict_means
     variance_split = _means.variance_split
     save = _storage.save
+
+    def _contents(self) -> _storage.Contents:
+        document, units = flatten(self._fit, self._survey)
+        frame, columns = self._survey.frame, self._survey.used_columns
+        return _storage.Contents(_storage.NESTED_ERROR, document, frame, columns, {"units": units})
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {**super()._tables(), "Heteroscedasticity model": self.heteroscedasticity}

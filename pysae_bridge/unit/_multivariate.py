@@ -18,11 +18,13 @@ from pysae_bridge._errors import (
     records_warnings,
     warn,
 )
-from pysae_bridge._results import Fit, FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge._results import Fit, FitResult, coefficient_table
 from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
+from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.formula import parse_formula
-from pysae_bridge.unit._means import with_fit
+from pysae_bridge.unit import _storage
 from pysae_bridge.unit._population import column_mapping, read_population
+from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_bridge.unit._survey import Columns, Survey, read_survey
 from pysae_native.unit.diagnostics import correlations, information_criteria, standardised_effects
 from pysae_native.unit.fitting import Refitter
@@ -51,8 +53,9 @@ class _Outcomes:
 class MultivariateNestedErrorModel(Fit):
     """A unit-level model for several outcomes, as `multivariate_nested_error` returns it.
 
-    `coefficients`, `residuals` and `effects` have a further column, `outcome`. `variance_components`
-    has keys such as `"area: y1"`, `"unit: y1"` and `"area correlation: y1, y2"`.
+    Coefficients are called `y1: x`. `residuals` and `effects` have a further column, `indicator`, with the
+    outcome's name. `variance_components` has the variances `area[y1]` and `unit[y1]`, and the covariances
+    `area[y1, y2]` and `unit[y1, y2]`; `diagnostics` has their correlations.
 
     Attributes
     ----------
@@ -68,6 +71,20 @@ class MultivariateNestedErrorModel(Fit):
     _fit: MultivariateFit
     _outcomes: _Outcomes
 
+    save = _storage.save
+
+    def _contents(self) -> _storage.Contents:
+        surveys = self._outcomes.surveys
+        arguments = {
+            "formulas": [survey.coding.formula.text for survey in surveys],
+            "domain": surveys[0].columns.domain,
+            "method": self.facts["method"].lower(),
+        }
+        document = {"arguments": arguments, "coefficients": self._fit.coefficients}
+        frame = surveys[0].frame[surveys[0].table_order]
+        columns = [name for survey in surveys for name in survey.used_columns]
+        return _storage.Contents(_storage.MULTIVARIATE, document, frame, columns)
+
     @records_warnings
     def predict_means(
         self,
@@ -76,6 +93,7 @@ class MultivariateNestedErrorModel(Fit):
         size: str | None = None,
         columns: Mapping[str, str] | None = None,
         domain: str | None = None,
+        indicators: str | Sequence[str] = "mean",
         confidence: float = 0.95,
         absent_domains: str = "error",
     ) -> FitResult:
@@ -83,13 +101,14 @@ class MultivariateNestedErrorModel(Fit):
 
         Parameters
         ----------
-        population, size, columns, domain, confidence, absent_domains
+        population, size, columns, domain, indicators, confidence, absent_domains
             As in `NestedErrorModel.predict_means`.
 
         Returns
         -------
         FitResult
-            `indicator` is the outcome's name. Its `details` has `direct`, `direct_variance` and `synthetic`.
+            `indicator` is the outcome's name for its mean, and as in `total:income` for its total.
+            Its `details` has `direct`, `direct_variance` and `synthetic`.
 
         Examples
         --------
@@ -101,7 +120,7 @@ class MultivariateNestedErrorModel(Fit):
         ['income', 'members']
         """
         outcomes = self._outcomes
-        normal_quantile(confidence)
+        wanted = Wanted.read(indicators, confidence, has_sizes=size is not None)
         frame, names = as_frame(population, "population"), column_mapping(columns, *outcomes.surveys)
         absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
         tables = [
@@ -127,20 +146,19 @@ class MultivariateNestedErrorModel(Fit):
             first.size,
             first.sample_domain,
         )
-        rows = np.repeat(np.arange(len(labels)), len(tables))
-        estimates = estimate_table(
-            labels.gather(rows),
-            outcomes.names * len(labels),
-            found.estimate.ravel(),
-            found.mse.ravel(),
-            found.n[rows],
-            found.n[rows] > 0,
-            confidence=confidence,
-        )
-        details = {name: getattr(found, name).ravel() for name in ("direct", "direct_variance", "synthetic")}
-        facts = {"areas": len(labels), "finite population": size is not None, "MSE": "Prasad-Rao"}
-        title = "Area means from a multivariate nested-error model"
-        return with_fit(self, title, facts, estimates, pl.DataFrame(details, nan_to_null=True))
+        details = {name: getattr(found, name) for name in ("direct", "direct_variance", "synthetic")}
+        predicted = [
+            Means(
+                found.estimate[:, j],
+                found.mse[:, j],
+                outcome_limits(outcomes.responses[:, j], "mean"),
+                {name: values[:, j] for name, values in details.items()},
+                outcome=outcome,
+            )
+            for j, outcome in enumerate(outcomes.names)
+        ]
+        facts = {"finite population": size is not None, "MSE": "Prasad-Rao"}
+        return prediction(self, predicted, wanted, labels=labels, n=found.n, size=first.size, facts=facts)
 
 
 @records_warnings
@@ -172,7 +190,7 @@ def multivariate_nested_error(
     >>> import pysae_bridge as sb
     >>> formulas = ["income ~ age + employed", "members ~ urban"]
     >>> model = sb.multivariate_nested_error(formulas, sb.example_data().survey, domain="district")
-    >>> round(model.variance_components["unit correlation: income, members"], 2)
+    >>> round(model.diagnostics["unit_correlation[income, members]"], 2)
     -0.13
     """
     restricted = choice("method", method, ("reml", "ml")) == "reml"
@@ -190,37 +208,37 @@ def multivariate_nested_error(
             "compare with a model for each outcome.",
             BoundaryWarning,
         )
-    components = {}
+    components: dict[str, float] = {}
+    related = {}
     for level, matrix in (("area", fit.area), ("unit", fit.unit)):
-        components |= {f"{level}: {name}": float(matrix[j, j]) for j, name in enumerate(names)}
-        related = correlations(matrix)
+        components |= {f"{level}[{name}]": float(matrix[j, j]) for j, name in enumerate(names)}
         for j, k in itertools.combinations(range(q), 2):
-            components[f"{level} correlation: {names[j]}, {names[k]}"] = float(related[j, k])
-    terms = [(survey.response, term) for survey in outcomes.surveys for term in survey.coding.names]
-    coefficients = coefficient_table([term for _, term in terms], fit.coefficients, fit.covariance)
+            components[f"{level}[{names[j]}, {names[k]}]"] = float(matrix[j, k])
+            related[f"{level}_correlation[{names[j]}, {names[k]}]"] = float(correlations(matrix)[j, k])
+    terms = [f"{survey.response}: {term}" for survey in outcomes.surveys for term in survey.coding.names]
     residuals = {
         "domain": labels.gather(np.tile(outcomes.domain, q)),
         "fitted": (outcomes.responses - fit.residuals).T.ravel(),
         "residual": fit.residuals.T.ravel(),
         "standardised": (fit.residuals / np.sqrt(np.diag(fit.unit))).T.ravel(),
-        "outcome": np.repeat(names, n),
+        "indicator": np.repeat(names, n),
     }
     effects = {
         "domain": pl.concat([labels] * q),
         "effect": fit.effects.T.ravel(),
         "standardised": standardised_effects(fit.effects, np.diag(fit.area), fit.effect_variances).T.ravel(),
-        "outcome": np.repeat(names, len(labels)),
+        "indicator": np.repeat(names, len(labels)),
     }
     return MultivariateNestedErrorModel(
         title="Multivariate nested-error model",
         facts={
-            "formula": "; ".join(str(survey.coding.formula) for survey in outcomes.surveys),
+            "formulas": "; ".join(str(survey.coding.formula) for survey in outcomes.surveys),
             "method": method.upper(),
             "domain": domain,
             "sampled units": n,
             "sampled areas": len(labels),
         },
-        coefficients=coefficients.insert_column(0, pl.Series("outcome", [name for name, _ in terms])),
+        coefficients=coefficient_table(terms, fit.coefficients, fit.covariance),
         covariance=fit.covariance.copy(),
         area_covariance=fit.area.copy(),
         unit_covariance=fit.unit.copy(),
@@ -229,7 +247,7 @@ def multivariate_nested_error(
         on_boundary=fit.area_rank < q,
         residuals=pl.DataFrame(residuals),
         effects=pl.DataFrame(effects),
-        diagnostics=information_criteria(fit.loglikelihood, len(terms) + q * (q + 1), n * q),
+        diagnostics=information_criteria(fit.loglikelihood, len(terms) + q * (q + 1), n * q) | related,
         _fit=fit,
         _outcomes=outcomes,
     )

@@ -23,6 +23,7 @@ from pysae_bridge.formula import parse_formula
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_bridge.unit._survey import Columns, Survey, read_survey
+from pysae_native.unit.diagnostics import area_effect_p_value
 from pysae_native.unit.fitting import fit
 from pysae_native.unit.model import METHODS, FitOptions, UnitFit
 from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
@@ -30,6 +31,7 @@ from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
 _LARGEST_POWER = 5.0
 # ELL's variance model may miss the residuals' own variance by this share before it is called doubtful.
 _VARIANCE_MODEL_GAP = 0.15
+_AREA_EFFECT_LEVEL = 0.01
 
 
 @records_warnings
@@ -239,6 +241,13 @@ def _warn_of_doubts(fitted: UnitFit) -> None:
             "The cluster variance is estimated as exactly 0, so the clusters get no effects of their own. "
             "A model without cluster= may do.",
             BoundaryWarning,
+        )
+    if not options.has_area_effect(sample) and (p := area_effect_p_value(fitted)) < _AREA_EFFECT_LEVEL:
+        warn(
+            f"The clusters of an area resemble each other (F test, p = {p:.1g}), but this model has effects "
+            "for clusters alone, so the MSEs of its area estimates will be too small. Add covariates that "
+            "describe areas, or fit both effects with method='reml' and cluster=.",
+            EstimateWarning,
         )
     if fitted.search_interval and on_search_edge(fitted):
         option = "shift" if options.transform == "shifted_log" else "power"

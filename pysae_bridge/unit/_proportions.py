@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,17 +14,17 @@ from pysae_bridge._errors import (
     InputError,
     choice,
     listing,
-    number,
     records_warnings,
     resolve_seed,
     warn,
     whole_number,
 )
 from pysae_bridge._labels import find_labels, label_column
-from pysae_bridge._results import FitResult, estimate_table
+from pysae_bridge._progress import Progress
+from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table, as_frame, numeric_column
-from pysae_bridge.unit._means import with_fit
 from pysae_bridge.unit._population import match_domains
+from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_native.unit.means import gather
 
 if TYPE_CHECKING:
@@ -36,7 +36,8 @@ def predict(
     model: LogisticMixedModel,
     census: Table,
     *,
-    counts: str | None = None,
+    size: str | None = None,
+    indicators: str | Sequence[str] = "mean",
     household_size: str | None = None,
     observed: bool = True,
     domain: str | None = None,
@@ -46,16 +47,19 @@ def predict(
     missing: str = "error",
     absent_domains: str = "error",
     threads: int | None = None,
+    progress: bool | None = None,
 ) -> FitResult:
     """Estimate each area's proportion by the empirical best predictor, with a bootstrap MSE.
 
     Parameters
     ----------
     census
-        One row per unit, or per cell with `counts`, with the model's covariates. A Parquet file or
+        One row per unit, or per cell with `size`, with the model's covariates. A Parquet file or
         folder, or a LazyFrame, of units is read in batches and need not fit in memory.
-    counts
-        A column with the number of units in each row.
+    size
+        For a table of cells, the column with the number of units in each.
+    indicators
+        ``"mean"`` (the proportion), ``"total"`` (the number with the outcome) or both.
     household_size
         A column of weights for the census's rows, so that the proportion is of persons. With
         `observed`, the survey needs it too.
@@ -75,6 +79,8 @@ def predict(
         ``"fit_only"`` allows sampled areas that the census lacks. They get no estimate.
     threads
         By default, as many as there are cores. The numbers do not depend on it.
+    progress
+        Whether the bootstrap reports its progress. By default only a long one does.
 
     Returns
     -------
@@ -88,7 +94,7 @@ def predict(
     >>> country = sb.example_data()
     >>> model = sb.logistic_mixed("poor ~ education + employed", country.survey, domain="district")
     >>> cells = country.census.group_by("district", "education", "employed").len()
-    >>> model.predict(cells, counts="len", replicates=20, seed=1).estimates.height
+    >>> model.predict(cells, size="len", replicates=20, seed=1).estimates.height
     60
     """
     # The census's compiled loops take a moment to import, which a mere fit should not pay.
@@ -100,22 +106,22 @@ def predict(
 
     survey, sample = model._survey, model._sample
     replicates = whole_number("replicates", replicates)
-    confidence = number("confidence", confidence, above=0, below=1)
+    wanted = Wanted.read(indicators, confidence)
     seed = resolve_seed(seed)
     threads = available_cores() if threads is None else whole_number("threads", threads, at_least=1)
     absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
     if not isinstance(observed, bool | np.bool_):
         raise InputError(f"observed must be True or False, but is {observed!r}.")
-    if counts is not None and household_size is not None:
+    if size is not None and household_size is not None:
         raise InputError(
-            "Give counts= for a table of cells, or household_size= for one of households; not both."
+            "Give size= for a table of cells, or household_size= for one of households; not both."
         )
     domain = survey.columns.domain if domain is None else domain
-    if counts is not None:
-        census = _occupied_cells(census, counts, domain)
+    if size is not None:
+        census = _occupied_cells(census, size, domain)
 
     def open_batches() -> Any:
-        return coded_batches(census, survey.coding, domain, counts or household_size, missing=missing)
+        return coded_batches(census, survey.coding, domain, size or household_size, missing=missing)
 
     labels, first_pass = open_batches()
     unread = [first_pass]
@@ -123,7 +129,7 @@ def predict(
     def blocks() -> Iterator[Rows]:
         for codes, design, sizes in unread.pop() if unread else open_batches()[1]:
             ones = np.ones(codes.size)
-            yield Rows(codes, design, sizes if counts else ones, sizes if household_size else ones)
+            yield Rows(codes, design, sizes if size else ones, sizes if household_size else ones)
 
     sample_domain = match_domains(labels, survey, absent_domains, "the census")
     persons = np.ones(sample.domain.size)
@@ -139,7 +145,7 @@ def predict(
     assert sample.weights is not None
     rows = Rows(find_labels(survey.domains, labels)[sample.domain], sample.design, sample.weights, persons)
     n = gather(sample.groups.total(sample.weights), sample_domain)
-    facts: dict[str, Any] = {"areas": len(labels), "observed outcomes kept": bool(observed)}
+    facts: dict[str, Any] = {"observed outcomes kept": bool(observed)}
     mse = interval = None
     with Threads(threads) as pool:
         predictor = ProportionPredictor(
@@ -149,12 +155,14 @@ def predict(
         if observed and (short := point.units < n).any():
             raise InputError(
                 f"The census has fewer units than the sample in the areas {listing(labels.filter(short))}. "
-                "Give the whole census, with counts= if its rows are cells, or pass observed=False."
+                "Give the whole census, with size= if its rows are cells, or pass observed=False."
             )
         check_covariates(survey.coding.names, sample, point.moments)
         if replicates:
-            bootstrap = predictor.bootstrap(model._fit, point, replicates, np.random.default_rng(seed))
-            mse, interval = bootstrap.mse, bootstrap.interval(point.estimate, confidence)
+            reporter, generator = Progress(progress), np.random.default_rng(seed)
+            reporter.stage("bootstrap", 2 * replicates)
+            bootstrap = predictor.bootstrap(model._fit, point, replicates, generator, reporter.advance)
+            mse, interval = bootstrap.mse, bootstrap.interval(point.estimate, wanted.confidence)
             facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
             if irregular := bootstrap.irregular:
                 warn(
@@ -169,31 +177,19 @@ def predict(
             DataWarning,
         )
     details = {"direct": point.direct, "direct_variance": point.direct_variance, "synthetic": point.synthetic}
-    estimates = estimate_table(
-        labels,
-        "mean",
-        point.estimate,
-        mse,
-        n,
-        n > 0,
-        interval=interval,
-        limits=(0.0, 1.0),
-    )
-    details_table = pl.DataFrame({**details, "size": point.size}, nan_to_null=True)
-    return with_fit(model, "Area proportions from a logistic mixed model", facts, estimates, details_table)
+    means = Means(point.estimate, mse, (0.0, 1.0), details | {"size": point.size}, interval)
+    return prediction(model, [means], wanted, labels=labels, n=n, size=point.size, facts=facts)
 
 
-def _occupied_cells(census: Table, counts: str, domain: str) -> pl.DataFrame:
+def _occupied_cells(census: Table, size: str, domain: str) -> pl.DataFrame:
     """Empty cells add nothing, but an area needs one that is not."""
     cells = as_frame(census, "census")
     areas = label_column(cells, domain, table="the census")
-    occupied = (
-        numeric_column(cells, counts, "counts", areas=areas, table="the census", sign="non-negative") > 0
-    )
+    occupied = numeric_column(cells, size, "size", areas=areas, table="the census", sign="non-negative") > 0
     empty = find_labels(areas, areas.filter(occupied).unique()) < 0
     if empty.any():
         raise InputError(
-            f"counts='{counts}' is 0 in every cell of the areas {listing(areas.filter(empty))}, which have "
+            f"size='{size}' is 0 in every cell of the areas {listing(areas.filter(empty))}, which have "
             "no proportion. Remove their rows."
         )
     return cells.filter(occupied)

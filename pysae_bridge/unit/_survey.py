@@ -51,6 +51,12 @@ class Survey:
         return self.coding.formula.response_name
 
     @property
+    def used_columns(self) -> list[str]:
+        """The columns that the formulas and options name."""
+        variance_columns = self.variance_coding.formula.columns if self.variance_coding else []
+        return [*self.columns.given.values(), *self.coding.formula.columns, *variance_columns]
+
+    @property
     def areas(self) -> pl.Series:
         """The domain of each row."""
         return self.frame.get_column(self.columns.domain)

@@ -90,7 +90,7 @@ def test_dropping_rows_is_reported(tables):
         ),
         (lambda m: m.with_columns(pl.col("area") + 50), {"absent_domains": "fit_only"}, "No area"),
         (lambda m: m.clear(), {}, "empty"),
-        (lambda m: m, {"indicator": "total", "size": None}, "needs the column of population sizes"),
+        (lambda m: m, {"indicators": "total", "size": None}, "needs the column of population sizes"),
         (lambda m: m, {"confidence": 95}, "confidence must be"),
     ],
 )
@@ -116,6 +116,7 @@ def test_means_under_a_transformation_are_refused(tables):
         tables.fit(transform="log").predict_means(tables.means())
 
 
+@pytest.mark.filterwarnings("ignore:The estimated mean is negative")
 def test_totals_given_as_means_and_contradictory_sizes_warn(tables):
     model, means = tables.fit(), tables.means()
     with pytest.warns(sb.DataWarning, match="mean of 'x' is far outside"):

@@ -92,7 +92,7 @@ def test_cells_files_threads_and_row_order_give_the_same(fitted, tmp_path):
     for result in (
         model.predict(tmp_path / "census.parquet", replicates=5, seed=1),
         from_counts.predict(
-            pl.concat([cells, cells.with_columns(pl.col("N") * 0)]), counts="N", replicates=5, seed=1
+            pl.concat([cells, cells.with_columns(pl.col("N") * 0)]), size="N", replicates=5, seed=1
         ),
     ):
         assert_allclose(result.estimates["estimate", "mse", "n"], expected["estimate", "mse", "n"], rtol=1e-8)
@@ -176,12 +176,12 @@ def test_bad_census(fitted):
     census, _, model = fitted
     cells = census.group_by("area", "x", "kind").agg(N=pl.len())
     for table, options, message in [
-        (cells, {}, "fewer units than the sample.*counts="),
+        (cells, {}, "fewer units than the sample.*size="),
         (census.filter(pl.col("area") > 0), {}, "lacks 1 of the areas of the survey: '0'"),
         (census.with_columns(kind=pl.lit("c")), {}, "categories 'c'"),
         (
             cells.with_columns(N=pl.when(area=29).then(0).otherwise("N")),
-            {"counts": "N"},
+            {"size": "N"},
             "0 in every cell.*'29'",
         ),
         (census.with_columns(persons=2), {"household_size": "persons"}, "the survey does not have"),
@@ -193,3 +193,14 @@ def test_bad_census(fitted):
     with pytest.warns(sb.DataWarning) as caught:
         model.predict(census.filter(pl.int_range(pl.len()) % 60 < 13).with_columns(x=-4), replicates=0)
     assert "Covariates differ" in str(caught[0].message) and "cannot be a part" in str(caught[1].message)
+
+
+def test_totals_and_progress(fitted, capsys):
+    census, _, model = fitted
+    options = {"household_size": "members", "replicates": 3, "seed": 1, "confidence": 0.9, "progress": True}
+    result = model.predict(census, indicators=["mean", "total"], **options)
+    mean, total = (result.estimates.filter(indicator=name) for name in ("mean", "total"))
+    persons = census.group_by("area", maintain_order=True).agg(pl.col("members").sum())["members"]
+    assert_allclose(total["estimate", "lower", "upper"], mean["estimate", "lower", "upper"] * persons)
+    assert_allclose(total["mse"], mean["mse"] * persons * persons)
+    assert result.facts["confidence"] == 0.9 and "bootstrap: done" in capsys.readouterr().err

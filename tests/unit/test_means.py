@@ -161,7 +161,7 @@ def test_a_fully_sampled_area_gets_its_own_mean_and_no_error(tables, options):
 
 def test_totals_scale_the_means(tables):
     model, means = tables.fit(), tables.means()
-    mean, total = (model.predict_means(means, size="N", indicator=name) for name in ("mean", "total"))
+    mean, total = (model.predict_means(means, size="N", indicators=name) for name in ("mean", "total"))
     assert_allclose(total.estimates["estimate"], mean.estimates["estimate"] * means["N"])
     assert_allclose(total.estimates["cv"], mean.estimates["cv"])
     assert_allclose(total.details["direct"][:12], (mean.details["direct"] * means["N"])[:12])
@@ -236,3 +236,34 @@ def test_an_area_can_serve_the_fit_alone(tables, options):
     ).estimates
     expected = model.predict_means(means, size="N").estimates.filter(pl.col("domain") != 103)
     assert_allclose(found["estimate", "mse"].to_numpy(), expected["estimate", "mse"].to_numpy())
+
+
+def test_means_and_totals_in_one_table(tables):
+    model, means = tables.fit(), tables.means()
+    both = model.predict_means(means, size="N", indicators=["total", "mean"], confidence=0.8)
+    assert both.estimates["indicator"][:4].to_list() == ["total", "mean"] * 2
+    assert both.facts["confidence"] == 0.8
+    for name in ("mean", "total"):
+        alone = model.predict_means(means, size="N", indicators=name, confidence=0.8)
+        chosen = both.estimates["indicator"] == name
+        assert both.estimates.filter(chosen).equals(alone.estimates)
+        assert both.details.filter(chosen).equals(alone.details)
+
+
+def test_intervals_keep_the_range_of_a_share_and_an_impossible_estimate_is_flagged(tables):
+    with pytest.warns(sb.EstimateWarning, match="outside 0 to 1 .* logistic_mixed"):
+        found = tables.fit("I(y > 13) ~ x + z").predict_means(tables.means()).estimates
+    possible = found.filter(pl.col("estimate").is_between(0, 1))
+    assert possible["lower"].min() == 0 and possible["upper"].max() == 1
+
+
+def test_the_bootstrap_reports_its_progress(tables, capsys):
+    tables.fit().predict_means(tables.means(), mse="bootstrap", replicates=3, progress=True)
+    assert "bootstrap: done" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"method": "ell"}, {"method": "iwee"}, {"area_effect": False}])
+def test_area_effects_that_a_model_of_clusters_leaves_out_are_flagged(make_tables, options):
+    with pytest.warns(sb.EstimateWarning, match="clusters of an area resemble each other"):
+        make_tables(areas=60).fit(cluster="village", **options)
+    assert not make_tables(areas=60, area_sd=0).fit(cluster="village", **options).warnings

@@ -101,3 +101,14 @@ def test_a_singular_area_matrix_is_flagged(tables):
 def test_bad_input(tables, formulas, message):
     with pytest.raises(sb.InputError, match=message):
         sb.multivariate_nested_error(formulas, tables.survey, domain="area")
+
+
+def test_totals_and_the_names_of_the_parameters(tables):
+    model, means = sb.multivariate_nested_error(FORMULAS, with_second(tables), domain="area"), tables.means()
+    assert model.coefficients["term"][-1] == "second: x"
+    assert model.variance_components["unit[y, second]"] == model.unit_covariance[0, 1]
+    found = model.predict_means(means, size="N", indicators=["mean", "total"]).estimates
+    assert found["indicator"][:4].to_list() == ["y", "total:y", "second", "total:second"]
+    mean, total, size = found.filter(indicator="second"), found.filter(indicator="total:second"), means["N"]
+    assert_allclose(total["estimate", "upper"], mean["estimate", "upper"] * size, rtol=1e-14)
+    assert_allclose(total["mse"], mean["mse"] * size * size, rtol=1e-14)

@@ -15,7 +15,23 @@ import pysae_bridge as sb
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pysae_bridge.EstimateWarning", "ignore::pysae_bridge.DataWarning"
 )
-STORED = Path(__file__).parents[1] / "formats" / "nested-error-model-v1.pysae"
+FORMATS = Path(__file__).parents[1] / "formats"
+STORED = FORMATS / "nested-error-model-v1.pysae"
+LOGISTIC = FORMATS / "logistic-model-v1.pysae"
+MULTIVARIATE = FORMATS / "multivariate-model-v1.pysae"
+
+
+def logistic(tables):
+    survey = tables.survey.select(
+        "area", "x", "z", n=pl.col("w").ceil(), y=(pl.col("w") * (pl.col("y") > 10)).floor()
+    )
+    return sb.logistic_mixed("y ~ .", survey, domain="area", trials="n", quadrature=7)
+
+
+def multivariate(tables):
+    return sb.multivariate_nested_error(
+        ["y ~ poly(z, 2)", "x ~ 1"], tables.survey, domain="area", method="ml"
+    )
 
 
 def test_a_loaded_model_is_identical(tables, options, tmp_path):
@@ -68,6 +84,39 @@ def test_the_stored_sample_of_version_1_opens(tables):
     assert_allclose(*maps, rtol=1e-6)
 
 
+def test_a_loaded_logistic_model_is_identical(tables, tmp_path):
+    model = logistic(tables)
+    model.save(tmp_path / "model.pysae")
+    loaded = sb.load_model(tmp_path / "model.pysae")
+    assert loaded.summary() == model.summary() and loaded.residuals.equals(model.residuals)
+    first, second, stored = (
+        m.predict(tables.census, observed=False, replicates=3, seed=1).estimates
+        for m in (model, loaded, sb.load_model(LOGISTIC))
+    )
+    assert first.equals(second)
+    assert_allclose(stored["estimate"], first["estimate"], rtol=1e-6)
+
+
+def test_a_loaded_multivariate_model_is_identical(tables, tmp_path):
+    model = multivariate(tables)
+    model.save(tmp_path / "model.pysae")
+    loaded = sb.load_model(tmp_path / "model.pysae")
+    assert loaded.summary() == model.summary() and loaded.residuals.equals(model.residuals)
+    means = tables.census.group_by("area").agg(pl.col("z").first())
+    first, second, stored = (
+        m.predict_means(means).estimates for m in (model, loaded, sb.load_model(MULTIVARIATE))
+    )
+    assert first.equals(second)
+    assert_allclose(stored["estimate", "mse"], first["estimate", "mse"], rtol=1e-6)
+
+
+def test_loading_keeps_the_warnings_and_does_not_raise_them_again(tables, tmp_path, recwarn):
+    survey = tables.survey.with_columns(poor=pl.when(pl.col("k") > 0.6).then(pl.col("y") < 10))
+    sb.logistic_mixed("poor ~ z", survey, domain="area", missing="drop").save(tmp_path / "model.pysae")
+    recwarn.clear()
+    assert "Dropped" in sb.load_model(tmp_path / "model.pysae").warnings[0] and not recwarn
+
+
 def test_damage_is_an_input_error(tmp_path):
     content, random, path = STORED.read_bytes(), np.random.RandomState(0), tmp_path / "damaged.pysae"
     expected, refused = sb.load_model(STORED).summary(), 0
@@ -86,13 +135,13 @@ def test_damage_is_an_input_error(tmp_path):
             sb.load_model(other)
 
 
-def rewritten(path, document=None, units=None):
-    with zipfile.ZipFile(STORED) as source, zipfile.ZipFile(path, "w") as target:
+def rewritten(path, document=None, units=None, stored=STORED):
+    with zipfile.ZipFile(stored) as source, zipfile.ZipFile(path, "w") as target:
         members = {name: source.read(name) for name in source.namelist()}
         if document:
-            stored = json.loads(members["model.json"])
-            document(stored)
-            members["model.json"] = json.dumps(stored)
+            entries = json.loads(members["model.json"])
+            document(entries)
+            members["model.json"] = json.dumps(entries)
         if units is not None:
             buffer = io.BytesIO()
             pl.read_parquet(members["units.parquet"]).with_columns(units).write_parquet(buffer)
@@ -117,6 +166,13 @@ def rewritten(path, document=None, units=None):
         {"units": pl.col("cluster").reverse()},
         {"units": pl.col("weights") * 0},
         {"units": pl.col("table_order") + 1},
+        {"units": pl.col("table_order") * 0},
+        {"units": pl.col("design").reverse()},
+        {"document": lambda d: d["coding"]["levels"]["factor(z > 0)"].reverse()},
+        {"stored": LOGISTIC, "document": lambda d: d["arguments"].update(quadrature=1)},
+        {"stored": LOGISTIC, "document": lambda d: d["arguments"].update(data="elsewhere.csv")},
+        {"stored": LOGISTIC, "document": lambda d: d["arguments"].update(formula="y ~ eval('1')")},
+        {"stored": MULTIVARIATE, "document": lambda d: d["coefficients"].reverse()},
     ],
 )
 def test_parts_that_contradict_each_other_are_refused(tmp_path, edit):

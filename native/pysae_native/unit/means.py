@@ -144,8 +144,13 @@ class MeanPredictor:
         g2 = np.sum(gap * (gap @ model_covariance(influence, sample, parameters) + 2 * cross), axis=1)
         return SecondOrderMse(g1[0].real - bias @ g1_slopes, g2, g3)
 
-    def bootstrap_mse(self, fit: UnitFit, draw: Draw, replicates: int) -> tuple[np.ndarray, int]:
-        """The parametric bootstrap of González-Manteiga and others (2008), and its unconverged refits."""
+    def bootstrap_mse(
+        self, fit: UnitFit, draw: Draw, replicates: int, advance: Callable[[int], None] | None = None
+    ) -> tuple[np.ndarray, int]:
+        """The parametric bootstrap of González-Manteiga and others (2008), and its unconverged refits.
+
+        `advance` is told of each batch of replicates that is done.
+        """
         refitter = Refitter(self.sample, fit.options)
         coefficients = fit.parameters.coefficients
         fixed, unsampled_fixed = self.sample.design @ coefficients, self._unsampled_design @ coefficients
@@ -156,6 +161,8 @@ class MeanPredictor:
             fits = refitter.fit_transformed(errors + fixed, fit.parameters.transformation)
             squares += np.sum((self._unsampled_part(fits) - unsampled_fixed - unsampled) ** 2, axis=0)
             unconverged += sum(not each.converged for each in fits)
+            if advance:
+                advance(len(fits))
         return squares / replicates, unconverged
 
     def normal_draws(self, fit: UnitFit, generator: np.random.Generator) -> Draw:

@@ -141,23 +141,31 @@ class ProportionPredictor:
         )
 
     def bootstrap(
-        self, fit: LogisticFit, point: Proportions, replicates: int, generator: np.random.Generator
+        self,
+        fit: LogisticFit,
+        point: Proportions,
+        replicates: int,
+        generator: np.random.Generator,
+        advance: Callable[[int], None],
     ) -> Bootstrap:
         """The parametric bootstrap of González-Manteiga and others (2007).
 
         Given a replicate's effects, the true sum over r has a known mean and variance, which stand in for
-        drawing it.
+        drawing it. `advance` is told of each replicate twice: when it is fitted, and when it has predicted.
         """
         count, nodes = self._sample_domain.size, prediction_nodes(fit.spread)
         squares, spreads, irregular = np.zeros(count), [], 0
         per_pass = max(1, min(_PASS_NODES // (count * nodes), _PASS_NODES // self._model.trials.size))
         for start in range(0, replicates, per_pass):
-            fits, refitted, truth = self._replicates(fit, min(per_pass, replicates - start), nodes, generator)
+            fits, refitted, truth = self._replicates(
+                fit, min(per_pass, replicates - start), nodes, generator, advance
+            )
             spreads += [each.spread for each in fits]
             irregular += sum(not (each.converged and each.finite) for each in fits)
             errors = partial(_errors, refitted=refitted, truth=truth)
             totals = sum(self._map(errors, self._census()), -errors(self._listed) * self._observed)
             squares += np.sum(totals[0] ** 2 + np.maximum(totals[1], 0.0), axis=0)
+            advance(len(fits))
         mse = squares * (point.rest > 0) / (replicates * point.size**2)
         return Bootstrap(mse, self._degrees(point, mse, np.array(spreads) ** 2), irregular)
 
@@ -188,20 +196,26 @@ class ProportionPredictor:
         return _Scenarios(np.array([fit.coefficients for fit in fits]), np.array(effects), np.array(weights))
 
     def _replicates(
-        self, fit: LogisticFit, count: int, nodes: int, generator: np.random.Generator
+        self,
+        fit: LogisticFit,
+        count: int,
+        nodes: int,
+        generator: np.random.Generator,
+        advance: Callable[[int], None],
     ) -> tuple[list[LogisticFit], _Scenarios, _Scenarios]:
         """New samples' fits, their predictors, and the model with the effects that they were drawn from."""
         model, sampled, codes = self._model, self._model.domains.count, self._sample_domain
         fixed, trials = model.design @ fit.coefficients, model.trials.astype(np.int64)
         own_effect = np.where(codes >= 0, codes, sampled + np.arange(codes.size))
-        responses, effects = [], np.empty((count, codes.size, 1))
+        responses, fits, effects = [], [], np.empty((count, codes.size, 1))
         for b in range(count):
             drawn = fit.spread * generator.standard_normal(sampled + codes.size)
             responses.append(
                 generator.binomial(trials, expit(fixed + drawn[model.domains.codes])).astype(float)
             )
             effects[b, :, 0] = drawn[own_effect]
-        fits = [model.fit(y, fit.spread, exact=False) for y in responses]
+            fits.append(model.fit(responses[-1], fit.spread, exact=False))
+            advance(1)
         truth = _Scenarios(fit.coefficients[None], effects, np.ones_like(effects))
         return fits, self._posterior(fits, responses, nodes), truth
 

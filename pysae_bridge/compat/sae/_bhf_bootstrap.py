@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysae_bridge._errors import ConvergenceWarning, warn, whole_number
+from pysae_bridge._errors import whole_number
 from pysae_bridge._labels import find_labels
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._bhf import MeansProblem, estimates_entry, means_problem
+from pysae_bridge.unit._means import warn_of_unconverged
 from pysae_native.r_random import RStream
 from pysae_native.unit.means import Draw
 from pysae_native.unit.model import UnitFit
@@ -60,11 +61,7 @@ def pbmseBHF(
     problem = means_problem(formula, dom, selectdom, meanxpop, popnsize, method, data)
     estimates = estimates_entry(problem, prefix="XsXs")
     mse, unconverged = problem.predictor.bootstrap_mse(problem.fit, _r_draws(problem, stream), replicates)
-    if unconverged:
-        warn(
-            f"{unconverged} of {replicates} bootstrap fits did not converge; all were kept.",
-            ConvergenceWarning,
-        )
+    warn_of_unconverged(unconverged, replicates)
     table = pd.DataFrame({"domain": problem.selected.to_numpy(), "mse": problem.by_selected(mse)})
     return RList({"est": estimates, "mse": table})
 
@@ -99,7 +96,7 @@ def _r_draws(problem: MeansProblem, stream: RStream) -> Draw:
     own_effects = np.where(codes[problem.known] >= 0, effects[codes[problem.known]], remainders + 1)
     spreads = np.concatenate([spreads, np.sqrt(pairs).ravel()])
     # An entry whose standard deviation is 0 takes no number from the stream; any column will do for it.
-    place, drawn = np.cumsum(spreads > 0) - 1, np.count_nonzero(spreads)
+    place, drawn = np.cumsum(spreads > 0) - 1, int(np.count_nonzero(spreads))
     row_effects = effects[problem.fit.sample.domain]
 
     def draw(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,115 @@
+"""Predicted means as the common result table, with totals where they are asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._errors import EstimateWarning, InputError, number, warn
+from pysae_bridge._results import Fit, FitResult, estimate_table, normal_quantile
+from pysae_bridge._tables import where
+from pysae_bridge.design._table import means_or_totals
+
+# A total's details are a mean's times the size to this power. Others, such as shares, stay as they are.
+_POWERS = {"direct": 1, "synthetic": 1, "direct_variance": 2, "g1": 2, "g2": 2, "g3": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """One outcome's predicted mean in each area, and the range that it has by nature."""
+
+    estimate: np.ndarray
+    mse: np.ndarray | None
+    limits: tuple[float, float]
+    details: Mapping[str, np.ndarray]
+    interval: tuple[np.ndarray, np.ndarray] | None = None  # by default, normal
+    outcome: str | None = None  # in a model with several
+
+    def indicator(self, kind: str) -> str:
+        if self.outcome is None:
+            return kind
+        return self.outcome if kind == "mean" else f"{kind}:{self.outcome}"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The checked options that shape the table."""
+
+    indicators: list[str]
+    confidence: float
+
+    @classmethod
+    def read(cls, indicators: object, confidence: float, *, has_sizes: bool = True) -> Wanted:
+        names = means_or_totals(indicators)
+        if "total" in names and not has_sizes:
+            raise InputError("The indicator 'total' needs the column of population sizes. Give it as size=.")
+        return cls(names, number("confidence", confidence, above=0, below=1))
+
+
+def prediction(
+    model: Fit,
+    outcomes: Sequence[Means],
+    wanted: Wanted,
+    *,
+    labels: pl.Series,
+    n: np.ndarray,
+    size: np.ndarray | None,
+    facts: Mapping[str, Any],
+) -> FitResult:
+    """A row for each area, outcome and indicator, together with the description of the model."""
+    parts = []
+    for means in outcomes:
+        _warn_of_impossible(means, labels)
+        for kind in wanted.indicators:
+            factor = size if kind == "total" and size is not None else np.ones(n.size)
+            parts.append(_columns(means, factor, wanted.confidence))
+    columns = {name: np.column_stack([part[name] for part in parts]).ravel() for name in parts[0]}
+    area = np.repeat(np.arange(n.size), len(parts))
+    estimates = estimate_table(
+        labels.gather(area),
+        [means.indicator(kind) for means in outcomes for kind in wanted.indicators] * n.size,
+        columns["estimate"],
+        None if outcomes[0].mse is None else columns["mse"],
+        n[area],
+        n[area] > 0,
+        interval=(columns["lower"], columns["upper"]),
+    )
+    described = {field.name: getattr(model, field.name) for field in dataclasses.fields(Fit)}
+    kinds = " and ".join(f"{kind}s" for kind in wanted.indicators)
+    described["title"] = f"Area {kinds} from a {model.title.lower()}"
+    described["facts"] = {**model.facts, "areas": n.size, **facts, "confidence": wanted.confidence}
+    details = pl.DataFrame({name: columns[name] for name in outcomes[0].details}, nan_to_null=True)
+    return FitResult(**described, estimates=estimates, details=details)
+
+
+def _columns(means: Means, factor: np.ndarray, confidence: float) -> dict[str, np.ndarray]:
+    """The figures of the means times `factor`."""
+    mse = np.full(factor.size, np.nan) if means.mse is None else means.mse
+    with np.errstate(invalid="ignore"):
+        margin = normal_quantile(confidence) * np.sqrt(mse)
+    lower, upper = np.clip(
+        means.interval or (means.estimate - margin, means.estimate + margin), *means.limits
+    )
+    figures = {"estimate": means.estimate * factor, "mse": mse * factor**2}
+    figures |= {"lower": lower * factor, "upper": upper * factor}
+    return figures | {name: values * factor ** _POWERS.get(name, 0) for name, values in means.details.items()}
+
+
+def _warn_of_impossible(means: Means, labels: pl.Series) -> None:
+    low, high = means.limits
+    rounding = 1e-9 * np.abs(means.estimate).max()
+    if (outside := (means.estimate < low - rounding) | (means.estimate > high + rounding)).any():
+        problem, remedy = (
+            ("outside 0 to 1", "logistic_mixed") if high == 1 else ("negative", "a transform= and predict()")
+        )
+        of = "" if means.outcome is None else f" of '{means.outcome}'"
+        warn(
+            f"The estimated mean{of} is {problem} in {where(outside, labels)}, although no sampled value is. "
+            f"A linear model knows no bounds: consider {remedy}.",
+            EstimateWarning,
+        )
