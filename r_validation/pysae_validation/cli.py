@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import os
 import platform
@@ -92,6 +93,9 @@ def _check_calls(recording: Recording, folder: Path | None, *, live: bool) -> No
         checks.append(check)
         call = check.call
         _print_row(check.verdict, f"{call.number:3} {call.title:22} line {call.line:<4}", check.detail)
+    if live:
+        confirmed = tuple(check.call.number for check in checks if check.verdict == "agrees")
+        recording = dataclasses.replace(recording, confirmed=confirmed)
     content = _report.report(recording, checks, live=live)
     for gap in recording.gaps:
         typer.echo(f"Not checked: {gap}")

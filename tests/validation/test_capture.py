@@ -65,7 +65,7 @@ def troubled(library, tmp_path_factory):
 @needs_r
 def test_a_script_that_agrees_exits_with_0(production):
     assert production.code == 0, production.printed
-    assert production.report["counts"] == {"agrees": 14}
+    assert production.report["counts"] == {"agrees": 17}
     assert production.report["versions"]["sae"] == "0.0.1"
 
 
@@ -100,11 +100,24 @@ def test_a_defect_is_named_with_its_effect_on_these_figures(production):
 def test_reports_hold_no_unit_values_and_no_markup(production):
     for name in ("report.html", "report.json"):
         text = (production.output / name).read_text("utf-8").replace(",", "")
-        # The first unit, and the one that is alone in its district.
+        # The first unit, which is the least of its district, and the one that is alone in its district.
         assert "7655321" not in text
         assert "7700332" not in text
         assert "solo" in text
     assert "<script>" not in (production.output / "report.html").read_text("utf-8")
+
+
+@needs_r
+@pytest.mark.parametrize(
+    ("comment", "formula"), [("own term", "y ~ own(x)"), ("ordered factor", "y ~ grade")]
+)
+def test_a_formula_that_we_code_otherwise_is_checked_on_rs_columns(production, comment, formula):
+    (call,) = production.calls(comment)
+    assert (call["verdict"], call["formula_coded_in_r"]) == ("agrees", formula)
+    assert f"stand for its terms.\n#     {formula}\n" in (production.output / "equivalent.py").read_text(
+        "utf-8"
+    )
+    assert production.calls("attached")[0]["formula_coded_in_r"] is None
 
 
 @needs_r
@@ -145,7 +158,6 @@ def test_a_figure_that_we_lack_is_not_counted_as_agreeing(troubled):
     ("comment", "reason"),
     [
         ("no counterpart", "no counterpart of sae::notInPython"),
-        ("own term", "own"),
         ("error in R", "R stopped with an error"),
         ("plot", "draws a figure"),
         ("changed fit", "a fit that the script changed"),
@@ -163,6 +175,15 @@ def test_what_cannot_be_replayed_is_not_checked(troubled, comment, reason):
 @needs_r
 def test_calls_in_forked_processes_are_reported_as_unseen(troubled):
     assert "sae::notInPython was called 2 times in forked" in troubled.report["gaps"][0]
+    assert "uses makeCluster" in troubled.report["gaps"][1]
+
+
+@needs_r
+def test_a_script_saved_on_windows_keeps_its_accents_and_lines(library, tmp_path):
+    text = 'stopifnot(utf8ToInt("é") == 233)\r\n\r\nsae::notInPython(1)\r\n'
+    (tmp_path / "short.R").write_bytes(text.encode("cp1252"))
+    report = Run("short.R", tmp_path, R_LIBS=library).report
+    assert (report["failure"], report["calls"][0]["line"]) == ("", 3)
 
 
 @needs_r

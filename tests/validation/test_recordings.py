@@ -1,4 +1,8 @@
-"""Recorded scripts replay with no R, and a damaged recording gives nothing worse than InputError."""
+"""Recorded scripts replay with no R, and a damaged recording gives nothing worse than InputError.
+
+A file in recordings/ is the recording.zip of `pysae-validate script examples/NAME.R --english-collation`. The
+sample of version 1 is of fixtures/production.R, and is never made again.
+"""
 
 import copy
 import hashlib
@@ -78,6 +82,13 @@ def test_a_perturbed_estimator_is_a_disagreement_that_names_the_area(monkeypatch
     call = json.loads((tmp_path / "report.json").read_text("utf-8"))["calls"][1]
     assert [q["quantity"] for q in call["quantities"] if not q["agrees"]] == ["ind$Head_Count"]
     assert call["largest_differences"][0]["area"] == "Cañada"
+
+
+def test_a_call_that_agreed_at_capture_and_now_fails_is_a_disagreement(monkeypatch):
+    monkeypatch.setattr(_replay, "counterpart", lambda call: lambda *args, **kwargs: 1 / 0)
+    result = replay(SAMPLE)
+    assert result.exit_code == 1
+    assert "It agreed at capture" in result.output
 
 
 def test_a_defect_is_followed_into_the_calls_that_build_on_the_fit():
@@ -170,7 +181,7 @@ def places(node):
 
 def damage(index, chance):
     index = copy.deepcopy(index)
-    index["calls"] = [call for call in index["calls"] if chance.random() < 0.3] or index["calls"][:1]
+    index["calls"] = [chance.choice(index["calls"])]
     found = list(places(index))
     (node, key), (other, other_key) = chance.choice(found), chance.choice(found)
     odd = [

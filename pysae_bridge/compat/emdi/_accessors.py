@@ -312,11 +312,13 @@ def compare_pred(object1: RList, object2: RList, MSE: bool = False) -> pd.DataFr
         t.iloc[r].reset_index(drop=True) for t, r in zip(tables, (rows[order], order), strict=True)
     )
     columns = {"Domain": first["Domain"]}
-    for name in first.columns[1:]:
-        columns |= (
-            {f"{name}_1": first[name], f"{name}_2": second[name]} if name in second else {name: first[name]}
-        )
-    return pd.DataFrame(columns | {name: second[name] for name in second if name not in first})
+    # As in R, one shared indicator numbers them all.
+    suffixes = ("_1", "_2") if set(first.columns[1:]) & set(second.columns[1:]) else ("", "")
+    for name in dict.fromkeys([*first.columns[1:], *second.columns[1:]]):
+        for table, suffix in zip((first, second), suffixes, strict=True):
+            if name in table:
+                columns[name + suffix] = table[name]
+    return pd.DataFrame(columns)
 
 
 fixed_effects, random_effects = fixef, ranef

@@ -117,7 +117,9 @@ def recorded_function(recording: str | os.PathLike[str], call: int, argument: st
 
     Examples
     --------
-    >>> gap = recorded_function("recording.zip", 2, "indicator")  # doctest: +SKIP
+    ``equivalent.py`` writes the call for you::
+
+        indicator = recorded_function("recording.zip", 2, "indicator")
     """
     for captured in _storage.load(recording).calls:
         function = dict(leaves(named_list(dict(captured.arguments)))).get(argument, NULL)

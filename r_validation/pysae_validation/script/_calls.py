@@ -17,6 +17,7 @@ class CapturedCall:
     Among the `arguments`, a value of kind "result" is the result of the earlier call whose number it holds.
     An unnamed argument has the name "". `variables` gives the script's own names for arguments, if any.
     `callbacks` holds, by the path of each R function among the arguments, what it was asked and answered.
+    `coded_formula` is the script's formula, if the arguments hold the columns of R's model matrix instead.
     """
 
     number: int
@@ -31,6 +32,7 @@ class CapturedCall:
     result: RValue
     seconds: float
     obstacle: str = ""
+    coded_formula: str = ""
     callbacks: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -64,7 +66,11 @@ def _results_in(value: RValue) -> Iterator[int]:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A run of a script. `failure` is why it stopped early; `gaps` names calls that could not be seen."""
+    """A run of a script.
+
+    `failure` is why it stopped early, `gaps` names calls that could not be seen, and `confirmed` holds the
+    numbers of the calls that agreed when it was captured.
+    """
 
     script: str
     script_sha256: str
@@ -74,3 +80,4 @@ class Recording:
     failure: str
     gaps: list[str]
     calls: list[CapturedCall]
+    confirmed: tuple[int, ...] = ()

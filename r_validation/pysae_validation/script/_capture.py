@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 import sys
 from collections import Counter
 from collections.abc import Sequence
@@ -11,6 +12,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from pysae_bridge.files._options import ReadOptions
+from pysae_bridge.files._text import as_utf8
+from pysae_bridge.formula import parse_formula
 from pysae_native.errors import InputError
 from pysae_validation.bridge import _session
 from pysae_validation.bridge._values import NULL, RValue, strings
@@ -19,7 +23,9 @@ from pysae_validation.script._rules import without_foreign_detail
 
 _WATCHED = ("sae", "emdi")
 _ENGINES = ("lme4", "nlme", "saeRobust", "spdep", "boot")
-_OTHER_PROCESSES = {"makeCluster", "makePSOCKcluster", "multisession", "registerDoParallel", "callr", "mirai"}
+_OTHER_PROCESSES = {
+    "makeCluster", "makePSOCKcluster", "multisession", "registerDoParallel", "callr", "mirai", "Rscript",
+}  # fmt: skip
 
 
 def r_side(name: str) -> Any:
@@ -32,11 +38,15 @@ def capture(script: Path, arguments: Sequence[str] = (), *, english_collation: b
         source = script.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the script '{script}': {error.strerror}.") from error
+    lines = _lines(script, source)
     _session.print_to(sys.stdout, sys.stderr)
     if english_collation:
         _session.use_english_collation()
     with chdir("."):  # The script may call setwd().
-        run = _session.pull(r_side("run_script")(str(script), _session.push(strings(arguments))))
+        texts = (_session.push(strings(text)) for text in (lines, arguments))
+        r = _session.interface()
+        readable = r.rternalize(lambda formula: r.BoolSexpVector([_is_readable(formula[0])]))
+        run = _session.pull(r_side("run_script")(str(script), *texts, readable))
     inputs = run.get("inputs").values
     loaded = set(run.get("loaded").values)
     return Recording(
@@ -49,6 +59,27 @@ def capture(script: Path, arguments: Sequence[str] = (), *, english_collation: b
         gaps=_gaps(run),
         calls=[_call(number, record, inputs) for number, record in enumerate(run.get("calls").values, 1)],
     )
+
+
+def _lines(script: Path, source: bytes) -> list[str]:
+    """The text of a script, which an editor on Windows may have saved in another encoding than R's."""
+    try:
+        text = as_utf8(source, ReadOptions(name=str(script))).decode()
+    except InputError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(
+            f"The script '{script}' is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8."
+        )
+    return text.split("\n")
+
+
+def _is_readable(formula: str) -> bool:
+    try:
+        parse_formula(re.sub(r"(?<![\w.])\.(?![\w.])", "x", formula))  # A "." would need its table.
+    except InputError:
+        return False
+    return True
 
 
 def _failure(run: RValue) -> str:
@@ -92,6 +123,7 @@ def _call(number: int, record: RValue, inputs: list[RValue]) -> CapturedCall:
         state_after=record.get("state_after").values,
         result=without_foreign_detail(record.get("result")) if first("finished") else NULL,
         seconds=first("seconds"),
+        coded_formula=first("coded_formula"),
         obstacle=obstacle
         if first("finished")
         else "R stopped with an error, so it has no result to compare.",

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pysae_validation._comparison import label, r_entries
 from pysae_validation.bridge._convert import row_names
-from pysae_validation.bridge._values import ATOMIC, RValue
+from pysae_validation.bridge._values import ATOMIC, NULL, RValue
 from pysae_validation.script._calls import CapturedCall
 
 LISTED = 8
 # A direct estimate from fewer units would reveal their values.
 FEWEST_UNITS = 3
+_ROW = "row "
 
 
 @dataclass(frozen=True)
@@ -28,16 +29,47 @@ class Figure:
     difference: float
 
 
-def tiny_areas(call: CapturedCall) -> set[str | None]:
-    """The areas in which a direct estimate rests on very few units."""
-    result = call.result
-    if call.title == "sae::direct" and all(result.get(key).kind in ATOMIC for key in ("Domain", "SampSize")):
-        sizes = zip(r_entries(result.get("Domain")), result.get("SampSize").values.tolist(), strict=False)
-        return {label(area) for area, size in sizes if size in range(1, FEWEST_UNITS)}
-    units = result.get("framework").get("smp_domains_vec")
-    if call.title == "emdi::direct" and units.kind in ATOMIC:
-        return {label(area) for area, size in Counter(r_entries(units)).items() if size < FEWEST_UNITS}
-    return set()
+@dataclass(frozen=True, eq=False)
+class Withheld:
+    """What would reveal a unit: direct estimates from very few, and any figure that is one unit's value."""
+
+    areas: frozenset[str | None] = frozenset()
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, call: CapturedCall, inherited: list[Withheld]) -> Withheld:
+        """Judged by the call's inputs, so that it holds whatever R's result looks like."""
+        own = cls()
+        if call.title in ("sae::direct", "sae::ssd", "emdi::direct"):
+            domains = _units(call, "dom" if call.package == "sae" else "smp_domains")
+            outcome = _units(call, "y")
+            if outcome.dtype == object or len(outcome) != len(domains):
+                outcome = np.full(len(domains), np.inf)
+            counts = Counter(domains[~np.isnan(outcome)].tolist())
+            tiny = frozenset(label(area) for area, count in counts.items() if count < FEWEST_UNITS)
+            own = cls(tiny, outcome[np.isfinite(outcome) & (outcome != 0)])
+        parts = [own, *inherited]
+        return cls(
+            frozenset().union(*(part.areas for part in parts)),
+            np.concatenate([part.values for part in parts]),
+        )
+
+    def covers(self, area: str, *figures: float) -> bool:
+        unnamed = not area or area.startswith(_ROW)
+        return (
+            area in self.areas
+            or (unnamed and bool(self.areas))
+            or any(np.isclose(self.values, figure, rtol=1e-9, atol=0).any() for figure in figures)
+        )
+
+
+def _units(call: CapturedCall, argument: str) -> np.ndarray:
+    """An argument with a value for each unit, given as a vector or as the name of a column."""
+    given = dict(call.arguments)
+    vector, name = given.get(argument, NULL), call.option(argument)
+    if (table := given.get("data") or given.get("smp_data")) and isinstance(name, str):
+        vector = table.get(name)
+    return r_entries(vector) if vector.kind in ATOMIC else np.empty(0)
 
 
 def area_labels(result: RValue, path: str, size: int) -> list[str]:
@@ -49,7 +81,7 @@ def area_labels(result: RValue, path: str, size: int) -> list[str]:
     for labels in candidates if table.inherits("data.frame") else []:
         if labels is not None and labels.kind in ATOMIC and len(labels.values) == size:
             return [label(area) or "NA" for area in r_entries(labels)]
-    return [f"row {number}" for number in range(1, size + 1)] if size > 1 else [""]
+    return [f"{_ROW}{number}" for number in range(1, size + 1)] if size > 1 else [""]
 
 
 def largest(
@@ -58,12 +90,16 @@ def largest(
     theirs: np.ndarray,
     ours: np.ndarray,
     sizes: np.ndarray,
-    withheld: set[str | None],
+    withheld: Withheld,
 ) -> list[Figure]:
     """The entries of one quantity for which `sizes` is largest in absolute value."""
     figures = []
     for i in np.argsort(-np.abs(sizes), kind="stable")[:LISTED]:
-        r, own = (None, None) if areas[i] in withheld else (float(theirs[i]), float(ours[i]))
+        r, own = (
+            (None, None)
+            if withheld.covers(areas[i], theirs[i], ours[i])
+            else (float(theirs[i]), float(ours[i]))
+        )
         figures.append(Figure(path, areas[i], r, own, float(sizes[i])))
     return figures
 

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysae_bridge.compat import emdi
 from pysae_native.r_random import RStream
 from pysae_validation.script._arguments import Earlier
 from pysae_validation.script._callbacks import RFunction
 from pysae_validation.script._calls import CapturedCall, Recording
 from pysae_validation.script._replay import Check
+from pysae_validation.script._rules import shows_only
 from pysae_validation.suite._case import python_name
 
 RECORDING = "recording.zip"
@@ -78,8 +80,19 @@ class _Writer:
         call, arguments = check.call, check.arguments
         title = f"Call {call.number}, line {call.line}: {call.title} ({check.verdict})"
         if arguments is None or check.seconds is None:
-            return _comment(f"{title}\n" + textwrap.fill(f"NOT TRANSLATED. {check.reason}", 100))
+            note = f"NOT TRANSLATED. {check.reason}"
+            if shows_only(call) and hasattr(emdi, python_name(call.name)):
+                results = ", ".join(f"call_{number}" for number in call.sources)
+                note += f" In Python: emdi.{python_name(call.name)}({results or 'result'}, ...)"
+            return _comment(f"{title}\n" + textwrap.fill(note, 100))
         lines = [_comment(title)]
+        if call.coded_formula:
+            lines.append(
+                _comment(
+                    "TRANSLATE THIS R FORMULA. R computed the columns that stand for its terms.\n"
+                    f"    {call.coded_formula}"
+                )
+            )
         for function in arguments.functions:
             self.has_functions = True
             lines.append(

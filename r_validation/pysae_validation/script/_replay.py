@@ -12,11 +12,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pysae_bridge._errors import listing
 from pysae_bridge.compat._differences import corrected, differences_met
 from pysae_bridge.compat._known_differences import DIFFERENCES, Difference, Kind
 from pysae_bridge.compat._runtime import r_stream
 from pysae_native.errors import InputError, RDefectWarning, SaeWarning
 from pysae_validation._comparison import (
+    WHOLE,
     Comparison,
     Tolerance,
     compare,
@@ -32,7 +34,7 @@ from pysae_validation.script import _figures, _rules
 from pysae_validation.script._arguments import Arguments, Earlier, Translator
 from pysae_validation.script._callbacks import CallbackError, UnseenArgumentsError
 from pysae_validation.script._calls import CapturedCall, Recording
-from pysae_validation.script._figures import Figure
+from pysae_validation.script._figures import Figure, Withheld
 from pysae_validation.suite._case import compat_function
 
 Verdict = Literal["agrees", "disagrees", "partly checked", "not checked"]
@@ -51,7 +53,7 @@ class Change:
 
 @dataclass
 class Finding:
-    """A known difference that a call meets, and for a wrong formula what its correction does."""
+    """A known difference that a call meets, and what correcting it does to the figures."""
 
     difference: Difference
     changes: list[Change] = field(default_factory=list)
@@ -76,7 +78,7 @@ class Check:
     figures: list[Figure] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    withheld: set[str | None] = field(default_factory=set)
+    withheld: Withheld = field(default_factory=Withheld)
 
     @property
     def worst(self) -> Comparison | None:
@@ -84,8 +86,8 @@ class Check:
 
     @property
     def detail(self) -> str:
-        parts = [self.worst.summary if self.worst else "", self.reason]
-        parts += [f"not compared: {', '.join(self.unchecked)}" if self.unchecked else ""]
+        parts = [self.worst.summary if self.worst else "", self.reason.removesuffix(".")]
+        parts += [f"not compared: {listing(list(self.unchecked), 4)}" if self.unchecked else ""]
         parts += [f"known difference {finding.difference.key}" for finding in self.findings]
         return "; ".join(filter(None, parts))
 
@@ -95,7 +97,12 @@ def replay(recording: Recording) -> Iterator[Check]:
     run, state = _Replay(), r_stream().state
     try:
         for call in recording.calls:
-            yield run.check(call)
+            check = run.check(call)
+            # Otherwise a call that has begun to fail would look like one that never could be checked.
+            if call.number in recording.confirmed and check.verdict in ("not checked", "partly checked"):
+                check.verdict = "disagrees"
+                check.reason = f"It agreed at capture, and can no longer be compared. {check.reason}".strip()
+            yield check
     finally:
         r_stream().state = state
 
@@ -116,30 +123,37 @@ class _Replay:
     def __init__(self) -> None:
         self.translator = Translator()
         self.checks: dict[int, Check] = {}
+        self.met: dict[int, list[str]] = {}
         # Our results by call, and by the defect that was corrected ("" for none).
         self.results: dict[tuple[int, str], Any] = {}
 
     def check(self, call: CapturedCall) -> Check:
         sources = [self.checks[number] for number in call.sources]
         check = Check(call, _rules.tolerance(call, [source.tolerance for source in sources]))
-        check.withheld = _figures.tiny_areas(call).union(*(source.withheld for source in sources))
+        check.withheld = Withheld.of(call, [source.withheld for source in sources])
         self.checks[call.number] = check
-        check.reason = _rules.why_not_replayed(call)
+        check.reason = _rules.why_not_replayed(call, [source.call for source in sources])
         if lost := [source.call.number for source in sources if (source.call.number, "") not in self.results]:
             check.reason = check.reason or f"It takes the result of call {lost[0]}, which was not replayed."
         if check.reason:
             return check
         with differences_met() as met:
             self._first_run(check)
-        keys = [*met, *(finding.difference.key for source in sources for finding in source.findings)]
+        keys = [*met, *(key for source in sources for key in self.met.get(source.call.number, ()))]
         check.findings = [Finding(DIFFERENCES[key]) for key in dict.fromkeys(keys)]
         if (call.number, "") in self.results:
             _judge(check, self.results[call.number, ""], sources)
             for finding in check.findings:
                 if finding.difference.kind is Kind.WRONG_FORMULA:
                     self._correct(check, finding)
+                elif finding.difference.kind is Kind.BREAKDOWN and check.verdict == "disagrees":
+                    check.reason = check.reason or "R breaks down on this input, and we do not follow it."
+                    _measure(check, finding, None, self.results[call.number, ""])
             for function in check.arguments.functions if check.arguments else ():
                 function.keep_answers()
+        # What a fit meets is named again only in those later calls whose figures it moves.
+        self.met[call.number] = [finding.difference.key for finding in check.findings]
+        check.findings = [f for f in check.findings if f.difference.key in met or f.changes or f.problem]
         return check
 
     def _first_run(self, check: Check) -> None:
@@ -191,37 +205,49 @@ class _Replay:
         except Exception as error:
             finding.problem = f"The corrected call could not be made: {error}"
             return
-        for path, theirs in _shown(check):
-            before, after = (_numbers_at(self.results[call.number, k], path, len(theirs)) for k in ("", key))
-            if before is None or after is None:
-                continue
-            moved = differences(after, before) > check.tolerance.relative
-            if moved.any():
-                with np.errstate(all="ignore"):
-                    relative = np.where(moved, (after - before) / np.abs(before), 0.0)
-                    relative[np.isnan(relative)] = np.inf  # A figure appears or vanishes.
-                    median, extreme = np.median(relative[moved]), relative[np.abs(relative).argmax()]
-                finding.changes.append(
-                    Change(path, int(moved.sum()), len(moved), float(median), float(extreme))
-                )
-                areas = _figures.area_labels(call.result, path, len(theirs))
-                found = _figures.largest(path, areas, theirs, after, relative, check.withheld)
-                finding.figures += [figure for figure in found if figure.difference]
-        finding.figures = _figures.worst_by_area(finding.figures)
+        _measure(check, finding, self.results[call.number, ""], self.results[call.number, key])
+
+
+def _measure(check: Check, finding: Finding, following_r: Any, correct: Any) -> None:
+    """How far the figures move. Where no result of ours follows R, they move from R's own."""
+    for path, theirs in _shown(check):
+        before = theirs if following_r is None else _numbers_at(following_r, path, len(theirs))
+        after = _numbers_at(correct, path, len(theirs))
+        if before is None or after is None:
+            continue
+        moved = differences(after, before) > check.tolerance.relative
+        if moved.any():
+            with np.errstate(all="ignore"):
+                relative = np.where(moved, (after - before) / np.abs(before), 0.0)
+                relative[np.isnan(relative)] = np.inf  # A figure appears or vanishes.
+                median, extreme = np.median(relative[moved]), relative[np.abs(relative).argmax()]
+            finding.changes.append(Change(path, int(moved.sum()), len(moved), float(median), float(extreme)))
+            areas = _figures.area_labels(check.call.result, path, len(theirs))
+            found = _figures.largest(path, areas, theirs, after, relative, check.withheld)
+            finding.figures += [figure for figure in found if figure.difference]
+    finding.figures = _figures.worst_by_area(finding.figures)
 
 
 def _judge(check: Check, result: Any, sources: list[Check]) -> None:
     call = check.call
+    doubtful = [source.call.number for source in sources if source.verdict == "partly checked"]
     for path, leaf in leaves(call.result):
         if leaf.kind == "null" or (leaf.kind in ATOMIC and not len(leaf.values)):
             continue
-        if leaf.kind not in ATOMIC:
+        if path == WHOLE and leaf.kind == "formula":
+            texts = ["".join(str(text).split()) for text in (result, leaf.values)]
+            check.comparisons.append(compare(path, texts[:1], np.array(texts[1:], object), check.tolerance))
+        elif leaf.kind not in ATOMIC:
             check.set_aside[path] = "an R object, such as a formula or the model object of another package"
         elif reason := _rules.why_not_reproducible(call, path):
             check.unchecked[path] = reason
         elif _has(result, path):
             limit = _rules.tolerance_at(path, check.tolerance)
-            check.comparisons.append(compare(path, result, r_entries(leaf), limit))
+            comparison = compare(path, result, r_entries(leaf), limit)
+            if comparison.agrees or not doubtful:
+                check.comparisons.append(comparison)
+            else:
+                check.unchecked[path] = f"It builds on figures of call {doubtful[0]} that were not compared."
         elif _rules.is_incidental(path):
             check.set_aside[path] = "a copy of an input"
         else:

@@ -95,6 +95,7 @@ def _call(check: Check, hashes: dict[int, str]) -> dict[str, Any]:
         "verdict": check.verdict,
         "reason": check.reason,
         "arguments": inputs,
+        "formula_coded_in_r": call.coded_formula or None,
         "seconds": {"r": call.seconds, "python": check.seconds},
         "same_random_state_afterwards": check.same_stream
         if call.draws and check.seconds is not None

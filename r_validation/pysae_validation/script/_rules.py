@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 import re
 
+import numpy as np
+
 from pysae_validation._comparison import Tolerance
 from pysae_validation._tolerances import MIXED_MODEL, R_SEARCH, ROUNDING, SAME_STEPS
 from pysae_validation.bridge._values import RValue, named_list
@@ -31,6 +33,8 @@ _FOREIGN = {"lme": ("coefficients", "sigma", "logLik", "coefficients_weighted"),
 _AREA_TABLES = re.compile(r"(est\$)?(ind|MSE|eblup|mse|eb)(\$|$)")
 _MODEL_FIGURES = re.compile(r"(^|\$)(normality|estcoef|refvar|errorvar|spatialcorr|variance|icc|Brown)(\$|$)")
 _LABELS_AND_COUNTS = re.compile(r"(^|\$)(Domain|domain|Out|sampsize|SampSize|convergence)$")
+# A model repeats the direct estimates that it was given, which may rest on a single unit.
+_GIVEN_ESTIMATES = re.compile(r"(^|\$)Direct(_\w+)?$")
 
 
 def tolerance(call: CapturedCall, inherited: list[Tolerance]) -> Tolerance:
@@ -52,7 +56,15 @@ def tolerance_at(path: str, general: Tolerance) -> Tolerance:
     return general
 
 
-def why_not_replayed(call: CapturedCall) -> str:
+def shows_only(call: CapturedCall) -> bool:
+    return call.name.replace(".", "_") in _NOT_REPLAYED
+
+
+def why_not_replayed(call: CapturedCall, sources: list[CapturedCall]) -> str:
+    if call.name in ("step", "formula") and any(source.coded_formula for source in sources):
+        return (
+            f"It needs the terms of the formula of call {sources[0].number}, which we have only as columns."
+        )
     return call.obstacle or _NOT_REPLAYED.get(call.name.replace(".", "_"), "")
 
 
@@ -65,6 +77,11 @@ def why_not_reproducible(call: CapturedCall, path: str) -> str:
         call.name == "fh" and robust_spatial and call.option("mse_type") == "boot" and path == "MSE$FH"
     ):
         return "Its draws depend on the signs of eigenvectors, which rounding decides."
+    cpus = call.option("cpus")
+    if call.title == "emdi::ebp" and isinstance(cpus, float | np.integer) and cpus > 1:
+        in_workers = ("MSE$",) if call.option("parallel_mode") == "socket" else ("MSE$", "ind$")
+        if path.startswith(in_workers) and not path.endswith("$Domain"):
+            return "With cpus above 1, R draws from another generator. Run it with cpus = 1 to check this."
     return ""
 
 
@@ -87,6 +104,8 @@ def without_foreign_detail(value: RValue) -> RValue:
 def may_show(call: CapturedCall, path: str) -> bool:
     """Whether a quantity is known to be about areas or the model. Values of any other stay out of reports."""
     if _LABELS_AND_COUNTS.search(path) or is_incidental(path):
+        return False
+    if call.title != "sae::direct" and _GIVEN_ESTIMATES.search(path):
         return False
     by_area = call.title in ("sae::direct", "sae::pssynt", "sae::ssd", "emdi::benchmark", "emdi::predict")
     return by_area or bool(_AREA_TABLES.match(path) or _MODEL_FIGURES.search(path))

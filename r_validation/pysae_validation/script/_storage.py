@@ -35,6 +35,7 @@ _CALL_FIELDS = {
     "line": int,
     "seconds": float,
     "obstacle": str,
+    "coded_formula": str,
 }
 # Other attributes, such as a lattice of model terms, play no part in a comparison.
 _ATTRIBUTES = ("names", "class", "levels", "dim", "dimnames", "row.names", "tzone", "units", "parameters")
@@ -98,6 +99,7 @@ def save(recording: Recording, path: Path) -> None:
         name: getattr(recording, name) for name in _RECORDING_FIELDS
     }
     index |= {"versions": recording.versions, "gaps": recording.gaps, "calls": calls}
+    index["confirmed"] = recording.confirmed
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("index.json", json.dumps(index))
         archive.writestr("arrays.bin", writer.block)
@@ -117,6 +119,7 @@ def load(path: str | os.PathLike[str]) -> Recording:
             **{name: _typed(index[name], kind) for name, kind in _RECORDING_FIELDS.items()},
             versions=_texts(index["versions"]),
             gaps=[_typed(gap, str) for gap in _typed(index["gaps"], list)],
+            confirmed=tuple(_typed(number, int) for number in _typed(index["confirmed"], list)),
             calls=[
                 reader.call(number, stored) for number, stored in enumerate(_typed(index["calls"], list), 1)
             ],

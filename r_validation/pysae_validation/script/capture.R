@@ -15,6 +15,8 @@ active <- NULL
 statement <- NULL
 top_line <- 0L
 script_file <- NULL
+names_used <- character()
+is_readable <- NULL
 compiling <- 0
 main_process <- Sys.getpid()
 forked_log <- tempfile()
@@ -96,6 +98,40 @@ localised <- function(formula, table) {
   list(formula = rewritten, table = table)
 }
 
+# Whether our formulas give R's model matrix. They lack most of R's functions, and all contrasts but the default.
+is_portable <- function(formula, table) {
+  if (!is_readable(enc2utf8(paste(deparse(formula, width.cutoff = 500L), collapse = " ")))) return(FALSE)
+  is_category <- function(column) is.factor(column) || is.character(column) || is.logical(column)
+  frame <- stats::model.frame(formula, table, na.action = stats::na.pass)
+  all(vapply(Filter(is_category, frame[-1]), function(column) {
+    is.null(attr(column, "contrasts")) && getOption("contrasts")[[1L + is.ordered(column)]] == "contr.treatment"
+  }, NA))
+}
+
+# The same model on the columns of R's own model matrix, which are added to the sample and to the census.
+coded_in_r <- function(formula, table, census) {
+  frame <- stats::model.frame(formula, table, na.action = stats::na.pass, drop.unused.levels = TRUE)
+  model <- stats::terms(frame)
+  design <- stats::model.matrix(model, frame)
+  kept <- which(attr(design, "assign") > 0)
+  added <- utils::tail(make.names(
+    c(names(table), names(census), gsub("[^[:alnum:]_.]+", ".", c(names(frame)[1], colnames(design)[kept]))),
+    unique = TRUE
+  ), length(kept) + 1L)
+  if (is.null(table)) table <- data.frame(row.names = seq_len(nrow(frame)))
+  outcome <- if (is.symbol(formula[[2]]) && names(frame)[1] %in% names(table)) names(frame)[1] else added[1]
+  table[[outcome]] <- drop(frame[[1]])
+  for (j in seq_along(kept)) table[[added[j + 1L]]] <- unname(design[, kept[j]])
+  if (!is.null(census)) {
+    covariates <- stats::delete.response(model)
+    units <- stats::model.frame(covariates, census, na.action = stats::na.pass, xlev = stats::.getXlevels(model, frame))
+    design <- stats::model.matrix(covariates, units, contrasts.arg = attr(design, "contrasts"))
+    for (j in seq_along(kept)) census[[added[j + 1L]]] <- unname(design[, kept[j]])
+  }
+  terms <- if (length(kept)) added[-1] else "1"
+  list(formula = stats::reformulate(terms, as.name(outcome), attr(model, "intercept") == 1), table = table, census = census)
+}
+
 given_arguments <- function(package, frame, parameters) {
   given <- Filter(function(name) !eval(call("missing", as.name(name)), frame), setdiff(parameters, "..."))
   bare <- if (package == "sae" && "data" %in% given) intersect(given, BARE_COLUMNS)
@@ -105,12 +141,27 @@ given_arguments <- function(package, frame, parameters) {
   values <- c(values[given], if ("..." %in% parameters) eval(quote(list(...)), frame))
   formula <- intersect(c("formula", "fixed"), given)[1]
   table <- c(intersect(c("combined_data", "smp_data"), given), "data")[1]
+  original <- ""
   if (!is.na(formula) && inherits(values[[formula]], "formula")) {
-    parts <- localised(values[[formula]], if (!is.null(values[[table]])) as.data.frame(values[[table]]))
+    plain <- function(name) if (!is.null(values[[name]])) as.data.frame(values[[name]])
+    parts <- localised(values[[formula]], plain(table))
+    environment(parts$formula) <- environment(values[[formula]])
+    # The script's own functions may run here, and must leave its random stream as it was.
+    state <- random_state()
+    coded <- tryCatch(suppressWarnings(
+      if (!is_portable(parts$formula, parts$table)) coded_in_r(values[[formula]], plain(table), plain("pop_data"))
+    ), error = function(error) NULL)
+    assign(".Random.seed", state, globalenv())
+    if (!is.null(coded)) {
+      original <- paste(trimws(deparse(values[[formula]], width.cutoff = 500L)), collapse = " ")
+      parts <- coded
+      values$pop_data <- coded$census
+    }
     values[[formula]] <- parts$formula
     if (!identical(names(parts$table), names(values[[table]]))) values[[table]] <- parts$table
   }
-  list(values = lapply(values, stored), variables = lapply(Filter(is.symbol, written), as.character))
+  list(values = lapply(values, stored), variables = lapply(Filter(is.symbol, written), as.character),
+       original = original)
 }
 
 # The line of a call within a statement. R's own note of it is lost in a compiled loop, and for a lazy argument
@@ -138,7 +189,7 @@ enter <- function(package, name, is_method, parameters, frame, caller, call) {
   arguments <- tryCatch(given_arguments(package, frame, parameters), error = function(error) NULL)
   record <- list(
     package = package, name = name, is_method = is_method, line = c(lines, top_line)[1],
-    captured = !is.null(arguments),
+    captured = !is.null(arguments), coded_formula = c(arguments$original, "")[1],
     arguments = arguments$values, variables = arguments$variables, state_before = random_state()
   )
   active <<- list(record = record, frame = frame, started = now() - compiling)
@@ -213,7 +264,17 @@ replace_in_base <- function(name, value) {
   assign(name, value, baseenv())
 }
 
-run_script <- function(path, arguments) {
+note_names <- function(expressions) {
+  starts_r <- any(grepl("Rscript|R CMD BATCH", deparse(expressions, control = NULL), useBytes = TRUE))
+  names_used <<- union(names_used, c(all.names(expressions, unique = TRUE), if (starts_r) "Rscript"))
+}
+
+note_sourced <- function(file) {
+  if (is.character(file) && isTRUE(file.exists(file))) try(note_names(parse(file, keep.source = FALSE)), silent = TRUE)
+}
+
+run_script <- function(path, lines, arguments, readable) {
+  is_readable <<- readable
   for (package in WATCHED) {
     if (isNamespaceLoaded(package)) watch(package)
     setHook(packageEvent(package, "onLoad"), watch)
@@ -225,14 +286,16 @@ run_script <- function(path, arguments) {
   replace_in_base("commandArgs", function(trailingOnly = FALSE) {
     c(if (!trailingOnly) c("R", "--no-echo", paste0("--file=", path), if (length(arguments)) "--args"), arguments)
   })
+  noting <- source
+  body(noting) <- call("{", bquote(if (!missing(file)) .(note_sourced)(file)), body(source))
+  replace_in_base("source", noting)
   options(warn = 1)
   failure <- absent <- NULL
-  names_used <- character()
   withRestarts(
     tryCatch({
-      expressions <- parse(path, keep.source = TRUE)
+      expressions <- parse(text = lines, srcfile = srcfilecopy(path, lines), keep.source = TRUE, encoding = "UTF-8")
       script_file <<- attr(expressions, "srcfile")
-      names_used <- all.names(expressions, unique = TRUE)
+      note_names(expressions)
       for (i in seq_along(expressions)) {
         top_line <<- attr(expressions, "srcref")[[i]][1]
         statement <<- expressions[[i]]
