@@ -17,6 +17,7 @@ from pysae_bridge._errors import (
     choice,
     resolve_seed,
     warn,
+    whole_number,
 )
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge.area._options import Bootstrap
@@ -35,6 +36,7 @@ class Options:
     method: str
     mse: str | Bootstrap | None
     confidence: float
+    replicates: int
     seed: int | None
     progress: bool | None
 
@@ -44,17 +46,23 @@ class Options:
 
 
 def read_options(
-    method: str, mse: str | Bootstrap | None, confidence: float, seed: int | None, progress: bool | None
+    method: str,
+    mse: str | Bootstrap | None,
+    confidence: float,
+    replicates: int,
+    seed: int | None,
+    progress: bool | None,
 ) -> Options:
     """Check the options before any work is done."""
     normal_quantile(confidence)
+    replicates, seed = whole_number("replicates", replicates), resolve_seed(seed)
     if mse is not None and not isinstance(mse, Bootstrap):
         mse = "analytic" if choice("mse", mse, ("analytic", "bootstrap")) == "analytic" else Bootstrap()
     if isinstance(mse, Bootstrap):
         if mse.kind != "parametric":
             raise InputError(f"This model has no {mse.kind} bootstrap. Use the parametric one.")
-        mse, seed = mse if mse.replicates else None, resolve_seed(seed)
-    return Options(choice("method", method, ("reml", "ml")), mse, confidence, seed, progress)
+        mse = mse if replicates else None
+    return Options(choice("method", method, ("reml", "ml")), mse, confidence, replicates, seed, progress)
 
 
 def variance_components(fit: ModelFit) -> dict[str, float]:
@@ -169,7 +177,7 @@ def _mse(
         plain = terms.g1 + terms.g2 + 2 * terms.g3
         return without_negatives(terms.total[rows], plain[rows], labels), {"MSE": "second-order"}
     draw = parametric_draws(fit, np.random.default_rng(options.seed))
-    count = options.mse.replicates
+    count = options.replicates
     replicates = Replicates(fit, draw, count, progress=progress_of(options.progress, count))
     found = bootstrap_mse(replicates, corrected=options.mse.bias_corrected)
     name = f"{'bias-corrected ' * options.mse.bias_corrected}parametric bootstrap"

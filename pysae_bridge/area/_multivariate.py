@@ -37,6 +37,7 @@ def multivariate_fay_herriot(
     mse: str | Bootstrap | None = "analytic",
     confidence: float = 0.95,
     missing: str = "error",
+    replicates: int = 200,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> FitResult:
@@ -63,8 +64,8 @@ def multivariate_fay_herriot(
         The level of the normal intervals.
     missing
         `"drop"` leaves out areas that lack a covariate or a variance, and says how many.
-    seed
-        Makes a bootstrap repeatable.
+    replicates, seed
+        For a bootstrap; 0 replicates skip it. By default a fresh seed is drawn, and reported in `facts`.
     progress
         Whether a bootstrap reports its progress. By default only a long one does.
 
@@ -85,7 +86,7 @@ def multivariate_fay_herriot(
     >>> list(fit.variance_components)
     ['area[y1]', 'area[y2]', 'area[y1, y2]']
     """
-    options = read_options(method, mse, confidence, seed, progress)
+    options = read_options(method, mse, confidence, replicates, seed, progress)
     correlated = choice("effects", effects, ("unstructured", "independent")) == "unstructured"
     tables = _tables(formulas, data, domain, covariance, sample_size, missing)
     outcomes, labels = list(tables), next(iter(tables.values())).labels

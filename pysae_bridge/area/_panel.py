@@ -74,6 +74,7 @@ def rao_yu(
     mse: str | Bootstrap | None = "analytic",
     confidence: float = 0.95,
     missing: str = "error",
+    replicates: int = 200,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> FitResult:
@@ -110,8 +111,8 @@ def rao_yu(
         The level of the normal intervals.
     missing
         `"drop"` leaves out rows that lack a covariate or a variance, and says how many.
-    seed
-        Makes a bootstrap repeatable.
+    replicates, seed
+        For a bootstrap; 0 replicates skip it. By default a fresh seed is drawn, and reported in `facts`.
     progress
         Whether a bootstrap reports its progress. By default only a long one does.
 
@@ -134,7 +135,7 @@ def rao_yu(
     >>> list(fit.variance_components), fit.estimates.height
     (['area', 'time', 'time_correlation'], 200)
     """
-    options = read_options(method, mse, confidence, seed, progress)
+    options = read_options(method, mse, confidence, replicates, seed, progress)
     time_effects = choice("time_effects", time_effects, ("autoregressive", "independent"))
     table = prepare_areas(
         formula,

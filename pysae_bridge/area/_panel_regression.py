@@ -11,13 +11,14 @@ from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
     InputError,
+    choice,
     listing,
     records_warnings,
     warn,
 )
-from pysae_bridge._results import FitResult, coefficient_table, estimate_table
+from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge._tables import Table
-from pysae_bridge.area._correlated import named_columns, read_options
+from pysae_bridge.area._correlated import named_columns
 from pysae_bridge.area._panel import Panel, read_panel
 from pysae_bridge.area._table import prepare_areas
 from pysae_bridge.formula import check_rank
@@ -84,7 +85,8 @@ def choudhry_hidiroglou(
     >>> fit.coefficients["term"].to_list(), fit.effects.height
     (['(Intercept)', 'x'], 5)
     """
-    options = read_options(method, None, confidence, None, None)
+    method = choice("method", method, ("reml", "ml"))
+    normal_quantile(confidence)
     if equal_variances not in (True, False):
         raise InputError(f"equal_variances must be True or False, but is {equal_variances!r}.")
     table = prepare_areas(
@@ -106,7 +108,7 @@ def choudhry_hidiroglou(
         design,
         panel.area,
         panel.periods.times[panel.period],
-        restricted=options.restricted,
+        restricted=method == "reml",
         equal_variances=equal_variances,
         positive=panel.sign_unknown,
     )
@@ -118,7 +120,7 @@ def choudhry_hidiroglou(
             "areas": len(panel.areas),
             "periods": panel.periods.times.size,
             "error variances": "equal" if equal_variances else "one per area",
-            "method": options.method.upper(),
+            "method": method.upper(),
             "MSE": "variance about the regression line, at the estimated parameters",
             "confidence": confidence,
         },

@@ -59,7 +59,12 @@ CASES = [
     same_call("sae-mseSFH-ML", "sae::mseSFH", SAME_STEPS, method="ML", **_NEAREST),
     same_call("sae-pbmseSFH", "sae::pbmseSFH", SAME_STEPS, set_seed=7, B=4, **_GRID),
     same_call("sae-npbmseSFH", "sae::npbmseSFH", SAME_STEPS, set_seed=7, B=4, **_GRID),
-    same_call("sae-eblupSTFH-ST", "sae::eblupSTFH", SAME_STEPS, theta_iter=True, **_PANEL),
+    same_call("sae-eblupSTFH-ST", "sae::eblupSTFH", SAME_STEPS, **_PANEL),
+    # From the default start, the first step ends at rho1 = 0.999, where a change of the data in the last bit
+    # moves R's own next step by 2e-8. So the steps are compared from a start whose path stays inside.
+    same_call(
+        "sae-eblupSTFH-steps", "sae::eblupSTFH", SAME_STEPS, theta_iter=True, sigma21_start=1.5, **_PANEL
+    ),
     same_call("sae-eblupSTFH-S", "sae::eblupSTFH", SAME_STEPS, model="S", rho1_start=0.2, **_PANEL),
     # R's draws depend on rounding, so only the fit can be compared; the tests check the MSE by simulation.
     same_call("sae-pbmseSTFH", "sae::pbmseSTFH", {"est": SAME_STEPS}, set_seed=1, B=1, **_PANEL),
