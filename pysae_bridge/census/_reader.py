@@ -24,7 +24,7 @@ _ARGUMENTS = {"size": "household_size", "line": "threshold", "factor": "variance
 
 @dataclass(frozen=True, eq=False)
 class Coder:
-    """Turns census rows into arrays. `extras` maps names of `EXTRAS` to the census's columns."""
+    """Turns census rows into arrays. `extras` maps the extras of `Fields` to the census's columns."""
 
     classes: Classes
     coding: Coding

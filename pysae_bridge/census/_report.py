@@ -24,6 +24,7 @@ from pysae_native.indicators.definitions import ENTROPY, LINEAR, Indicator
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
 
+_BOOTSTRAPS = {"bootstrap": "parametric bootstrap", "wild": "wild bootstrap"}
 _ELL_NOTE = "Census EB (method='eb') is now preferred to ELL: it uses what the survey says of each area."
 
 
@@ -124,7 +125,7 @@ def _facts(model: NestedErrorModel, request: Request, plan: Plan, outcome: Outco
     if simulated:
         facts |= {"simulated": ", ".join(simulated), "draws": request.draws}
     if request.bootstraps:
-        facts |= {"mse": f"{request.mse} bootstrap", "replicates": outcome.used}
+        facts |= {"mse": _BOOTSTRAPS[request.mse], "replicates": outcome.used}
     else:
         facts["mse"] = "variance of the draws" if ell else "none"
     if outcome.mse is not None:

@@ -46,7 +46,7 @@ class Loader:
         classes, design, others = self.coder.code(batch)
         dealt = deal(design, others, classes, self.fields, self.layout)
         if blocks is not None:
-            dealt = {index: records for index, records in dealt.items() if index in blocks}
+            dealt = {index: records.copy() for index, records in dealt.items() if index in blocks}
             home = self.layout.cell_block[self.layout.class_start[classes]]
             design = design[:, (home >= blocks.start) & (home < blocks.stop)]
         count = np.full(len(design), design.shape[1])

@@ -5,7 +5,7 @@ import pytest
 from numba import njit
 from scipy import integrate, special, stats
 
-from pysae_native.census import elementary, kernels, streams
+from pysae_native.census import closed_forms, elementary, streams
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.quadrature import power_terms
 from pysae_native.census.scenarios import Inverse
@@ -105,10 +105,9 @@ def test_quadrature_is_within_its_bound(transformation, cells):
 
 @pytest.mark.parametrize(("mean", "sd", "shift"), [(9, 0.5, 0), (8, 1.2, 2000), (11, 0.3, 0), (5, 0.4, 0)])
 def test_lognormal_closed_forms(mean, sd, shift):
-    inputs = [np.array([[value]], dtype=float) for value in (mean, sd, np.log(6e3 + shift), 6e3)]
-    terms = np.empty((4, 1, 1))
-    kernels.lognormal_terms(*inputs, np.array([float(shift)]), *terms[:3])
-    kernels.lognormal_severity(*inputs, np.array([float(shift)]), *terms[1:])
+    inputs = [np.array([value], dtype=float) for value in (mean, sd, 6e3)]
+    terms = np.empty((4, 1))
+    closed_forms.lognormal_terms(*inputs, float(shift), True, terms)
     expected = by_adaptive_quadrature(Transformation("log", 0, shift), mean, sd, 6e3, np.inf)
     np.testing.assert_allclose(terms.ravel(), expected, rtol=1e-8, atol=1e-12)
 

@@ -137,7 +137,11 @@ def test_the_bootstrap_mse_of_a_mean_is_the_blup_formula_at_every_level(make_cou
         return totals / np.maximum(totals[:, :1], 1)
 
     lever = means(country.census) - shrinkage[:, None] * means(survey)
-    errors = np.diag(area * (1 - shrinkage) + unit / size) + lever @ model.covariance @ lever.T
+    # The surveyed households' errors are in both the estimate and the true mean.
+    errors = (
+        np.diag(area * (1 - shrinkage) + (1 - 2 * shrinkage) * unit / size)
+        + lever @ model.covariance @ lever.T
+    )
     for level, member in {
         "area": np.eye(60),
         "province": np.eye(3)[np.arange(60) % 3].T,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from pysae_native.census.layout import Layout, Outline, rows_by_group
 from pysae_native.census.scenarios import Scenarios
 from pysae_native.indicators.compiling import kernel
 from pysae_native.indicators.evaluation import Groups
+from pysae_native.indicators.sorting import sort_runs
 
-#: Per-household values that a run may need, after the covariates.
-EXTRAS = ("size", "line", "factor", "survey_row")
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Fields:
     """What the rows of a record array (n_fields, n_households) hold.
 
     They are the covariates, those of the variance model, the `extras`, the hash and the cell.
+    The extras are among "size", "line", "factor" and "survey_row", in that order.
     With `coefficients`, x'β under those is kept in place of the covariates.
     """
 
@@ -55,21 +57,19 @@ def deal(
     if fields.coefficients is not None:
         parts[0] = np.empty((1, classes.size))
         kernels.linear_predictor(design, fields.coefficients[None], parts[0])
-    parts += [hashes.view(float)[None], cells.astype(float)[None]]
+    parts += [hashes.view(float)[None], cells.view(float)[None]]
 
-    block = layout.cell_block[cells]
-    order = np.argsort(block.astype(np.min_scalar_type(layout.n_blocks)), kind="stable")
-    counts = np.bincount(block)
-    ends = np.cumsum(counts)
-    dealt = {}
-    for index in np.flatnonzero(counts).tolist():
-        rows = order[ends[index] - counts[index] : ends[index]]
-        dealt[index] = records = np.empty((fields.width, rows.size))
-        field = 0
-        for part in parts:
-            _take(part, rows, records[field : field + len(part)])
-            field += len(part)
-    return dealt
+    order, starts = _order_by(layout.cell_block.take(cells), layout.n_blocks)
+    records, field = np.empty(fields.width * classes.size), 0
+    for part in parts:
+        _take_into_blocks(part, order, starts, fields.width, field, records)
+        field += len(part)
+    edges = (starts * fields.width).tolist()
+    return {
+        index: records[first:end].reshape(fields.width, -1)
+        for index, (first, end) in enumerate(pairwise(edges))
+        if end > first
+    }
 
 
 def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray, np.ndarray]:
@@ -78,29 +78,72 @@ def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray
     Households that tie are alike in every field, so the result does not depend on the order of the input.
     """
     records = np.concatenate(pieces, axis=1)
-    hashes, cells = records[-2].view(np.uint64), records[-1].astype(np.int64) - outline.first_cell
-    n_cells = outline.cell_key.size
-    # One sort of words that hold the cell, the leading bits of the hash and the row.
-    row_bits, cell_bits = np.uint64(cells.size.bit_length()), np.uint64(n_cells.bit_length())
-    keys = hashes >> (row_bits + cell_bits) << row_bits
-    keys |= cells.view(np.uint64) << (np.uint64(64) - cell_bits)
-    keys |= np.arange(cells.size, dtype=np.uint64)
-    keys.sort()
-    order = (keys & np.uint64(2 ** int(row_bits) - 1)).view(np.int64)
-    keys >>= row_bits
-    tied = np.flatnonzero(keys[1:] == keys[:-1])
-    if (hashes[order[tied]] != hashes[order[tied + 1]]).any():
-        order = np.lexsort((hashes, cells))
-    ordered = np.empty((len(records) - 2, cells.size))
-    _take(records[:-2], order, ordered)
-    return ordered, np.concatenate([[0], np.cumsum(np.bincount(cells, minlength=n_cells))])
+    hashes = records[-2].view(np.uint64)
+    order, starts = _order_by(records[-1].view(np.int64) - outline.first_cell, outline.cell_key.size)
+    # Numbers between 1 and 2 whose digits are the leading bits of the hash, and then the row.
+    mask = np.uint64(2 ** order.size.bit_length() - 1)
+    keys = np.empty((1, order.size))
+    _hash_keys(hashes, order, mask, keys[0].view(np.uint64))
+    sort_runs(keys, starts)
+    _rows_of_keys(keys[0].view(np.uint64), mask, hashes, starts, order)
+    ordered = np.empty((len(records) - 2, order.size))
+    _take_into_blocks(records[:-2], order, np.array([0, order.size]), len(ordered), 0, ordered.reshape(-1))
+    return ordered, starts
+
+
+def _order_by(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in order of their codes, which are below `count`, and where each code starts."""
+    order, starts = np.empty(codes.size, dtype=np.uint32), np.zeros(count + 2, dtype=np.int64)
+    _counting_sort(codes.view(np.uint64), starts, order)
+    return order, starts[:-1]
 
 
 @kernel
-def _take(source: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+def _counting_sort(codes: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    counts, free = starts[2:], starts[1:]
+    for i in range(codes.size):
+        counts[codes[i]] += 1
+    for k in range(1, starts.size):
+        starts[k] += starts[k - 1]
+    for i in range(codes.size):
+        place = free[codes[i]]
+        free[codes[i]] = place + 1
+        order[np.uint64(place)] = i
+
+
+@kernel
+def _hash_keys(hashes: np.ndarray, order: np.ndarray, mask: np.uint64, keys: np.ndarray) -> None:
+    for i in range(order.size):
+        keys[i] = _BITS_OF_ONE | (hashes[order[i]] >> np.uint64(12) & ~mask) | np.uint64(order[i])
+
+
+@kernel
+def _rows_of_keys(
+    keys: np.ndarray, mask: np.uint64, hashes: np.ndarray, starts: np.ndarray, order: np.ndarray
+) -> None:
+    """The row that each sorted key names. Where two keys share their leading bits, the whole hash decides."""
+    for cell in range(starts.size - 1):
+        own, rows = keys[starts[cell] : starts[cell + 1]], order[starts[cell] : starts[cell + 1]]
+        for i in range(own.size):
+            row, place = own[i] & mask, i
+            while place > 0 and own[place - 1] ^ own[i] <= mask and hashes[rows[place - 1]] > hashes[row]:
+                rows[place] = rows[place - 1]
+                place -= 1
+            rows[place] = row
+
+
+@kernel
+def _take_into_blocks(
+    source: np.ndarray, order: np.ndarray, starts: np.ndarray, width: int, field: int, out: np.ndarray
+) -> None:
+    """Copy source[:, order] to the fields from `field` on of record arrays that lie end to end in `out`."""
     for j in range(source.shape[0]):
-        for i in range(rows.size):
-            out[j, i] = source[j, np.uint64(rows[i])]
+        for block in range(starts.size - 1):
+            rows = order[starts[block] : starts[block + 1]]
+            first = starts[block] * width + (field + j) * rows.size
+            target = out[first : first + rows.size]
+            for i in range(rows.size):
+                target[i] = source[j, rows[i]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +164,14 @@ class Block:
         return self._extra("size", 1.0)
 
     @cached_property
+    def group_weights(self) -> np.ndarray:
+        """The block's part in the total weight of each of its groups."""
+        groups, sizes = self.outline.cell_groups, np.diff(self.starts).astype(float)
+        if "size" in self.fields.extras:
+            sizes[sizes > 0] = np.add.reduceat(self.weights, self.starts[:-1][sizes > 0])
+        return np.bincount(groups.ravel(), np.repeat(sizes, groups.shape[1]), self.outline.groups.size)
+
+    @cached_property
     def lines(self) -> np.ndarray:
         return self._extra("line", self.fields.line)
 
@@ -137,8 +188,9 @@ class Block:
 
     @cached_property
     def row_keys(self) -> np.ndarray:
-        first = self.outline.cell_key - self.starts[:-1].astype(np.uint64)
-        return streams.mix(np.repeat(first, np.diff(self.starts)) + np.arange(self.n_rows, dtype=np.uint64))
+        sizes = np.diff(self.starts)
+        position = np.arange(self.n_rows) - np.repeat(self.starts[:-1], sizes)
+        return streams.row_keys(np.repeat(self.outline.cell_key, sizes), position)
 
     @cached_property
     def whole_groups(self) -> tuple[np.ndarray, Groups | None]:
@@ -146,14 +198,19 @@ class Block:
         present, sizes, rows = rows_by_group(self.starts, self.outline.cell_groups, ~self.outline.spanning)
         return present, Groups(sizes, self.weights, self.threshold, rows=rows) if present.size else None
 
+    @property
+    def design(self) -> np.ndarray:
+        return self.records[: self.fields.n_design]
+
+    def coefficients(self, scenarios: Scenarios, models: slice) -> np.ndarray:
+        """What multiplies `design` under some of the models."""
+        coefficients = scenarios.coefficients[models]
+        return coefficients if self.fields.coefficients is None else np.ones((len(coefficients), 1))
+
     def location(self, scenarios: Scenarios, models: slice) -> np.ndarray:
         """x'β of each household under some of the models."""
-        coefficients = scenarios.coefficients[models]
-        design = self.records[: self.fields.n_design]
-        if self.fields.coefficients is not None:
-            return np.repeat(design, len(coefficients), axis=0)
-        out = np.empty((len(coefficients), self.n_rows))
-        kernels.linear_predictor(design, coefficients, out)
+        out = np.empty((models.stop - models.start, self.n_rows))
+        kernels.linear_predictor(self.design, self.coefficients(scenarios, models), out)
         return out
 
     def scale(self, scenarios: Scenarios, models: slice) -> np.ndarray:
@@ -165,7 +222,8 @@ class Block:
 
     @cached_property
     def _known_scale(self) -> np.ndarray:
-        return np.sqrt(self._extra("factor", 1.0))[None]
+        factors = self._extra("factor", 1.0)[None]
+        return np.sqrt(factors) if "factor" in self.fields.extras else factors
 
     def _extra(self, name: str, default: float) -> np.ndarray:
         if name not in self.fields.extras:

@@ -17,6 +17,7 @@ from pysae_native.census.intervals import Scales, Tally
 from pysae_native.census.runner import result_of
 from pysae_native.census.scenarios import Places, Pools, Populations, Scenarios, WildErrors
 from pysae_native.census.simulation import SIGNS
+from pysae_native.census.stand_ins import StandIns
 from pysae_native.census.streams import Purpose
 from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import Groups
@@ -80,14 +81,14 @@ class Predictor:
     ) -> Iterator[Bootstrapped]:
         """Parametric or wild bootstrap, reporting its state after each batch of replicates.
 
-        A replicate generates a census and a survey from the fitted model with the same area and cluster
-        effects, refits the model to that survey, and compares its prediction with that census.
+        A replicate generates a census and a survey from the fitted model, with the survey as part of
+        the census; it refits the model to that survey, and compares its prediction with that census.
         """
         state = resume or Bootstrapped(0, 0, Tally.empty(self.engine.layout.n_groups, len(self.indicators)))
         refitter = Refitter(self.fit.sample, self.fit.options)
-        errors = WildErrors.of(self.fit.fitted, self._residual_sizes) if wild else None
 
         def prepare(numbers: np.ndarray) -> tuple[Scenarios, np.ndarray, list[Parameters]]:
+            errors = self._wild_errors(numbers) if wild else None
             truth = Scenarios.of(
                 [self.fit.parameters] * numbers.size, self.ceiling, given_sample=False, errors=errors
             )
@@ -148,11 +149,8 @@ class Predictor:
         """The bootstrap surveys' responses, and the fits to them."""
         fit, transformation = self.fit, self.fit.parameters.transformation
         populations = Populations.of(self._streams(Purpose.TRUTH, numbers), 1, range(numbers.size))
-        own, keys = self._streams(Purpose.SURVEY, numbers), streams.combine(np.arange(fit.response.size))
-        if isinstance(truth.errors, WildErrors):
-            values = streams.choices(own, keys, SIGNS) * self._residual_sizes
-        else:
-            values = streams.normals(own, keys)
+        wild = isinstance(truth.errors, WildErrors)
+        values = self._survey_errors(populations, self._streams(Purpose.SURVEY, numbers), wild)
         values *= np.sqrt(fit.unit_variances)
         values += fit.sample.design @ fit.parameters.coefficients
         values += truth.draw_effects(populations, self.places).take(fit.sample.groups.codes, axis=1)
@@ -163,6 +161,29 @@ class Predictor:
         # A value on the floor of the range has no logarithm; the survey's smallest stands in for it.
         usable = np.where(responses > -transformation.shift, responses, fit.response.min())
         return responses, refitter.fit_original(usable)
+
+    def _survey_errors(self, populations: Populations, own: np.ndarray, wild: bool) -> np.ndarray:
+        """Standardised errors of a survey from each population, which also has a stream of its `own`."""
+
+        def draw(stream: np.ndarray, keys: np.ndarray) -> np.ndarray:
+            return streams.choices(stream, keys, SIGNS) if wild else streams.normals(stream, keys)
+
+        values = draw(own, streams.combine(np.arange(self.fit.response.size)))
+        if not self.linked:
+            for p, keys in enumerate(self._stand_ins.keys(self._stand_ins.rows(own))):
+                values[p, self._stand_ins.surveyed] = draw(populations.stream[p : p + 1], keys)[0]
+        return values * self._residual_sizes if wild else values
+
+    def _wild_errors(self, numbers: np.ndarray) -> WildErrors:
+        errors = WildErrors.of(self.fit.fitted, self._residual_sizes)
+        if self.linked:
+            return errors
+        rows = self._stand_ins.rows(self._streams(Purpose.SURVEY, numbers))
+        return replace(errors, stand_ins=(rows, self._residual_sizes[self._stand_ins.surveyed]))
+
+    @cached_property
+    def _stand_ins(self) -> StandIns:
+        return StandIns.of(self.fit.sample, self.engine.layout)
 
     def _medians(self, responses: np.ndarray) -> np.ndarray:
         assert self.median_weights is not None

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from pysae_native.census import kernels
 from pysae_native.census.blocks import Block
+from pysae_native.census.closed_forms import add_closed_forms, add_effects, add_terms, scratch_for
 from pysae_native.census.quadrature import power_terms
 from pysae_native.census.runner import tiles
 from pysae_native.census.scenarios import Scenarios
-from pysae_native.indicators.kernels import N_SUMS
+from pysae_native.indicators.kernels import N_SUMS, add_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,80 +36,73 @@ class ExpectedSums:
 
 def expect(block: Block, job: Expectation) -> ExpectedSums:
     """The block's part in each group's expected sums."""
-    scenarios, outline = job.scenarios, block.outline
+    scenarios, outline, weights = job.scenarios, block.outline, block.weights
     sums = np.zeros((len(scenarios), outline.groups.size, N_SUMS))
     outside = np.zeros(2)
-    for models in tiles(len(scenarios), block.n_rows):
+    if scenarios.observed is not None:
+        rows, survey_rows = block.links
+        observed, starts = scenarios.observed.take(survey_rows, axis=1), np.searchsorted(rows, block.starts)
+        factor, groups = scenarios.line_factor, outline.cell_groups
+        add_sums(observed, weights[rows], block.lines[rows], factor, starts, groups, False, sums)
+        weights = weights.copy()
+        weights[rows] = 0
+
+    closed = scenarios.inverse.kind in ("none", "log")
+    # The closed forms keep nothing per household and model, unless the variances differ between models.
+    light = closed and not scenarios.variance_models
+    for models in tiles(len(scenarios), max(outline.cell_key.size, block.n_rows // (16 if light else 1))):
         effect, area_part, cluster_part = scenarios.effect_parts(
             np.arange(models.start, models.stop), outline.places
         )
-        mean = block.location(scenarios, models)
-        sd = np.empty_like(mean)
-        variance = area_part**2 + cluster_part**2
-        scale = block.scale(scenarios, models)
-        kernels.household_moments(mean, scenarios.unit_sd[models], scale, effect, variance, block.starts, sd)
-        lines = scenarios.line_factor[models, None] * block.lines
-        terms = _terms(block, scenarios, models, mean, sd, lines, job.n_terms)
-        if scenarios.observed is not None:
-            rows, survey_rows = block.links
-            terms[:, :, rows] = _observed_terms(scenarios.observed[models, survey_rows], lines[:, rows])[
-                : len(terms)
-            ]
-        kernels.add_terms(terms, block.weights, block.starts, outline.cell_groups, sums[models])
-        if len(scenarios) == 1 and scenarios.inverse.kind == "box_cox":
-            outside += (
-                ndtr((scenarios.inverse.low - mean) / sd).sum(),
-                ndtr((mean - scenarios.inverse.high) / sd).sum(),
-            )
-    sums[..., -1] = group_weights(block, None)[1]
+        effects = np.ascontiguousarray(effect), np.ascontiguousarray(area_part**2 + cluster_part**2)
+        if not closed:
+            outside += _add_by_quadrature(block, scenarios, models, *effects, weights, sums[models])
+            continue
+        numbers = scenarios.unit_sd[models], scenarios.line_factor[models], scenarios.inverse.shift[models]
+        add_closed_forms(
+            block.design,
+            block.scale(scenarios, models),
+            block.lines,
+            weights,
+            block.starts,
+            outline.cell_groups,
+            (block.coefficients(scenarios, models), *effects, *numbers),
+            scenarios.inverse.kind == "log",
+            job.n_terms,
+            scratch_for(block.starts),
+            sums[models],
+        )
+    sums[..., -1] = block.group_weights
     return ExpectedSums(outline.groups, sums, outside)
 
 
 def group_weights(block: Block, _: None) -> tuple[np.ndarray, np.ndarray]:
     """The block's groups, and its part in the total weight of each."""
-    weight = np.zeros((1, block.outline.groups.size, 1))
-    kernels.add_terms(
-        np.ones((1, 1, block.n_rows)), block.weights, block.starts, block.outline.cell_groups, weight
-    )
-    return block.outline.groups, weight.ravel()
+    return block.outline.groups, block.group_weights
 
 
-def _terms(
+def _add_by_quadrature(
     block: Block,
     scenarios: Scenarios,
     models: slice,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    lines: np.ndarray,
-    n_terms: int,
+    effect: np.ndarray,
+    variance: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
 ) -> np.ndarray:
-    inverse, cut = scenarios.inverse, np.empty_like(mean)
-    for s, model in enumerate(range(models.start, models.stop)):
-        cut[s] = inverse.transformations[model].forward(scenarios.line_factor[model] * block.threshold)
-    terms = np.empty((max(n_terms, 3) if inverse.kind == "log" else 4, *mean.shape))
-    if inverse.kind == "log":
-        kernels.lognormal_terms(mean, sd, cut, lines, inverse.shift[models], *terms[:3])
-        if n_terms > 3:
-            kernels.lognormal_severity(mean, sd, cut, lines, inverse.shift[models], *terms[1:])
-    elif inverse.kind == "none":
-        kernels.normal_terms(mean, sd, cut, lines, terms)
-        terms[0] -= inverse.shift[models, None]
-    else:
-        for s, model in enumerate(range(models.start, models.stop)):
-            dual = inverse.kind == "dual"
-            shape = (
-                inverse.power[model],
-                inverse.shift[model],
-                dual,
-                inverse.low[model],
-                inverse.high[model],
-            )
-            one_model = np.empty((4, block.n_rows))
-            power_terms(mean[s], sd[s], cut[s], lines[s], block.starts, shape, one_model)
-            terms[:, s] = one_model
-    return terms
-
-
-def _observed_terms(values: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    gap = np.maximum(1 - values / lines, 0)
-    return np.array([values, values < lines, gap, gap**2])
+    """Add the terms under a power transformation. Returns `outside` of `ExpectedSums`."""
+    inverse, scale, outside = scenarios.inverse, block.scale(scenarios, models), np.zeros(2)
+    sd, cut, terms = np.empty(block.n_rows), np.empty(block.n_rows), np.empty((4, block.n_rows))
+    for s, mean in enumerate(block.location(scenarios, models)):
+        model = models.start + s
+        spread, factor = scale[min(s, len(scale) - 1)], scenarios.line_factor[model]
+        add_effects(mean, scenarios.unit_sd[model], spread, effect[s], variance[s], block.starts, sd)
+        cut[:] = inverse.transformations[model].forward(factor * block.threshold)
+        low, high = inverse.low[model], inverse.high[model]
+        shape = inverse.power[model], inverse.shift[model], inverse.kind == "dual", low, high
+        power_terms(mean, sd, cut, factor * block.lines, block.starts, shape, terms)
+        add_terms(terms, weights, block.starts, block.outline.cell_groups, sums[s])
+        if len(scenarios) == 1 and inverse.kind == "box_cox":
+            predicted = weights > 0
+            outside += ndtr((low - mean) / sd) @ predicted, ndtr((mean - high) / sd) @ predicted
+    return outside

@@ -35,6 +35,7 @@ class Layout:
     class_parts: np.ndarray  # (n_classes,) number of its cells
     places: Places  # of the cells
     cell_key: np.ndarray  # (n_cells,)
+    cell_rows: np.ndarray  # (n_cells,) households, approximate where a class is dealt out
     cell_groups: np.ndarray  # (n_cells, n_levels)
     block_starts: np.ndarray  # (n_blocks + 1,) first cell of each block
     block_rows: np.ndarray  # (n_blocks,) households, approximate where a class is dealt out
@@ -54,6 +55,11 @@ class Layout:
     def cell_block(self) -> np.ndarray:
         return np.repeat(np.arange(self.n_blocks), np.diff(self.block_starts))
 
+    @cached_property
+    def cell_starts(self) -> np.ndarray:
+        """The households before each cell."""
+        return np.cumsum(self.cell_rows) - self.cell_rows
+
     def cells_of(self, classes: np.ndarray, hashes: np.ndarray) -> np.ndarray:
         """The cell of each row, from its class and its hash."""
         cells = self.class_start[classes]
@@ -67,6 +73,7 @@ class Layout:
         groups, local = np.unique(self.cell_groups[cells], return_inverse=True)
         return Outline(
             first_cell=int(cells.start),
+            first_row=int(self.cell_starts[cells.start]),
             places=self.places[cells],
             cell_key=self.cell_key[cells],
             cell_groups=local.reshape(-1, self.cell_groups.shape[1]),
@@ -81,6 +88,7 @@ class Outline:
     """One block's cells, with their groups numbered within the block."""
 
     first_cell: int
+    first_row: int
     places: Places
     cell_key: np.ndarray
     cell_groups: np.ndarray  # (n_cells, n_levels) positions in `groups`
@@ -98,7 +106,7 @@ def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: 
     total = int(counts.sum())
     target = int(np.clip(total // 64, *BLOCK_ROWS))
     place_key = places.domain_key if places.cluster_key is None else places.cluster_key
-    class_key = streams.combine(place_key, _position_in_run(place_key))
+    class_key = streams.combine(place_key, position_in_run(place_key))
 
     # Domains of the same province stay together, so that few provinces span blocks.
     first_of_domain = np.searchsorted(domain, domain)
@@ -113,9 +121,10 @@ def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: 
 
     cell_domain = domain[cell_class]
     divisible = np.bincount(domain, counts)[cell_domain] > LARGEST_WHOLE
-    may_start = np.flatnonzero(divisible | (_position_in_run(cell_domain) == 0))
+    may_start = np.flatnonzero(divisible | (position_in_run(cell_domain) == 0))
     before = (np.cumsum(cell_rows) - cell_rows)[may_start]
-    even_share = total / max(round(total / target), 1)
+    # A multiple of four blocks keeps two or four threads busy to the end.
+    even_share = total / (4 * round(total / target / 4) or max(round(total / target), 1))
     starts = may_start[np.unique(before // even_share, return_index=True)[1]]
     block_starts = np.append(starts, cell_class.size)
 
@@ -131,7 +140,8 @@ def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: 
         class_start=class_start,
         class_parts=parts,
         places=places[cell_class],
-        cell_key=streams.combine(class_key[cell_class], _position_in_run(cell_class)),
+        cell_key=streams.combine(class_key[cell_class], position_in_run(cell_class)),
+        cell_rows=cell_rows.astype(np.int64),
         cell_groups=cell_groups,
         block_starts=block_starts,
         block_rows=np.add.reduceat(cell_rows, starts).round().astype(np.int64),
@@ -144,7 +154,7 @@ def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: 
 def rows_by_group(
     starts: np.ndarray, cell_groups: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The wanted groups that have rows, from small to large; their sizes; and their rows, group by group.
+    """The wanted groups that have rows; their sizes; and their rows, group by group.
 
     Cell c holds rows starts[c]:starts[c + 1]; `wanted` is a mask over the groups.
     """
@@ -152,8 +162,7 @@ def rows_by_group(
     group, lengths = cell_groups[cell, level], np.diff(starts)[cell]
     sizes = np.bincount(group, lengths, wanted.size).astype(np.int64)
     present = np.flatnonzero(sizes)
-    present = present[np.argsort(sizes[present], kind="stable")]
-    order = np.lexsort((group, sizes[group]))
+    order = np.argsort(group, kind="stable")
     lengths = lengths[order]
     # Arithmetic modulo 2^32 keeps the array of rows small.
     rows = np.repeat((starts[cell[order]] - (np.cumsum(lengths) - lengths)).astype(np.uint32), lengths)
@@ -161,8 +170,8 @@ def rows_by_group(
     return present, sizes[present], rows
 
 
-def _position_in_run(values: np.ndarray) -> np.ndarray:
+def position_in_run(values: np.ndarray) -> np.ndarray:
     """0, 1, 2, ... along each run of equal values."""
     index = np.arange(values.size)
-    new = np.concatenate([[True], values[1:] != values[:-1]])
+    new = np.concatenate([[True], values[1:] != values[:-1]])[: values.size]
     return index - np.maximum.accumulate(np.where(new, index, 0))

@@ -12,6 +12,8 @@ from pysae_native.census import kernels, streams
 from pysae_native.unit.model import Heteroscedasticity, Parameters
 from pysae_native.unit.transformations import Transformation
 
+_FEWEST_NEIGHBOURS = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Inverse:
@@ -79,21 +81,33 @@ class Pools:
 
 @dataclass(frozen=True, eq=False)
 class WildErrors:
-    """A household takes, with a random sign, the residual of the survey unit with the nearest fitted value.
+    """A household takes, with a random sign, the residual of a survey unit with a fitted value near its own.
 
-    Rojas-Perilla, Pannier, Schmid and Tzavidis (2020).
+    Rojas-Perilla, Pannier, Schmid and Tzavidis (2020) take the nearest unit. Households with the same
+    covariates would then all have errors of one size, so the unit is drawn from the nearest fifth.
     """
 
-    boundaries: np.ndarray  # (n - 1,) midpoints between the sorted fitted values
+    fitted: np.ndarray  # (n,) in increasing order
     sizes: np.ndarray  # (n,) absolute standardised residuals, in that order
+    #: The census rows (n_models, m), increasing, that stand in for surveyed households, and their sizes (m,).
+    stand_ins: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(cls, fitted: np.ndarray, sizes: np.ndarray) -> WildErrors:
-        distinct, first = np.unique(fitted, return_index=True)
-        return cls((distinct[1:] + distinct[:-1]) / 2, sizes[first])
+        order = np.lexsort((streams.mix(sizes.astype(np.float32).view(np.uint32).astype(np.uint64)), fitted))
+        return cls(fitted[order], sizes[order])
 
-    def nearest(self, location: np.ndarray) -> np.ndarray:
-        return self.sizes[np.searchsorted(self.boundaries, location)]
+    def draw_sizes(self, location: np.ndarray, stream: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """The size of each household's error, given its x'β plus effects (n_streams, n_keys)."""
+        n = self.sizes.size
+        window = min(max(n // 5, _FEWEST_NEIGHBOURS), n)
+        # A grid of the fitted values places a household well enough, and is much quicker to search.
+        step = max(window // 8, 1)
+        first = np.clip(
+            np.searchsorted(self.fitted[step // 2 :: step], location) * step - window // 2, 0, None
+        )
+        offset = streams.choices(streams.combine(stream), keys, np.arange(window))
+        return self.sizes[np.minimum(first, n - window) + offset]
 
 
 @dataclass(frozen=True, eq=False)

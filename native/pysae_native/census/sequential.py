@@ -13,7 +13,6 @@ import numpy as np
 
 from pysae_native.census import kernels
 from pysae_native.census.runner import tiles
-from pysae_native.census.scenarios import WildErrors
 from pysae_native.census.simulation import SIGNS
 from pysae_native.indicators.definitions import Indicator
 from pysae_native.indicators.evaluation import Groups
@@ -99,7 +98,9 @@ def wild_replicate(
     sizes = fit.unit_variance**0.5 * np.abs(residuals - residuals.mean()) / residuals.std(ddof=1)
     effects = fit.area_variance**0.5 * stream.standard_normal(census.survey_domain.size)
     values = census.location(fit)[0] + census.spread(effects)
-    values += stream.sample(SIGNS, values.size) * WildErrors.of(fitted, sizes).nearest(values)
+    distinct, first = np.unique(fitted, return_index=True)
+    nearest = first[np.searchsorted((distinct[1:] + distinct[:-1]) / 2, values)]
+    values += stream.sample(SIGNS, values.size) * sizes[nearest]
     return values, _survey_location(census, sample, fit, effects) + stream.sample(SIGNS, sizes.size) * sizes
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from pysae_native.census.blocks import Block
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.runner import tiles
 from pysae_native.census.scenarios import Pools, Populations, Scenarios, WildErrors
+from pysae_native.indicators.compiling import kernel
 from pysae_native.indicators.definitions import ENTROPY, LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import from_sums
 from pysae_native.indicators.kernels import N_SUMS, add_sums
@@ -57,7 +58,7 @@ def gathered_rows(block: Block, indicators: Sequence[Indicator]) -> tuple[np.nda
     """The number of rows that each cell hands on in full, and those rows."""
     outline, sizes = block.outline, np.diff(block.starts)
     cells = sharing(outline.spanning, outline.large, indicators)[1][outline.cell_groups].any(axis=1)
-    return sizes * cells, np.flatnonzero(np.repeat(cells, sizes))
+    return sizes * cells, np.flatnonzero(np.repeat(cells, sizes) if cells.any() else cells)
 
 
 def describe_gathered(
@@ -68,38 +69,70 @@ def describe_gathered(
     return sizes, block.weights[rows], block.lines[rows if "line" in block.fields.extras else rows[:0]]
 
 
-def draw(block: Block, scenarios: Scenarios, populations: Populations) -> tuple[np.ndarray, tuple[int, int]]:
-    """Incomes (n_populations, n_rows), and how many fell below and above the transformation's range."""
-    models = slice(populations.model[0], populations.model[-1] + 1)
-    model = populations.model - models.start
-    location = block.location(scenarios, models)
-    effects = scenarios.draw_effects(populations, block.outline.places)
-    if isinstance(scenarios.errors, Pools):
-        values = streams.choices(populations.stream, block.row_keys, scenarios.errors.unit)
-    elif isinstance(scenarios.errors, WildErrors):
-        values = streams.choices(populations.stream, block.row_keys, SIGNS)
-        values *= scenarios.errors.nearest(
-            location[model] + np.repeat(effects, np.diff(block.starts), axis=1)
-        )
-    else:
-        values = streams.normals(populations.stream, block.row_keys)
-    scale = block.scale(scenarios, models)
-    kernels.compose(values, model, location, scenarios.unit_sd[models], scale, effects, block.starts)
-    outside = scenarios.inverse.apply(values, populations.model)
-    if scenarios.observed is not None:
-        rows, survey_rows = block.links
-        values[:, rows] = scenarios.observed[populations.model[:, None], survey_rows]
-    return values, outside
+def draw(
+    block: Block, scenarios: Scenarios, populations: Populations, outside: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Tiles of the populations, and their incomes (n_populations, n_rows).
+
+    The numbers of values below and above the transformation's range are added to `outside`.
+    """
+    all_effects = scenarios.draw_effects(populations, block.outline.places)
+    alike = (scenarios.coefficients == scenarios.coefficients[0]).all()
+    shared = block.location(scenarios, slice(0, 1)) if alike else None
+    for tile in tiles(len(populations), block.n_rows):
+        numbers, stream, effects = populations.model[tile], populations.stream[tile], all_effects[tile]
+        models = slice(numbers[0], numbers[-1] + 1)
+        model = numbers - models.start
+        location = block.location(scenarios, models) if shared is None else shared
+        if isinstance(scenarios.errors, Pools):
+            values = streams.choices(stream, block.row_keys, scenarios.errors.unit)
+        elif isinstance(scenarios.errors, WildErrors):
+            centre = location.take(model, axis=0, mode="clip") + np.repeat(effects, np.diff(block.starts), 1)
+            values = _wild_errors(block, scenarios.errors, centre, numbers, stream)
+        else:
+            values = streams.normals(stream, block.row_keys)
+        scale = block.scale(scenarios, models)
+        kernels.compose(values, model, location, scenarios.unit_sd[models], scale, effects, block.starts)
+        outside += scenarios.inverse.apply(values, numbers)
+        if scenarios.observed is not None:
+            rows, survey_rows = block.links
+            values[:, rows] = scenarios.observed[numbers[:, None], survey_rows]
+        yield tile, values
+
+
+def _wild_errors(
+    block: Block, errors: WildErrors, centre: np.ndarray, model: np.ndarray, stream: np.ndarray
+) -> np.ndarray:
+    sizes = errors.draw_sizes(centre, stream, block.row_keys)
+    if errors.stand_ins is not None:
+        all_rows, own_sizes = errors.stand_ins
+        for p, rows in enumerate(all_rows[model] - block.outline.first_row):
+            here = slice(*np.searchsorted(rows, [0, block.n_rows]))
+            sizes[p, rows[here]] = own_sizes[here]
+    return sizes * streams.choices(stream, block.row_keys, SIGNS)
+
+
+def _batches(block: Block, count: int) -> Iterator[slice]:
+    """Slices of the populations whose numbers per cell and group, rather than per household, fill a tile."""
+    return tiles(count, max(block.outline.cell_key.size, N_SUMS * block.outline.groups.size))
 
 
 def overall_histograms(block: Block, job: Simulation) -> np.ndarray:
     """The block's part in one histogram of all households for each population, (n_populations, BINS, 2)."""
     histograms = np.zeros((len(job.populations), 1, BINS, 2))
     everyone = np.array([0, block.n_rows]), np.zeros((1, 1), dtype=np.int64)
-    for tile in tiles(len(histograms), block.n_rows):
-        values, _ = draw(block, job.scenarios, job.populations[tile])
-        job.binning.count(values, block.weights, *everyone, histograms[tile])
+    for batch in _batches(block, len(histograms)):
+        for tile, values in draw(block, job.scenarios, job.populations[batch], np.zeros(2)):
+            job.binning.count(values, block.weights, *everyone, histograms[batch][tile])
     return histograms[:, 0]
+
+
+@kernel
+def _add_by_model(found: np.ndarray, model: np.ndarray, totals: np.ndarray) -> None:
+    for p in range(model.size):
+        for g in range(found.shape[1]):
+            for j in range(found.shape[2]):
+                totals[model[p], g, j] += found[p, g, j]
 
 
 def simulate(block: Block, job: Simulation) -> Simulated:
@@ -121,33 +154,25 @@ def simulate(block: Block, job: Simulation) -> Simulated:
     histograms = np.zeros((count, binned.sum(), BINS, 2))
     gathered = np.empty((count, rows.size))
     outside = np.zeros(2)
-    for tile in tiles(count, block.n_rows):
-        values, beyond = draw(block, job.scenarios, job.populations[tile])
-        outside += beyond
-        factor = job.scenarios.line_factor[job.populations.model[tile]]
-        found = np.empty((len(values), *totals.shape[1:]))
+    for batch in _batches(block, count):
+        factors = job.scenarios.line_factor[job.populations.model[batch]]
+        found = np.empty((factors.size, *totals.shape[1:]))
+        sums = np.zeros((factors.size, outline.groups.size if additive else 0, N_SUMS))
+        for tile, values in draw(block, job.scenarios, job.populations[batch], outside):
+            if additive:
+                cells = block.starts, outline.cell_groups
+                add_sums(values, block.weights, block.lines, factors[tile], *cells, logarithms, sums[tile])
+            if groups is not None:
+                groups.evaluate_nonadditive(values, indicators, found[tile], factors[tile])
+            if histograms.size:
+                own = histograms[batch][tile]
+                job.binning.count(values, block.weights, block.starts, histogram_of_cell, own)
+            if rows.size:
+                gathered[batch][tile] = values.take(rows, axis=1)
         if additive:
-            sums = np.zeros((len(values), outline.groups.size, N_SUMS))
-            add_sums(
-                values,
-                block.weights,
-                block.lines,
-                factor,
-                block.starts,
-                outline.cell_groups,
-                logarithms,
-                sums,
-            )
             from_sums(sums.take(whole, axis=1), indicators, found)
-            spanning_sums[tile] = sums[:, outline.spanning]
-        if groups is not None:
-            groups.evaluate_nonadditive(values, indicators, found, factor)
-        for index, one in zip(model[tile].tolist(), found, strict=True):
-            totals[index] += one
-        if binned.any():
-            job.binning.count(values, block.weights, block.starts, histogram_of_cell, histograms[tile])
-        if rows.size:
-            gathered[tile] = values.take(rows, axis=1)
+            spanning_sums[batch] = sums[:, outline.spanning]
+        _add_by_model(found, model[batch], totals)
     numbers = outline.groups
     return Simulated(
         numbers[whole],

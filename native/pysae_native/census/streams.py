@@ -69,6 +69,11 @@ def root_key(seed: int) -> np.ndarray:
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
 
+def row_keys(cell_key: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """The keys of households, from those of their cells and their positions there."""
+    return mix(cell_key + position.astype(np.uint64))
+
+
 def normals(streams: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """Independent standard normals, (n_streams, n_keys)."""
     out = np.empty((streams.size, keys.size))

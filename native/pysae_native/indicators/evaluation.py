@@ -16,6 +16,7 @@ from pysae_native.indicators.definitions import (
     Conventions,
     Indicator,
 )
+from pysae_native.indicators.sorting import sort_runs
 
 
 def evaluate(
@@ -85,7 +86,7 @@ class Groups:
     Parameters
     ----------
     sizes
-        Rows in each group, all positive. Neighbouring groups of equal size are sorted in one call.
+        Rows in each group, all positive.
     weights, threshold
         Per row of the populations; the threshold may be a number or None.
     rows
@@ -112,15 +113,6 @@ class Groups:
         self.threshold = threshold
         self.conventions = conventions
         self.exact_order = exact_order
-        edges = np.concatenate([[0], np.flatnonzero(np.diff(sizes)) + 1, [sizes.size]])
-        self._equal_runs = list(
-            zip(
-                self.starts[edges[:-1]].tolist(),
-                self.starts[edges[1:]].tolist(),
-                sizes[edges[:-1]].tolist(),
-                strict=True,
-            )
-        )
         own = weights[self.rows]
         lightest = np.minimum.reduceat(own, self.starts[:-1])
         even = lightest == np.maximum.reduceat(own, self.starts[:-1])
@@ -164,7 +156,6 @@ class Groups:
             ladder = self._ladder(weights)
         out = np.empty((len(values), self.sizes.size, kernels.N_RANKED))
         kernels.rank_statistics(ordered, *ladder, self.starts, self.conventions.share_of_means, out)
-        out[..., 1][np.isinf(out[..., 1])] = np.nan
         return out
 
     def _sums(self, values: np.ndarray, logarithms: bool) -> np.ndarray:
@@ -187,8 +178,7 @@ class Groups:
         kernels.take_columns(
             np.ascontiguousarray(values).view(np.uint64), self.rows, mask, keys.view(np.uint64)
         )
-        for first, end, size in self._equal_runs:
-            keys[:, first:end].reshape(len(keys), -1, size).sort()
+        sort_runs(keys, self.starts)
         return keys
 
     def _sorted_with_weights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

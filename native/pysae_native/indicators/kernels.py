@@ -137,7 +137,7 @@ def rank_statistics(
             equal = values[p, first] == values[p, end - 1] and total != 0
             out[p, g, 0] = 0.0 if equal else ranked / (running[q, end - 1] * total) - 1.0
             share = top / bottom * (bottom_weight / top_weight if share_of_means else 1.0)
-            out[p, g, 1] = share if top_weight > 0 else np.nan
+            out[p, g, 1] = share if top_weight > 0 and abs(share) < np.inf else np.nan
 
 
 @kernel
