@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,11 @@ from pysae_bridge._labels import find_labels, index_labels, label_column, match_
 from pysae_bridge._results import Fit, FitResult, Result, estimate_table, normal_quantile
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._table import limits_of
-from pysae_bridge.area._targets import Targets, read_targets
+from pysae_bridge.area._targets import Targets, is_total, read_targets
+from pysae_bridge.design._population import read_population
 from pysae_native.area import benchmarking
+from pysae_native.design.groups import group_of
+from pysae_native.indicators.definitions import POVERTY
 
 _LARGE_GAP = 0.25
 
@@ -70,10 +73,12 @@ def benchmark(
         A number; a mapping from indicators or, with `region=`, from regions to numbers; a result of `direct`
         by region; or a table with the column `target` and, as needed, the region, `indicator` and `period`.
     population
-        A table with a row for each area. Without it, `size` and `region` name columns of `result.details`.
+        A table with a row for each area or, without `size`, the population's units. Without it, `size` and
+        `region` name columns of `result.details`.
     domain, size, region
         Its columns of area labels, of population sizes and of the region that each area lies in. `domain`
-        defaults to the name that the result was made with.
+        defaults to the name that the result was made with, and `size` to the sizes that it holds, as a
+        poverty map does, or else to the count of the units.
     indicators
         Those to adjust. By default, all that have a target.
     method
@@ -113,7 +118,11 @@ def benchmark(
     targets = read_targets(
         target, table["indicator"].unique(maintain_order=True).to_list(), indicators, region
     )
+    _warn_of_other_line(result, target, targets)
     areas = _areas(table["domain"], details, population, domain, size, region)
+
+    if population is not None and size is None and areas.size is not None:
+        _require_units(areas.size, table)
 
     before = table["estimate"].to_numpy()
     after, limits = before.copy(), np.full((2, table.height), [[-np.inf], [np.inf]])
@@ -182,29 +191,62 @@ def _areas(
     size: str | None,
     region: str | None,
 ) -> _Areas:
-    if population is None:
-        frame, source = details, "result.details"
-        absent = [name for name in (size, region) if name is not None and name not in details.columns]
-        if absent:
-            raise InputError(f"Pass the table of areas that has the column {listing(absent)} as population=.")
-        size = size or ("size" if "size" in details.columns else None)
-    else:
-        frame, source = as_frame(population, "population"), "population"
-        known = label_column(frame, domain if isinstance(domain, str) else "domain", table=source)
-        require_distinct(known, source)
-        positions = match_labels(labels, known, source="the result", target=source, remedy="Add these areas.")
-        uncovered = find_labels(known, labels) < 0
-        if uncovered.any():
-            raise InputError(
-                f"The result has no estimate for {uncovered.sum():,} areas of population: "
-                f"{listing(known.filter(uncovered))}. The others would take up their share of the target. "
-                "Estimate them as unsampled areas, or remove them from both population and the target."
-            )
-        frame = frame[positions]
-    sizes = None
+    frame, source, sizes = details, "result.details", None
+    if population is not None:
+        source = "population"
+        frame, sizes = _rows_of(labels, as_frame(population, source), domain or "domain", size, region)
+    elif absent := [name for name in (size, region) if name is not None and name not in details.columns]:
+        raise InputError(f"Pass the table of areas that has the column {listing(absent)} as population=.")
     if size is not None:
         sizes = numeric_column(frame, size, "size", areas=labels, table=source, sign="non-negative")
+    elif "size" in details.columns and not details["size"].has_nulls():
+        sizes = details["size"].cast(pl.Float64).to_numpy()
     return _Areas(sizes, None if region is None else label_column(frame, region, "region", source))
+
+
+def _rows_of(
+    labels: pl.Series, population: pl.DataFrame, domain: str, size: str | None, region: str | None
+) -> tuple[pl.DataFrame, np.ndarray | None]:
+    """A row of `population` for each label and, if its rows are units, how many each area has."""
+    units = read_population(population, domain, None)
+    assert units is not None
+    if size is not None:
+        require_distinct(units.areas, "population", "Keep one row for each area, or leave size= out.")
+    units.groups(region, "region")
+    positions = match_labels(
+        labels, units.labels, source="the result", target="population", remedy="Add these areas."
+    )
+    uncovered = find_labels(units.labels, labels) < 0
+    if uncovered.any():
+        raise InputError(
+            f"The result has no estimate for {uncovered.sum():,} areas of population: "
+            f"{listing(units.labels.filter(uncovered))}. The others would take up their share of the target. "
+            "Estimate them as unsampled areas, or remove them from both population and the target."
+        )
+    row = group_of(units.codes, len(units.labels), np.arange(population.height))
+    return population[row[positions]], units.size[positions] if units.size.max() > 1 else None
+
+
+def _require_units(counts: np.ndarray, table: pl.DataFrame) -> None:
+    """Refuse a table of cells whose rows were counted as units."""
+    crowded = table["n"].fill_null(0).to_numpy() > counts
+    if crowded.any():
+        raise InputError(
+            f"The sample is larger than the population in {where(crowded, table['domain'])}. Without size=, "
+            "each row of population is one unit; otherwise keep one row for each area, and name its size."
+        )
+
+
+def _warn_of_other_line(result: Result, target: Any, indicators: Collection[str]) -> None:
+    ours, theirs = result.facts.get("threshold"), getattr(target, "facts", {}).get("threshold")
+    if not (isinstance(ours, int | float) and isinstance(theirs, int | float)):
+        return
+    if set(indicators) & set(POVERTY) and abs(ours - theirs) > 1e-9 * abs(ours):
+        warn(
+            f"The result has the poverty line {ours:g}, but the target has {theirs:g}, so they estimate "
+            "different things. Give both the same threshold=.",
+            EstimateWarning,
+        )
 
 
 def _adjust(
@@ -224,13 +266,13 @@ def _adjust(
         )
     group, names = _groups(table, None if areas.region is None else areas.region.filter(rows), targets)
     weight = np.ones(estimate.size)
-    if indicator != "total" or not targets.are_totals:
+    if not is_total(indicator) or not targets.are_totals:
         if areas.size is None:
             raise InputError(
                 f"'{indicator}' of a region is the mean of its areas, weighted by their sizes. Pass a table "
                 "of areas as population=, and name its column of sizes in size=."
             )
-        weight = weight if indicator == "total" else areas.size[rows]
+        weight = weight if is_total(indicator) else areas.size[rows]
         if not (totals or targets.are_totals):
             whole = np.bincount(group, areas.size[rows])[group]
             weight = np.divide(weight, whole, out=np.zeros(weight.size), where=whole > 0)

@@ -163,9 +163,8 @@ def _refuse_unsupported(plan: Plan, effects: list[str]) -> None:
             raise refuse(method, "bootstrap intervals", "Use intervals='normal'.")
     if plan.method in _ALWAYS_POSITIVE and plan.mse in ("zero_adjusted", "pretest"):
         raise refuse(method, mse, "Use mse='analytic', or method='reml_aml', for which that MSE is defined.")
-    if plan.bootstrap and plan.bootstrap.bias_corrected and (plan.transform or plan.robust):
-        other = "transform=" if plan.transform else method
-        raise refuse("Bootstrap(bias_corrected=True)", other, "Use the plain bootstrap.")
+    if plan.bootstrap and plan.bootstrap.bias_corrected and plan.transform:
+        raise refuse("Bootstrap(bias_corrected=True)", "transform=", "Use the plain bootstrap.")
     resampled = any(each and each.kind == "nonparametric" for each in (plan.bootstrap, plan.calibration))
     if resampled and effects != ["neighbours"]:
         raise InputError("Bootstrap(kind='nonparametric') needs neighbours=. Use the parametric bootstrap.")

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, InputError, choice, records_warnings, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, records_warnings, warn
 from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
@@ -85,11 +85,23 @@ def smooth_variances(
 
     table = direct.estimates
     values, raw = table["estimate"].to_numpy(), table["mse"].to_numpy()
+    if np.isnan(values).any():
+        warn(
+            f"There is no direct estimate in {where(np.isnan(values), table['domain'])}, which stay empty. "
+            "`fay_herriot` takes them as unsampled.",
+            EstimateWarning,
+        )
     smoothed, limits = raw.copy(), np.empty((2, table.height))
     facts: dict[str, object] = {}
     for indicator in table["indicator"].unique(maintain_order=True):
         mine = (table["indicator"] == indicator).to_numpy()
         limits[:, mine] = np.array(limits_of(direct, indicator))[:, None]
+        if indicator == "total" and not {*model.covariate_columns} & {"estimate", "size", "estimated_size"}:
+            warn(
+                f"The variance of a total grows with its area's size, which formula={formula!r} ignores. "
+                "Add log(estimated_size), or smooth the variances of means.",
+                EstimateWarning,
+            )
         rows = mine & ~np.isnan(values) & ~direct._exact
         labels = table["domain"].filter(rows)
         smoothed[rows], facts[f"variance function of {indicator}"] = _smooth(

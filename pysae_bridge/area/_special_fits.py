@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from pysae_bridge.area._solution import (
     report_replicates,
     require_deletable,
     require_jackknife,
+    without_negatives,
 )
 from pysae_bridge.area._table import AreaTable
 from pysae_bridge.formula._terms import columns_of
@@ -34,7 +36,14 @@ from pysae_native.area.measurement_error import (
 )
 from pysae_native.area.regression import Regression
 from pysae_native.area.resampling import mean_squared_error
-from pysae_native.area.robust_prediction import predict_robust, robust_accuracy
+from pysae_native.area.robust_prediction import (
+    RobustPrediction,
+    predict_robust,
+    robust_accuracy,
+    robust_bootstrap_mse,
+)
+
+_FEW_AREAS = 100
 
 
 def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
@@ -42,7 +51,7 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
         return predict_robust(direct, table.design, table.sampling_variance, options.tuning, options.limit)
 
     prediction = predict(table.direct)
-    fit, back = prediction.fit, way_back(plan.transform)
+    fit = prediction.fit
     report_area_variance(fit.converged, fit.area_variance)
     analytic, covariance = robust_accuracy(prediction, table.design)
     mse, original_mse = analytic if plan.mse else None, None
@@ -51,25 +60,20 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
         method += f", within {options.limit:g} standard errors of the direct estimate"
     facts = {
         "method": method,
-        "MSE": "pseudo-linearisation, which runs low with few areas" if plan.mse else "none",
+        "MSE": "pseudo-linearisation" if plan.mse else "none",
     }
-    if plan.bootstrap:
-        structure = Independent(table.sampling_variance)
-        linear = fit_at(table.direct, table.design, structure, np.array([fit.area_variance]))
-        world = replace(linear, synthetic=prediction.synthetic)
-        draw = parametric_draws(world, np.random.default_rng(plan.seed))
-        replicates = Replicates(
-            world, draw, plan.replicates, refit=predict, progress=progress_of(plan.progress, plan.replicates)
+    corrected = plan.bootstrap is not None and plan.bootstrap.bias_corrected
+    if plan.mse and table.sampled.sum() < _FEW_AREAS:
+        remedy = "" if plan.transform or corrected else " mse=Bootstrap(bias_corrected=True) halves that."
+        warn(
+            f"With fewer than {_FEW_AREAS} sampled areas the MSE of a robust fit is too low: with 35, by "
+            f"about a {'seventh' if corrected else 'quarter'}.{remedy}",
+            EstimateWarning,
         )
-
-        def error(each: Any) -> np.ndarray:
-            if back is None:
-                return each.fit.estimate - each.truth
-            return back.estimate(each.fit.estimate, each.fit.leading) - back.scale.inverse(each.truth)
-
-        resampled = mean_squared_error(replicates, error, table.direct.size)
-        mse, original_mse = (resampled, None) if back is None else (analytic, resampled)
-        facts |= {"MSE": "parametric bootstrap", **report_replicates(replicates, plan.seed)}
+    if plan.bootstrap:
+        resampled, counts = _robust_bootstrap(table, plan, prediction, predict, corrected)
+        mse, original_mse = (resampled, None) if plan.transform is None else (analytic, resampled)
+        facts |= {"MSE": f"{'bias-corrected ' * corrected}parametric bootstrap", **counts}
     residuals = (table.direct - prediction.synthetic)[table.sampled]
     shrinkage = np.zeros(table.direct.size)
     shrinkage[table.sampled] = np.divide(
@@ -95,6 +99,33 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
         standardised=residuals / np.sqrt(fit.equations.variance),
         facts=facts,
     )
+
+
+def _robust_bootstrap(
+    table: AreaTable,
+    plan: Plan,
+    prediction: RobustPrediction,
+    predict: Callable[[np.ndarray], Any],
+    corrected: bool,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The MSE on the original scale, and the facts of the run."""
+    structure, back = Independent(table.sampling_variance), way_back(plan.transform)
+    linear = fit_at(table.direct, table.design, structure, np.array([prediction.fit.area_variance]))
+    world = replace(linear, synthetic=prediction.synthetic)
+    draw = parametric_draws(world, np.random.default_rng(plan.seed))
+    replicates = Replicates(
+        world, draw, plan.replicates, refit=predict, progress=progress_of(plan.progress, plan.replicates)
+    )
+    if back is None:
+        mse, adjusted = robust_bootstrap_mse(prediction, replicates)
+        mse = without_negatives(adjusted, mse, table.labels) if corrected else mse
+    else:
+
+        def error(each: Any) -> np.ndarray:
+            return back.estimate(each.fit.estimate, each.fit.leading) - back.scale.inverse(each.truth)
+
+        mse = mean_squared_error(replicates, error, table.direct.size)
+    return mse, report_replicates(replicates, plan.seed)
 
 
 def error_columns(options: MeasurementError | None) -> list[str]:

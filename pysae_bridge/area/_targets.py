@@ -31,6 +31,11 @@ class Targets:
     are_totals: bool
 
 
+def is_total(indicator: str) -> bool:
+    """Whether areas add up plainly: "total", or "total:OUTCOME" in a result of several outcomes."""
+    return indicator.partition(":")[0] == "total"
+
+
 def read_targets(
     target: Any, available: list[str], chosen: str | Sequence[str] | None, region: str | None
 ) -> dict[str, Targets]:
@@ -61,7 +66,7 @@ def read_targets(
             "benchmarked. Name the other indicators in indicators=."
         )
     return {
-        name: _targets(part, region_column, value_column, source == "total")
+        name: _targets(part, region_column, value_column, is_total(source))
         for name, (source, part) in pairs.items()
     }
 

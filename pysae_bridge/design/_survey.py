@@ -120,8 +120,8 @@ def _observed(frame: pl.DataFrame, names: list[str], domain: str | None, missing
         found = "; ".join(f"'{name}' in {where(absent, areas)}" for name, absent in gaps.items())
         warn(
             f"Dropped {(~inside).sum():,} of {frame.height:,} rows of data for missing values: {found}. They "
-            "still count in the design. The weights of the other rows are not raised, so a sum of weighted "
-            "values covers only those.",
+            "still count in the design. The weights of the other rows are not raised, so a total, or a "
+            "Horvitz-Thompson mean, lacks the share of the dropped ones.",
             DataWarning,
         )
     return inside

@@ -104,6 +104,12 @@ def synthetic(
             "`.details['variance']` is a lower limit.",
             EstimateWarning,
         )
+    if (low := (error >= 0) & (error < found.variance)).any():
+        warn(
+            f"The {mse} MSE estimate is below the estimator's own variance in {areas_named(labels, low)}, so "
+            f"the CV and interval there are too small. {advice}; `.details['variance']` is a lower limit.",
+            EstimateWarning,
+        )
     if np.isnan(error).any():
         warn(
             f"The {mse} MSE cannot be estimated in {areas_named(labels, np.isnan(error))}, for want of a "

@@ -31,7 +31,7 @@ class Evaluation(Described):
     domains
         One row per estimator and domain: `truth, n, samples, estimates, intervals, bias, rmse,
         relative_bias, relative_rmse, efficiency, coverage`, and `estimated_rmse`, the root of the mean of
-        the MSEs that the estimator reported.
+        the MSEs that the estimator reported; null if that mean is negative.
     conditional
         The same for each domain at each sample size `n` that it had.
     failures
@@ -123,6 +123,6 @@ def _cells(name: str, scores: Scores, truth: np.ndarray, labels: pl.Series) -> p
         "relative_rmse": scores.relative_rmse,
         "efficiency": scores.efficiency,
         "coverage": scores.coverage,
-        "estimated_rmse": np.sqrt(scores.estimated_mse),
+        "estimated_rmse": np.sqrt(np.where(scores.estimated_mse >= 0, scores.estimated_mse, np.nan)),
     }
     return pl.DataFrame(columns, nan_to_null=True)

@@ -171,3 +171,8 @@ def test_step_prints_its_path_and_keeps_to_its_scope(capsys):
 def test_bad_input_is_named(call, message):
     with pytest.raises(sb.InputError, match=message):
         call()
+
+
+def test_the_robust_spatial_bootstrap_says_that_its_draws_are_not_those_of_r():
+    with pytest.warns(sb.EstimateWarning, match="only within Monte Carlo error"):
+        fh(method="reblup", correlation="spatial", corMatrix=RING, MSE=True, mse_type="boot", B=2)

@@ -233,3 +233,13 @@ def test_measurement_error_undoes_the_attenuation_of_a_slope():
     assert abs(slope["estimate"] - 2) < 3 * slope["std_error"] < 0.2
     with pytest.warns(sb.EstimateWarning, match="all the spread"):
         fit(table.with_columns(x_v=5.0), method=sb.MeasurementError({"x": "x_v"}), mse=None)
+
+
+def test_the_robust_mse_is_corrected_upwards_and_few_areas_are_named():
+    def mse(kind):
+        with pytest.warns(sb.EstimateWarning, match="MSE of a robust fit is too low"):
+            return column(fit(areas(), method="robust", mse=kind, replicates=60, seed=1), "mse").mean()
+
+    # The same draws; the robust area variance is biased downwards, and so is g1.
+    assert 1.05 < mse(sb.Bootstrap(bias_corrected=True)) / mse("bootstrap") < 1.4
+    assert not fit(areas(120), method="robust").warnings

@@ -215,3 +215,8 @@ def test_stepwise_compares_all_models_on_the_same_areas():
             seed=1,
         )
     assert (result.formula, result.estimates.height) == ("~ x", 39)
+
+
+def test_totals_of_one_of_several_outcomes_add_up_plainly():
+    result = sb.Result(title="Totals", estimates=RESULT.estimates.with_columns(indicator=pl.lit("total:y")))
+    assert sb.benchmark(result, 500).estimates["estimate"].sum() == pytest.approx(500)

@@ -268,3 +268,26 @@ def test_a_term_that_means_cannot_give_is_refused(survey, units, formula):
 def test_bad_input(survey, units, keep, formula, options, message):
     with pytest.raises(sb.InputError, match=message):
         sb.greg(formula, survey.filter(keep), population=units, **{**DESIGN, **options})
+
+
+def test_an_mse_below_the_variance_is_named(simple, units):
+    direct = sb.direct("y", simple, **SIMPLE).estimates.row(0, named=True)
+    # A domain a little over one standard error from the rest has a simplified MSE just above 0.
+    own, rest = pl.col("domain") == "A", simple.filter(pl.col("domain") != "A")
+    shift = rest["y"].mean() - direct["estimate"] + 1.01 * direct["mse"] ** 0.5 * simple.height / rest.height
+    moved = simple.with_columns(pl.col("y") + own * shift)
+    with pytest.warns(sb.EstimateWarning, match=r"below the estimator's own variance in .*'A'"):
+        sb.synthetic("y ~ 1", moved, population=units, mse="simplified", **SIMPLE)
+
+
+def test_calibration_gives_a_wholly_sampled_domain_an_error(units):
+    whole, rest = units.filter(domain="A"), units.filter(pl.col("domain") != "A")
+    sample = pl.concat(
+        [whole.with_columns(h=0, N=whole.height), rest.sample(200, seed=1).with_columns(h=1, N=rest.height)]
+    )
+    options = {"population": units, "strata": "h", **SIMPLE}
+    exact = sb.greg("y ~ x", sample, **options).estimates.row(0, named=True)
+    moved = sb.greg("y ~ x", sample, method="calibrated", **options).estimates.row(0, named=True)
+
+    assert (exact["estimate"], exact["mse"]) == (pytest.approx(whole["y"].mean()), 0)
+    assert 1e-3 < abs(moved["estimate"] - whole["y"].mean()) < 3 * moved["mse"] ** 0.5

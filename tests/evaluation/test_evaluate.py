@@ -185,3 +185,11 @@ def test_the_example_repeats_hidiroglous_design():
     assert result.table["estimator"].n_unique() == 8
     assert result.table["missing_estimates"].sum() == 0
     assert "of 28 pairs are in his order" in example["compare"](result.table)
+
+
+def test_the_estimated_rmse_counts_every_reported_mse(units):
+    def guess(sample):
+        return {"domain": [0, 1], "estimate": [20.0, 21.0], "mse": [4.0, -1.0]}
+
+    scores = study(units, {"guess": guess}, samples=2).domains.filter(estimator="guess")
+    assert scores["estimated_rmse"].to_list() == [2.0, None, None, None]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -62,3 +64,20 @@ def robust_accuracy(prediction: RobustPrediction, design: np.ndarray) -> tuple[n
     mse = fit.area_variance + quadratic_rows(design, covariance)
     mse[prediction.sampled] = own
     return mse, covariance
+
+
+def robust_bootstrap_mse(
+    prediction: RobustPrediction, replicates: Iterable[Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """E (estimate* - truth*)^2, and that plus g1 - E g1*, which undoes the bias of g1 at the estimated A.
+
+    Each replicate has a `truth`, and a `RobustPrediction` as its `fit`. The correction is that of Butar and
+    Lahiri (2003); it can make the MSE negative.
+    """
+    squares, leading, count = np.zeros_like(prediction.estimate), np.zeros_like(prediction.estimate), 0
+    for each in replicates:
+        squares += (each.fit.estimate - each.truth) ** 2
+        leading += each.fit.leading
+        count += 1
+    used = count or np.nan
+    return squares / used, (squares - leading) / used + prediction.leading

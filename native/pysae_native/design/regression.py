@@ -120,7 +120,6 @@ class Synthetic:
 
     estimate: np.ndarray
     variance: np.ndarray
-    direct: DomainEstimate  # N times the Hájek mean
     unbiased: np.ndarray
     simplified: np.ndarray
     averaged: np.ndarray
@@ -129,7 +128,7 @@ class Synthetic:
 def synthetic(fit: Regression, *, predictive: bool, classes: np.ndarray) -> Synthetic:
     """X_d' b, or in predictive form Σ y over the sample plus x'b over the rest (Hidiroglou, eq. 2.5-2.16).
 
-    With s this estimate and t the direct one, the MSE estimators of Chauvet's course are
+    With s this estimate and t N times the Hájek mean, the MSE estimators of Chauvet's course are
 
         unbiased    (s - t)² - v(s - t) + v(s)
         simplified  (s - t)² - v(t)
@@ -159,4 +158,4 @@ def synthetic(fit: Regression, *, predictive: bool, classes: np.ndarray) -> Synt
         np.where(exact, 0.0, value)
         for value in (variance, unbiased, distance - direct.variance, size**2 * mean_mse[classes])
     )
-    return Synthetic(estimate, variance, direct, unbiased, simplified, averaged)
+    return Synthetic(estimate, variance, unbiased, simplified, averaged)

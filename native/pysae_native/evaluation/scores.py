@@ -27,13 +27,13 @@ class Scores:
     sample_size: np.ndarray  # the mean over the cell's samples
     samples: np.ndarray
     estimates: np.ndarray  # samples that gave an estimate; bias and MSE are means over these
-    intervals: np.ndarray  # samples that gave an interval; coverage and estimated MSE are means over these
+    intervals: np.ndarray  # samples that gave an interval; coverage is a mean over these
     bias: np.ndarray
     mse: np.ndarray
     relative_bias: np.ndarray
     relative_rmse: np.ndarray
     coverage: np.ndarray
-    estimated_mse: np.ndarray
+    estimated_mse: np.ndarray  # the mean of those reported, negative ones too
     paired_mse: np.ndarray  # over the samples in which both this estimator and the baseline gave an estimate
     baseline_mse: np.ndarray  # the baseline's, over those same samples
 
@@ -74,7 +74,7 @@ def score(
         relative_bias=divide(bias, truth[cell_domain]),
         relative_rmse=divide(np.sqrt(mse), np.abs(truth[cell_domain])),
         coverage=mean((runs.lower <= truth + slack) & (truth - slack <= runs.upper), interval),
-        estimated_mse=mean(runs.mse, interval),
+        estimated_mse=mean(runs.mse, known & np.isfinite(runs.mse)),
         paired_mse=mean(error**2, paired),
         baseline_mse=mean(baseline_error**2, paired),
     )

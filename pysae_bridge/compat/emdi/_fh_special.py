@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysae_bridge._errors import ConvergenceWarning, DataWarning, InputError, warn
+from pysae_bridge._errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError, warn
 from pysae_bridge._tables import where
 from pysae_bridge.area._correlated import report_fit
 from pysae_bridge.area._solution import (
@@ -187,6 +187,12 @@ def robust_outcome(areas: Areas, settings: Settings, stream: RStream, given: Map
     linear = fit_at(model.direct, model.design, structure, parameters)
     mse = None
     if settings.mse_type == "boot":
+        if spatial:
+            warn(
+                "The draws of the robust spatial bootstrap depend on the signs of eigenvectors, which differ "
+                "between machines. These MSEs agree with R's only within Monte Carlo error.",
+                EstimateWarning,
+            )
         world = replace(linear, synthetic=fit.synthetic)
         replicates = Replicates(world, _eigen_draws(fit, stream), settings.replicates, refit=refit)
         mse = bootstrap_mse(replicates).mse

@@ -207,9 +207,16 @@ def _sample(data: Any, *, drop: bool, **arguments: Any) -> pl.DataFrame:
     frame = None if data is None else as_frame(data)
     table = as_frame({name: vector(value, name, frame) for name, value in arguments.items()}, "the sample")
     domain = "dom" if "dom" in arguments else None
-    return complete_rows(
+    complete = complete_rows(
         table, arguments, missing="drop" if drop else "error", domain=domain, remedy="Fill them in."
     )
+    if "sweight" in arguments and complete.height < table.height:
+        warn(
+            "As in R, the weights of the other rows are not raised, so the means lack the share of the "
+            "dropped ones. pysae_bridge.direct divides by the sum of the weights that remain.",
+            DataWarning,
+        )
+    return complete
 
 
 def _sorted(value: Any, argument: str) -> pl.DataFrame:
