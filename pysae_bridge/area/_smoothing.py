@@ -79,6 +79,8 @@ def smooth_variances(
         predictors = data.estimates.with_columns(data.details.get_columns())
     else:
         direct, predictors = _from_table(as_frame(data), domain, estimate, variance, sample_size)
+    if "n" not in predictors.columns and "n" in parse_formula(formula, response=False).covariate_columns:
+        raise InputError(f"formula={formula!r} uses the sample sizes. Name their column in sample_size=.")
     model = parse_formula(formula, predictors, response=False)
     if model.response is not None:
         raise InputError(f"formula={formula!r} must have no left side. Write it as in '~ log(n)'.")

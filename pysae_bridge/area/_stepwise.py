@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -154,6 +155,7 @@ def stepwise(
     >>> chosen.formula
     '~ employed'
     """
+    _check_options(options)
     criterion = choice("criterion", criterion, ("aic", "bic", "kic", *_BOOTSTRAP_CRITERIA))
     direction = choice("direction", direction, ("both", "backward", "forward"))
     count = whole_number("replicates", replicates, at_least=1) if criterion in _BOOTSTRAP_CRITERIA else 0
@@ -200,6 +202,14 @@ def stepwise(
         orient="row",
     )
     return StepwiseResult(**fields, steps=steps)
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    known = inspect.signature(fay_herriot).parameters
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"stepwise has no option {listing(unknown)}.{did_you_mean(unknown[0], known)}")
+    if "domain" not in options:
+        raise InputError("stepwise needs domain=, the column of area labels.")
 
 
 def _within(direct: Result, labels: pl.Series) -> Result:

@@ -247,6 +247,8 @@ def _join_direct(
     indicator = _pick_indicator(outcome, direct)
     rows, sources = direct.estimates, {_DIRECT: "estimate", _VARIANCE: "mse", _SIZE: "n"}
     if (exact := pl.Series(direct._exact)).any():
+        if exact.all():
+            raise InputError("Every area of direct was wholly sampled, so its estimates need no model.")
         rows = rows.with_columns(pl.when(exact).then("estimate").alias(_EXACT))
         rows = rows.with_columns(pl.when(exact).then(np.nan).otherwise("estimate").alias("estimate"))
         sources[_EXACT] = _EXACT

@@ -220,3 +220,12 @@ def test_stepwise_compares_all_models_on_the_same_areas():
 def test_totals_of_one_of_several_outcomes_add_up_plainly():
     result = sb.Result(title="Totals", estimates=RESULT.estimates.with_columns(indicator=pl.lit("total:y")))
     assert sb.benchmark(result, 500).estimates["estimate"].sum() == pytest.approx(500)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"variance": "v"}, "needs domain="), ({"domain": "area", "varianc": "v"}, "Did you mean 'variance'")],
+)
+def test_stepwise_names_a_wrong_option(options, message):
+    with pytest.raises(sb.InputError, match=message):
+        sb.stepwise("y ~ x", TABLE, **options)
