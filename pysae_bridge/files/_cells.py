@@ -11,6 +11,7 @@ import polars as pl
 from pysae_bridge._errors import DataWarning, warn
 from pysae_bridge.files._numbers import MISSING_NUMBERS, SPREADSHEET_ERRORS, is_number, plain_digits
 from pysae_bridge.files._options import ReadOptions
+from pysae_bridge.files._text import tidy_text
 
 # Text that a spreadsheet would take for a formula. Our CSV files put an apostrophe before it.
 FORMULA_START = r"'*[=+\-@]"
@@ -67,7 +68,8 @@ class CellTyper:
 
     def _numbers(self, values: pl.Series, present: pl.Series) -> pl.Series | None:
         sample = present.head(_SAMPLE)
-        bare = sample.str.strip_chars("%$€£ \u00a0")  # 12% is not read as a number, but earns a warning.
+        # 12%, (12) and 12- are not read as numbers, but earn a warning.
+        bare = sample.str.strip_chars("%$€£()-* \u00a0")
         if (is_number(bare, ".") | is_number(bare, ",")).sum() < 0.5 * sample.len():
             return None
         if _any(present, r"^0[0-9]+$|^[0-9]{19,}$") and not _fits_integers(present):
@@ -130,10 +132,7 @@ class CellTyper:
                 'missing_values=["NA"] if it means missing, or missing_values=[] to confirm the label.',
                 DataWarning,
             )
-        values = cells.str.strip_chars()
-        if _any(values, r"[^ -~]"):
-            values = values.str.strip_chars("\0\u200b\ufeff").str.normalize("NFC")
-            values = values.str.replace_all("[\u00a0\u202f]", " ")
+        values = tidy_text(cells)
         if self.quotes_text is not None and values.str.starts_with("'").any():
             values = values.str.replace(f"^'({FORMULA_START})", "${1}")
         return _without(values, {"", *self.missing_text})

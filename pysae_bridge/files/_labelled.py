@@ -59,8 +59,14 @@ def _catalogue_labels(
     for catalogue in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if catalogue.is_file():
             sets = pyreadstat.read_sas7bcat(str(catalogue), encoding=options.encoding)[1].value_labels
-            return {name: sets.get(form.rstrip("0123456789."), {}) for name, form in formats.items()}
+            named = {_format_name(form): labels for form, labels in sets.items()}
+            return {name: named.get(_format_name(form), {}) for name, form in formats.items()}
     return {}
+
+
+def _format_name(form: str) -> str:
+    """A SAS format without its width: `school8.` is `SCHOOL`."""
+    return form.rstrip("0123456789.").upper()
 
 
 def with_value_labels(column: pl.Series, labels: Mapping[Any, str], options: ReadOptions) -> pl.Series:

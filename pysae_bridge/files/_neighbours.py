@@ -13,15 +13,17 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct
-from pysae_bridge._tables import as_frame, as_series, to_numbers
+from pysae_bridge._tables import as_frame, as_series, to_numbers, where
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._layout import ROW_NAMES
 from pysae_bridge.files._options import ReadOptions
 from pysae_bridge.files._read import file_errors, read_with
-from pysae_bridge.files._shapes import SHAPE_SUFFIXES, read_shapes
+from pysae_bridge.files._shapes import holds_shapes, read_shapes
 from pysae_bridge.files._text import as_utf8
 
 _WEIGHT_NAMES = ("weight", "weights", "w")
+# Headers that say which way a link runs, in whatever order the columns stand.
+_PAIR_NAMES = (("domain", "neighbour"), ("domain", "neighbor"), ("from", "to"), ("focal", "neighbor"))
 
 
 def read_neighbours(
@@ -64,15 +66,14 @@ def read_neighbours(
     contiguity = choice("contiguity", contiguity, ("queen", "rook"))
     given = None if labels is None else as_series(labels, "labels")
     path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-    if (
-        path.lower().endswith(SHAPE_SUFFIXES)
-        or type(source).__name__ == "GeoDataFrame"
-        or (domain is not None and path.lower().endswith((".zip", ".parquet")))
-    ):
+    if holds_shapes(path) or type(source).__name__ == "GeoDataFrame":
         return _from_polygons(source, domain, layer, contiguity)
     if path.lower().endswith(".gal"):
         return _from_gal(ReadOptions(name=path), given)
     table = _read_table(path) if path else _as_table(source)
+    table = _in_order(table)
+    if table.is_empty():
+        raise InputError("neighbours has no rows. List at least one pair of neighbours.")
     if given is not None or _is_matrix(table):
         return _from_matrix(table, given)
     return _from_pairs(table)
@@ -95,8 +96,26 @@ def _as_table(source: Any) -> pl.DataFrame:
     return as_frame(source, "neighbours")
 
 
+def _in_order(table: pl.DataFrame) -> pl.DataFrame:
+    """The columns of a list whose header names them, without any remarks; a matrix with its labels first."""
+    names = {name.lower(): name for name in table.columns}
+    for pair in _PAIR_NAMES:
+        if set(pair) <= set(names):
+            others = [name for key, name in names.items() if key not in pair]
+            weights = [name for name in others if name.lower() in _WEIGHT_NAMES]
+            # A column that holds a number may be the weights under another name, so it is not dropped.
+            figures = [name for name in others if label_text(table[name]).cast(float, strict=False).count()]
+            return table[[names[pair[0]], names[pair[1]], *(weights or figures)]]
+    texts = [name for name, dtype in table.schema.items() if not dtype.is_numeric()]
+    if table.width == table.height + 1 > 4 and len(texts) == 1 and texts[0] not in table[texts[0]].to_list():
+        return table[[texts[0], *(name for name in table.columns if name != texts[0])]]
+    return table
+
+
 def _is_matrix(table: pl.DataFrame) -> bool:
     """A table of two or three columns is a list of pairs, unless its labels or its diagonal say otherwise."""
+    if tuple(name.lower() for name in table.columns[:2]) in _PAIR_NAMES:
+        return False
     if table.width == table.height + 1 and set(label_text(table.to_series())) == set(table.columns[1:]):
         return True
     if table.shape == (3, 3) and all(dtype.is_numeric() for dtype in table.dtypes):
@@ -184,8 +203,11 @@ def _from_pairs(table: pl.DataFrame) -> pl.DataFrame:
             "areas. Add a header row, such as domain,neighbour."
         )
     weights = to_numbers(table.to_series(2)) if table.width == 3 else np.ones(table.height)
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise InputError(f"The weights in column '{table.columns[2]}' must be finite and not negative.")
+    if (invalid := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise InputError(
+            f"The weight in column '{table.columns[2]}' is missing, infinite or negative in "
+            f"{where(invalid, first)}. Correct it, or remove the pair."
+        )
     areas = index_labels(both)
     rows, columns = areas.codes.reshape(2, -1)[:, weights > 0]
     if table.width == 2:

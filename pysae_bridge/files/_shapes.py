@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import io
+import json
 import os
+import re
+import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +19,10 @@ from pysae_bridge._errors import InputError, listing
 from pysae_bridge._labels import label_column
 from pysae_bridge._tables import as_series, require_columns
 from pysae_bridge.files._extras import require
+from pysae_bridge.files._options import ReadOptions
+from pysae_bridge.files._text import as_utf8, tidy_text
 
-SHAPE_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".shp.zip", ".fgb", ".geoparquet")
+_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".shp.zip", ".fgb", ".geoparquet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,18 @@ class Shapes:
     @property
     def in_degrees(self) -> bool:
         return bool(self.crs and self.crs.is_geographic)
+
+
+def holds_shapes(path: str) -> bool:
+    """Whether a file has boundaries. A Parquet or zip file may hold either those or a plain table."""
+    file = Path(path).expanduser()
+    with suppress(OSError, zipfile.BadZipFile, pl.exceptions.PolarsError):  # Its reader will say why.
+        if file.suffix.lower() == ".parquet" and file.is_file():
+            return "geo" in pl.read_parquet_metadata(file)
+        if file.suffix.lower() == ".zip":
+            with zipfile.ZipFile(file) as archive:
+                return any(name.lower().endswith(_SUFFIXES) for name in archive.namelist())
+    return path.lower().endswith(_SUFFIXES)
 
 
 def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Shapes:
@@ -53,7 +72,10 @@ def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Sh
             f"Set domain to the column of the shapes that labels the areas: {listing(names, 12)}."
         )
     require_columns(names, [domain], "domain", "the table of shapes")
-    labels = label_column(as_series(table[domain], domain).to_frame(), domain, table="the shapes")
+    labels = as_series(table[domain], domain)
+    if labels.dtype == pl.String and table is not source:
+        labels = tidy_text(labels).replace("", None)  # As in a table that is read from a file.
+    labels = label_column(labels.to_frame(), domain, table="the shapes")
     geometry = table.geometry
     polygonal = (
         geometry.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"]) & ~geometry.is_empty
@@ -70,15 +92,36 @@ def _read_file(geopandas: Any, path: str | os.PathLike[str], layer: str | None) 
     file = Path(path).expanduser()
     if not file.exists():  # This also keeps GDAL from fetching an address.
         raise InputError(f"The file '{os.fspath(path)}' does not exist.")
+    shapely = require("shapely", "maps")
     try:
+        if file.suffix.lower() in (".geojson", ".json") and layer is None:
+            return _read_geojson(geopandas, file)
         if file.suffix.lower() in (".parquet", ".geoparquet"):
             return geopandas.read_parquet(file)
         layers = geopandas.list_layers(file).dropna(subset="geometry_type")["name"].tolist()
         if layer in layers or (layer is None and len(layers) <= 1):
             return geopandas.read_file(file, layer=layer or next(iter(layers), None))
-    except (RuntimeError, ValueError, OSError) as error:
-        raise InputError(
-            f"Cannot read the shapes in '{os.fspath(path)}': {error} A shapefile needs its .dbf and .shx "
-            "files beside it."
-        ) from error
+    except (RuntimeError, ValueError, OSError, shapely.errors.ShapelyError) as error:
+        cause = re.sub(r"'/vsimem/[^']*'", "it is", str(error)).partition(";")[0].rstrip(".")
+        remedy = (
+            "A shapefile needs its .dbf and .shx files beside it."
+            if file.suffix.lower() == ".shp"
+            else "Export it again, as GeoJSON in UTF-8 or as a GeoPackage."
+        )
+        raise InputError(f"Cannot read the shapes in '{os.fspath(path)}': {cause}. {remedy}") from error
     raise InputError(f"'{os.fspath(path)}' has the layers {listing(layers, 12)}. Choose one with layer=.")
+
+
+def _read_geojson(geopandas: Any, file: Path) -> Any:
+    """GeoJSON is UTF-8 by its standard, but an editor on Windows may have saved it otherwise."""
+    try:
+        text = as_utf8(file.read_bytes(), ReadOptions(name=file.name))
+    except InputError as error:
+        raise ValueError("it is not UTF-8, UTF-16 or Windows-1252 text") from error
+    table = geopandas.read_file(io.BytesIO(text))
+    # GDAL passes over a damaged feature without a word.
+    if len(re.findall(rb'"geometry"\s*:', text)) > len(table):
+        listed = len(json.loads(text).get("features", ()))
+        if listed > len(table):
+            raise ValueError(f"only {len(table)} of its {listed} features are valid")
+    return table

@@ -11,6 +11,8 @@ import re
 import zipfile
 import zlib
 
+import polars as pl
+
 from pysae_bridge.files._options import ReadOptions
 
 _MARKS = (
@@ -75,6 +77,15 @@ def as_utf8(data: bytes, options: ReadOptions) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
+
+
+def tidy_text(cells: pl.Series) -> pl.Series:
+    """Without what cannot be seen: spaces at either end, hard spaces, and a second way to write an accent."""
+    values = cells.str.strip_chars()
+    if not values.str.contains(r"[^ -~]").any():
+        return values
+    values = values.str.strip_chars("\0\u200b\ufeff").str.normalize("NFC")
+    return values.str.replace_all("[\u00a0\u202f]", " ")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -136,6 +136,7 @@ def test_broken_files_are_explained(read, content, message):
             "about 4",
             {"text": ["v"]},
         ),
+        (["(1.5)", "2.5-", "(3.5)"], "read as text", "(3.5)", {"text": ["v"]}),
         (["15%", "25%"], "read as text", "25%", {"text": ["v"]}),
         (["1.5", "2.5", "-"], "missing_values", "-", {"missing_values": ["-"]}),
         (["1.5", "#DIV/0!"], "spreadsheet error", None, {"missing_values": ["#DIV/0!"]}),

@@ -1,4 +1,4 @@
-"""Excel, Parquet, R, Stata and SPSS keep labels, level order and missing values."""
+"""Excel, Parquet, R, Stata, SPSS and SAS keep labels, level order and missing values."""
 
 import datetime
 import math
@@ -121,6 +121,14 @@ def test_value_labels(suffix, tmp_path):
     assert sb.read_table(path, value_labels=False)["school"].to_list() == [3, 1, None]
 
 
+def test_a_sas_data_set_and_its_catalogue():
+    pytest.importorskip("pyreadstat")
+    table = sb.read_table(SAMPLES / "areas.sas7bdat")
+    assert table["school"].dtype == pl.Enum(["low", "mid", "high"])
+    # The second y is the special missing value .A.
+    assert table.rows() == [("007", "high", 1 / 3), (None, "low", None), ("é", None, -2.5)]
+
+
 def test_declared_missing_values(tmp_path):
     pyreadstat = pytest.importorskip("pyreadstat")
     pyreadstat.write_sav(
@@ -142,7 +150,16 @@ def test_damaged_and_missing_files(suffix, tmp_path):
         sb.read_table(path)
 
 
-def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(sb.InputError, match=r'pip install "\.\[formats\]"'):
-        sb.read_table(SAMPLES / "areas.rds")
+@pytest.mark.parametrize(
+    ("module", "extra", "call"),
+    [
+        ("rdata", "formats", lambda: sb.read_table(SAMPLES / "areas.rds")),
+        ("pyreadstat", "formats", lambda: sb.read_table(SAMPLES / "areas.sas7bdat")),
+        ("geopandas", "maps", lambda: sb.read_neighbours("areas.gpkg", domain="id")),
+    ],
+    ids=["rdata", "pyreadstat", "geopandas"],
+)
+def test_a_missing_extra_is_named(monkeypatch, module, extra, call):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(sb.InputError, match=rf'pip install "\.\[{extra}\]"'):
+        call()
