@@ -83,7 +83,7 @@ def cv(view: View, palette: Palette = PALETTE, *, measure: str = "cv") -> Figure
         dots(ax, beyond, np.full(beyond.size, top), MUTED, marker="^", clip_on=False, label=name)
         ax.set_ylim(top=top)
     axis = "Coefficient of variation" if measure == "cv" else "Mean squared error"
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, ax.get_ylim()[1] * (1 if beyond.size else 1.05))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if measure == "cv":
         ax.yaxis.set_major_formatter(tick_format(percent=True))

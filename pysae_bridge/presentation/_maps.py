@@ -135,17 +135,21 @@ def choropleth(
         ax.add_collection(PathCollection(paths, linewidth=width, rasterized=len(outlines) > 2000, **style))
 
     name = _NAMES.get(value, value.replace("_", " ").capitalize())
+    dark = np.zeros_like(known)
     if known.any():
         norm, extend = _scale(values[known], limits)
         scale = ScalarMappable(
             norm, colours or colormaps["OrRd" if "cv" in value or value == "mse" else "YlGnBu"]
         )
-        draw(known, facecolor=scale.to_rgba(values[known]), edgecolor=MUTED)
+        fills = scale.to_rgba(values[known])
+        dark[known] = fills[:, :3] @ [0.3, 0.59, 0.11] < 0.5
+        draw(known, facecolor=fills, edgecolor=MUTED)
         if bar:
             ticks = tick_format(percent=value.endswith("cv"))
             key = figure.colorbar(scale, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks)
             key.ax.spines[:].set_visible(False)
             key.ax.tick_params(labelsize=9, colors=MUTED, labelcolor=INK)
+    close = 2 if len(outlines) <= 200 else 5  # A small area would slip between wide lines.
     suppressed = flags == "suppress"
     overlays: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (
@@ -156,14 +160,16 @@ def choropleth(
         (
             known & (flags == "caution"),
             "caution",
-            {"facecolor": "none", "hatch": "//", "edgecolor": "#52606d"},
+            {"facecolor": "none", "hatch": "/" * close, "edgecolor": "#52606d"},
         ),
-        (known & suppressed, "suppress", {"facecolor": "none", "hatch": "xx", "edgecolor": INK}),
+        (known & suppressed, "suppress", {"facecolor": "none", "hatch": "x" * close, "edgecolor": INK}),
         (~known & suppressed, "suppressed", {"facecolor": "#bcc3ca", "edgecolor": MUTED}),
     ]
     for chosen, _, style in overlays:
-        if chosen.any():
-            draw(chosen, **style)
+        # Grey hatching cannot be seen on a dark colour.
+        for part, lines in ((chosen & ~dark, {}), (chosen & dark, {"edgecolor": "white"})):
+            if part.any():
+                draw(part, **style | lines)
     add_legend(figure, [Patch(label=label, **style) for chosen, label, style in overlays if chosen.any()])
 
     margin = 0.01 * max(right - left, top - bottom)

@@ -36,6 +36,9 @@ def finite(table: pl.DataFrame, *names: str) -> pl.DataFrame:
 def standardised(fit: Fit) -> dict[str, np.ndarray]:
     """Errors and effects that should be normal. With an area variance of 0 there are no effects to show."""
     parts = {"Errors": fit.residuals, "Area effects": fit.effects}
+    observed = finite(fit.residuals, "fitted", "residual").select(pl.col("fitted") + pl.col("residual"))
+    if observed.height and observed.to_series().round(9).is_in([0.0, 1.0]).all():
+        del parts["Errors"]  # Those of a yes/no outcome are not normal under any model.
     values = {name: finite(table, "standardised")["standardised"].to_numpy() for name, table in parts.items()}
     return {name: part for name, part in values.items() if part.size > 1 and np.ptp(part) > 0}
 
@@ -55,6 +58,7 @@ def qq(fit: Fit, palette: Palette = PALETTE) -> Figure:
         ax.fill_between(expected, *band, color=MUTED, alpha=0.15, linewidth=0, label="95% band, pointwise")
         ax.plot(expected, centre + scale * expected, color=palette.direct, linewidth=1.3, label="normal")
         dots(ax, expected, np.sort(values)[rank - 1], palette.model, among=min(count, 500))
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         label_axes(ax, f"{name} ({count:,})", "Normal quantile", "Standardised value")
     add_legend(figure)
     return figure

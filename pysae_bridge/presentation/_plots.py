@@ -6,12 +6,13 @@ import os
 from typing import Any
 
 import numpy as np
+import polars as pl
 from matplotlib.figure import Figure
 
 from pysae_bridge._errors import InputError, choice, listing
 from pysae_bridge._results import Fit, Result
 from pysae_bridge.presentation import _estimate_plots, _model_plots
-from pysae_bridge.presentation._figure import saved
+from pysae_bridge.presentation._figure import label_axes, saved
 from pysae_bridge.presentation._flags import PublicationRules, read_rules
 from pysae_bridge.presentation._view import View, choose_view, full_table
 
@@ -60,6 +61,41 @@ def model_kinds(fit: object) -> list[str]:
     return [kind for kind in MODEL_PLOTS if possible[kind]]
 
 
+def fit_behind(subject: object) -> Fit | None:
+    """A fit itself, or the model that made a prediction."""
+    fit = subject if isinstance(subject, Fit) else getattr(subject, "model", None)
+    return fit if isinstance(fit, Fit) else None
+
+
+def by_outcome(fit: Fit) -> dict[str, Fit]:
+    """The residuals and effects of each outcome of a multivariate fit. Any other fit is one unnamed part."""
+    if "indicator" not in fit.residuals.columns or fit.residuals["indicator"].n_unique() < 2:
+        return {"": fit}
+
+    def rows(table: pl.DataFrame, outcome: str) -> pl.DataFrame:
+        return table.filter(pl.col("indicator") == outcome) if "indicator" in table.columns else table
+
+    return {
+        outcome: Fit(
+            title=fit.title,
+            coefficients=fit.coefficients,
+            variance_components=fit.variance_components,
+            converged=fit.converged,
+            residuals=rows(fit.residuals, outcome),
+            effects=rows(fit.effects, outcome),
+        )
+        for outcome in fit.residuals["indicator"].unique(maintain_order=True)
+    }
+
+
+def diagnostic(kind: str, fit: Fit, outcome: str) -> Figure:
+    """One of the `MODEL_PLOTS` for a part of `by_outcome`."""
+    figure = MODEL_PLOTS[kind](fit)
+    for ax in figure.axes if outcome else ():
+        label_axes(ax, f"{ax.get_title('left')}: {outcome}", ax.get_xlabel(), ax.get_ylabel())
+    return figure
+
+
 def plot_result(
     result: Result,
     kind: str | None = None,
@@ -79,9 +115,13 @@ def plot_result(
     view = choose_view(
         table, rules, indicator=indicator, period=period, level=level, every_period=kind == "series"
     )
-    kind = _possible(kind, estimate_kinds(view) + model_kinds(result))
-    if kind in MODEL_PLOTS and isinstance(result, Fit):
-        return plot_fit(result, kind, path=path)
+    fit = fit_behind(result)
+    kind = _possible(kind, estimate_kinds(view) + model_kinds(fit))
+    if kind in MODEL_PLOTS and fit is not None:
+        parts = by_outcome(fit)
+        outcome = view.rows["indicator"][0] if view.rows["indicator"][0] in parts else next(iter(parts))
+        _possible(kind, model_kinds(parts[outcome]))
+        return saved(diagnostic(kind, parts[outcome], outcome), path)
     return saved(ESTIMATE_PLOTS[kind](view), path)
 
 

@@ -22,7 +22,14 @@ from pysae_bridge.presentation._figure import as_png
 from pysae_bridge.presentation._flags import FLAGS, PublicationRules, read_rules
 from pysae_bridge.presentation._maps import choropleth, matching_level
 from pysae_bridge.presentation._page import TEMPLATES, write_page
-from pysae_bridge.presentation._plots import ESTIMATE_PLOTS, MODEL_PLOTS, estimate_kinds, model_kinds
+from pysae_bridge.presentation._plots import (
+    ESTIMATE_PLOTS,
+    by_outcome,
+    diagnostic,
+    estimate_kinds,
+    fit_behind,
+    model_kinds,
+)
 from pysae_bridge.presentation._view import choose_view, full_table
 
 _MOST_ROWS = 20_000  # In all the tables of estimates together; a browser is slow with more.
@@ -71,11 +78,15 @@ def write_report(
     if result is None and (shapes is not None or rules is not None):
         raise InputError("A fit has no estimates to map or flag. Predict first, and report on that result.")
     # A prediction is reported together with the model that made it.
-    fit = subject if isinstance(subject, Fit) else getattr(subject, "model", None)
-    fit = fit if isinstance(fit, Fit) else None
+    fit = fit_behind(subject)
     facts, tables, warnings = dict(subject.facts), subject._tables(), list(subject.warnings)
     if fit is not None:
-        facts = {**fit.facts, **facts, "converged": fit.converged, "on a boundary": fit.on_boundary}
+        # The model and the prediction each have a method, for one.
+        own = {
+            f"{name} of the fit" if facts.get(name, fact) != fact else name: fact
+            for name, fact in fit.facts.items()
+        }
+        facts = {**own, **facts, "converged": fit.converged, "on a boundary": fit.on_boundary}
         tables, warnings = {**fit._tables(), **tables}, [*fit.warnings, *warnings]
 
     sections, precision = [], None
@@ -100,9 +111,11 @@ def write_report(
         warnings=warnings,
         facts=[(name, display(fact)) for name, fact in facts.items()],
         tables=[(name, _table(table, 500)) for name, table in tables.items() if not table.is_empty()],
-        diagnostics=[_picture(MODEL_PLOTS[kind](fit), _CAPTIONS[kind]) for kind in model_kinds(fit)]
-        if fit
-        else [],
+        diagnostics=[
+            _picture(diagnostic(kind, part, outcome), _CAPTIONS[kind])
+            for outcome, part in list(by_outcome(fit).items() if fit else ())[:_MOST_ILLUSTRATED]
+            for kind in model_kinds(part)
+        ],
         precision=precision is not None and _table(precision, 500, shared_decimals=True),
         gain=precision is not None and "MSE ratio" in precision.columns,
         rules=rules and rules.describe(),

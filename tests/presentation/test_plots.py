@@ -62,6 +62,26 @@ def test_qq_and_influence(result):
     assert result.plot("influence").axes[0].texts[0].get_text().replace(r"\$", "$") == largest
 
 
+def test_diagnostics_keep_outcomes_apart(result):
+    residuals = result.residuals.with_columns(indicator=pl.Series(["mean"] * 4 + ["other"] * 6))
+    ax = dataclasses.replace(result, residuals=residuals).plot("qq").axes[0]
+    assert ax.get_title("left") == "Errors (4): mean"
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), residuals["standardised"][:4].sort())
+
+
+def test_the_errors_of_a_yes_no_outcome_are_not_held_against_the_normal(result):
+    residuals = result.residuals.with_columns(fitted=0.3, residual=pl.Series([0.7, -0.3] * 5))
+    (ax,) = dataclasses.replace(result, residuals=residuals).plot("qq").axes
+    assert ax.get_title("left") == "Area effects (10)"
+
+
+def test_a_prediction_draws_the_diagnostics_of_its_model():
+    country = sb.example_data()
+    model = sb.nested_error("log(income) ~ age", country.survey, domain="district")
+    figure = model.predict_means(country.districts, size="households").plot("qq")
+    assert figure.axes[0].get_title("left") == f"Errors ({country.survey.height:,})"
+
+
 def test_indicators_periods_and_levels(result):
     parts = [
         result.estimates.head(size).with_columns(

@@ -68,9 +68,7 @@ def _lines(script: Path, source: bytes) -> list[str]:
     except InputError:
         text = "\0"
     if "\0" in text:
-        raise InputError(
-            f"The script '{script}' is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8."
-        )
+        raise InputError(f"'{script}' is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8.")
     return text.split("\n")
 
 

@@ -62,9 +62,7 @@ def shows_only(call: CapturedCall) -> bool:
 
 def why_not_replayed(call: CapturedCall, sources: list[CapturedCall]) -> str:
     if call.name in ("step", "formula") and any(source.coded_formula for source in sources):
-        return (
-            f"It needs the terms of the formula of call {sources[0].number}, which we have only as columns."
-        )
+        return f"It needs the terms in the formula of call {sources[0].number}, which R made into columns."
     return call.obstacle or _NOT_REPLAYED.get(call.name.replace(".", "_"), "")
 
 
