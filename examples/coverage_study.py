@@ -19,7 +19,7 @@ import polars as pl
 import pysae_bridge as sb
 
 INDICATORS = ("mean", "head_count", "poverty_gap", "gini", "median")
-AREAS, SAMPLED, VILLAGES, HOUSEHOLDS = 80, 60, 10, 20  # villages an area, households a village
+AREAS, SAMPLED, VILLAGES, HOUSEHOLDS = 120, 60, 10, 20  # villages an area, households a village
 
 
 @dataclass(frozen=True)

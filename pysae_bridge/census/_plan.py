@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, InputError, listing, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, listing, warn
 from pysae_bridge._labels import Domains, label_column, require_distinct
 from pysae_bridge._tables import numeric_column
 from pysae_bridge.census._indicators import MedianShare, ignoring_weights
@@ -41,6 +42,7 @@ def make_plan(model: NestedErrorModel, census: Any, request: Request) -> Plan:
     """Check the census and count it; nothing is coded yet."""
     survey, sample = model._survey, model._fit.sample
     survey_ids = _survey_ids(model, request.household_id)
+    _check_response(survey.response, survey.frame.columns, request)
     source, level_columns = _open(model, census, request)
     classes = tabulate(source, [request.domain, *filter(None, [request.cluster]), *level_columns])
     sampled = survey_places(survey, sample)
@@ -75,6 +77,17 @@ def make_plan(model: NestedErrorModel, census: Any, request: Request) -> Plan:
     return Plan(
         source, Loader(coder, fields, layout), levels, sampled, weights, weights if estimated_line else None
     )
+
+
+def _check_response(response: str, columns: list[str], request: Request) -> None:
+    """A transformation written in the formula is not undone, which is rarely what a poverty map wants."""
+    if response not in columns and re.search(r"\b(log\w*|sqrt|asinh?)\(|\^", response):
+        warn(
+            f"The model's response is {response}, so the indicators ({', '.join(i.name for i in request.indicators)}) "
+            "and the threshold are on that scale, not on the scale of income. Fit the plain column with "
+            "transform='log' or 'box_cox', which predict undoes.",
+            EstimateWarning,
+        )
 
 
 def _open(model: NestedErrorModel, census: Any, request: Request) -> tuple[Source, list[str]]:

@@ -24,6 +24,7 @@ from pysae_native.indicators.definitions import ENTROPY, LINEAR, Indicator
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
 
+_FEWEST_REPLICATES = 10
 _BOOTSTRAPS = {"bootstrap": "parametric bootstrap", "wild": "wild bootstrap"}
 _ELL_NOTE = "Census EB (method='eb') is now preferred to ELL: it uses what the survey says of each area."
 
@@ -58,6 +59,7 @@ def report(
         lower, upper = interval(estimate, outcome.mse, outcome.count, outcome.scales, request.confidence)
         limits = lower.ravel(), upper.ravel()
     _warn_of_undefined(labels, request.indicators, estimate, outcome)
+    _warn_of_short_run(request, outcome)
 
     placed = survey_groups(model, request, plan)
     n = np.concatenate(
@@ -125,9 +127,9 @@ def _facts(model: NestedErrorModel, request: Request, plan: Plan, outcome: Outco
     if simulated:
         facts |= {"simulated": ", ".join(simulated), "draws": request.draws}
     if request.bootstraps:
-        facts |= {"mse": _BOOTSTRAPS[request.mse], "replicates": outcome.used}
+        facts |= {"MSE": _BOOTSTRAPS[request.mse], "replicates": outcome.used}
     else:
-        facts["mse"] = "variance of the draws" if ell else "none"
+        facts["MSE"] = "variance of the draws" if ell else "none"
     if outcome.mse is not None:
         facts["confidence"] = request.confidence
     if simulated or request.bootstraps:
@@ -164,6 +166,16 @@ def _out_of_range(model: NestedErrorModel, outcome: Outcome, draws: int) -> dict
     return {f"households {side} the transformation's range": count}
 
 
+def _warn_of_short_run(request: Request, outcome: Outcome) -> None:
+    if outcome.mse is not None and 0 < outcome.used < _FEWEST_REPLICATES:
+        option, usual = ("replicates", 200) if request.bootstraps else ("draws", 100)
+        warn(
+            f"With {outcome.used} {option}, each MSE has a standard error of about "
+            f"{(2 / outcome.used) ** 0.5:.0%} of itself. Use {option}={usual} for figures that you publish.",
+            EstimateWarning,
+        )
+
+
 def _warn_of_undefined(
     labels: pl.Series, indicators: tuple[Indicator, ...], estimate: np.ndarray, outcome: Outcome
 ) -> None:
@@ -182,7 +194,7 @@ def _warn_of_undefined(
         if undefined.any():
             warn(
                 f"'{indicator.name}' is not defined in {undefined.sum():,} of {len(labels):,} areas, which "
-                f"have no estimate: {listing(labels.filter(undefined))}. {cause}",
+                f"have no estimate: {_named(labels, undefined)}. {cause}",
                 EstimateWarning,
             )
         if outcome.count is None:
@@ -191,7 +203,11 @@ def _warn_of_undefined(
         if short.any():
             warn(
                 f"'{indicator.name}' was not defined in some replicates for {short.sum():,} areas: "
-                f"{listing(labels.filter(short))}. Their MSE rests on the others, as few as "
+                f"{_named(labels, short)}. Their MSE rests on the others, as few as "
                 f"{int(outcome.count[0, short, j].min())}, and is missing if there are none. {cause}",
                 EstimateWarning,
             )
+
+
+def _named(labels: pl.Series, chosen: np.ndarray) -> str:
+    return listing(labels.filter(chosen).to_list())

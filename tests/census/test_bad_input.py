@@ -139,6 +139,18 @@ def test_doubtful_input_warns_and_the_result_says_so(country, model, change, opt
     assert len(result.warnings) == 1
 
 
+def test_a_transformation_in_the_formula_is_pointed_out(country):
+    with pytest.warns(sb.EstimateWarning, match=r"response is log\(income\).*transform='log'"):
+        country.fit("log(income) ~ x", transform=None).predict(country.census, replicates=0)
+    assert not country.fit("I(income / 12) ~ x").predict(country.census, replicates=0).warnings
+
+
+@pytest.mark.parametrize("options", [{"replicates": 2}, {"method": "ell", "draws": 2}])
+def test_an_mse_from_a_handful_of_replicates_warns(country, model, options):
+    with pytest.warns(sb.EstimateWarning, match="With 2 .* about 100% of itself"):
+        model.predict(country.census, **options)
+
+
 def test_matching_tables_give_no_warning(make_country):
     for seed in range(8):
         country = make_country(seed=seed)
@@ -170,6 +182,7 @@ def test_values_out_of_range_stay_on_their_tail_and_are_counted(country, table, 
     assert exact.facts[fact] == pytest.approx(simulated.facts[fact], rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:With 2 replicates")
 def test_undefined_indicators_are_missing_with_a_warning(country, model):
     with pytest.warns(sb.EstimateWarning, match="'theil' is not defined"):
         result = country.fit(transform=None).predict(

@@ -5,6 +5,7 @@ import pytest
 
 from pysae_native.indicators.definitions import NAMES, QUANTILES, Conventions, Indicator
 from pysae_native.indicators.evaluation import Groups, evaluate, weighted_median
+from pysae_native.indicators.sorting import sort_runs
 
 ALL = [Indicator(name) for name in NAMES]
 
@@ -84,3 +85,27 @@ def test_a_function_sees_its_group_in_the_order_given():
         np.array([9.0, 7, 1, 2]), np.array([1, 0, 1, 0]), 2, [first], weights=np.full(4, 2), threshold=1
     )
     assert result.ravel().tolist() == [15, 19]
+
+
+SHAPES = {
+    "skewed": lambda rng, n: rng.lognormal(9, 2, n),
+    "both signs": lambda rng, n: rng.standard_cauchy(n),
+    "a few negative": lambda rng, n: rng.lognormal(0, 1, n) - 0.1,
+    "tiny": lambda rng, n: rng.normal(size=n) * 1e-310,
+    "huge": lambda rng, n: rng.uniform(-1, 1, n) * 1.7e308,
+    "constant": lambda rng, n: np.zeros(n),
+    "ties": lambda rng, n: rng.integers(0, 4, n) * 1.0,
+    "two tight clumps": lambda rng, n: rng.integers(1, 3, n) + rng.random(n) * 1e-9,
+    "decreasing": lambda rng, n: -np.arange(n * 1.0),
+    "infinite": lambda rng, n: np.where(rng.random(n) < 0.1, np.inf, 1.0) * rng.normal(size=n),
+    "undefined": lambda rng, n: np.where(rng.random(n) < 0.01, np.nan, rng.normal(size=n)),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_distribution_sort_equals_numpys(shape):
+    starts = np.cumsum([0, 1, 2, 3, 0, 4, 23, 24, 25, 47, 48, 1000, 20_000])
+    values = SHAPES[shape](np.random.default_rng(1), 2 * starts[-1]).reshape(2, -1)
+    expected = np.hstack([np.sort(run) for run in np.split(values, starts[1:-1], axis=1)])
+    sort_runs(values, starts)
+    np.testing.assert_array_equal(values, expected)

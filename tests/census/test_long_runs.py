@@ -76,10 +76,23 @@ def test_a_checkpoint_from_other_inputs_is_refused(country, model, tmp_path):
     assert (tmp_path / _checkpoint.FILE_NAME).read_bytes() == before
 
 
-def test_the_stored_checkpoint_opens():
+def stored_run(country):
+    """The model and census of the stored checkpoint. Rounding makes them the same on every machine."""
+    survey = country.survey.with_columns(pl.col("income", "x").round(2))
+    return country.fit(survey=survey), country.census.with_columns(pl.col("x").round(2))
+
+
+def test_the_stored_checkpoint_resumes(country, tmp_path, table):
     saved = _checkpoint.load_checkpoint(STORED)
     assert (saved.seed, saved.state.done, saved.inputs["replicates"]) == (1, 25, 60)
-    assert saved.state.tally.squares.shape == (2, 12, 2)
+    shutil.copy(STORED / _checkpoint.FILE_NAME, tmp_path)
+    model, census = stored_run(country)
+
+    resumed = model.predict(census, checkpoint=tmp_path, **OPTIONS)
+
+    # The stored replicates were refitted on another machine, where the search may end a little apart.
+    expected = model.predict(census, seed=1, **OPTIONS)
+    np.testing.assert_allclose(table(resumed, "mse"), table(expected, "mse"), rtol=1e-5)
 
 
 def test_a_seed_gives_the_draws_that_stored_checkpoints_were_made_with():

@@ -155,6 +155,32 @@ def test_the_bootstrap_mse_of_a_mean_is_the_blup_formula_at_every_level(make_cou
         assert abs(ratio.mean() - 1) < 0.03 + 0.18 / np.sqrt(ratio.size)
 
 
+@pytest.mark.parametrize("mse", ["bootstrap", "wild"])
+def test_the_bootstrap_survey_is_part_of_its_census(make_country, table, mse):
+    """Where every household is surveyed, the predicted mean is off only by what shrinkage takes away."""
+    survey = make_country(areas=40, sampled=40, share=1).survey.with_columns(pl.col("income").log())
+    model = sb.nested_error("income ~ 1", survey, domain="area")
+    result = model.predict(survey, indicators="mean", levels=["area", "zone"], mse=mse, seed=1)
+
+    area, unit = model.variance_components["area"], model.variance_components["unit"]
+    noise = unit / np.bincount(survey["area"])
+    # Estimating the shrinkage adds a few percent. A survey drawn apart would give about 25 times as much.
+    assert np.mean(table(result, "mse", "area")[:, 0] / (noise**2 / (area + noise))) == pytest.approx(
+        1, abs=0.15
+    )
+
+
+def test_the_wild_bootstrap_gives_like_households_unlike_errors(make_country, table):
+    country = make_country(areas=40, households=20_000, sampled=40, share=0.05)
+    model = country.fit("income ~ kind")
+    wild, normal = (
+        table(model.predict(country.census, threshold=6e3, mse=mse, replicates=100, seed=1), "mse").mean(0)
+        for mse in ("wild", "bootstrap")
+    )
+    # The errors are nearly normal, so both agree. Taking the one nearest residual gives several times more.
+    np.testing.assert_allclose(wild, normal, rtol=0.25)
+
+
 @pytest.mark.parametrize("method", ["ell", "ell_resampled"])
 def test_ell_has_the_synthetic_mean_and_its_three_part_variance(country, table, method):
     survey = country.survey.with_columns(pl.col("income").log())

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
 from pysae_native.census.expectation import Expectation, expect, group_weights
 from pysae_native.census.histograms import BINS, Binning
+from pysae_native.census.kernels import add_at
 from pysae_native.census.layout import Layout, rows_by_group
 from pysae_native.census.runner import Runner, Threads
 from pysae_native.census.scenarios import Populations, Scenarios
@@ -58,30 +60,29 @@ class Engine:
     ) -> Prediction:
         """Expected indicators: exact for the `LINEAR` ones, the mean over `draws` censuses for the rest."""
         exact = np.array([indicator.among(LINEAR) for indicator in indicators])
+        if exact.all():
+            return self.expect(scenarios, indicators)
         values = np.empty((len(scenarios), self.layout.n_groups, exact.size))
         if exact.any():
-            part = self.expect(scenarios, [item for item in indicators if item.among(LINEAR)])
-            values[..., exact] = part.values
-        if not exact.all():
-            part = self.simulate(
-                scenarios, [item for item in indicators if not item.among(LINEAR)], draws, model_streams
-            )
-            values[..., ~exact] = part.values
+            values[..., exact] = self.expect(scenarios, list(compress(indicators, exact))).values
+        part = self.simulate(scenarios, list(compress(indicators, ~exact)), draws, model_streams)
+        values[..., ~exact] = part.values
         return Prediction(values, part.outside)
 
     def expect(self, scenarios: Scenarios, indicators: Sequence[Indicator]) -> Prediction:
         """Exact expectations of `LINEAR` indicators."""
-        job = Expectation(scenarios, 1 + max(LINEAR.index(indicator.name) for indicator in indicators))
-        sums, outside = np.zeros((len(scenarios), self.layout.n_groups, N_SUMS)), np.zeros(2)
-        for rows, part in zip(self.layout.block_rows.tolist(), self.run(expect, job), strict=True):
-            sums[:, part.groups] += part.sums
+        spanning, models = np.flatnonzero(self.layout.spanning), np.arange(len(scenarios))
+        values = np.zeros((models.size, self.layout.n_groups, len(indicators)))
+        sums, outside = np.zeros((models.size, spanning.size, N_SUMS)), np.zeros(2)
+        parts = self.run(expect, Expectation(scenarios, indicators))
+        for rows, part in zip(self.layout.block_rows.tolist(), parts, strict=True):
+            add_at(part.values, models, part.whole, values)
+            add_at(part.sums, models, np.searchsorted(spanning, part.spanning), sums)
             outside += part.outside
-            self.advance(rows * len(scenarios))
-        # Rounding may leave a poverty indicator just outside its range.
-        np.maximum(sums[..., 1:4], 0, out=sums[..., 1:4])
-        np.minimum(sums[..., 1], sums[..., -1], out=sums[..., 1])
-        values = np.empty((*sums.shape[:2], len(indicators)))
-        from_sums(sums, indicators, values)
+            self.advance(rows * models.size)
+        found = np.empty((*sums.shape[:2], len(indicators)))
+        from_sums(sums, indicators, found)
+        values[:, spanning] = found
         return Prediction(values, outside)
 
     def simulate(
@@ -104,7 +105,9 @@ class Engine:
             populations = Populations.of(model_streams, draws, range(first, min(first + step, count)))
             job = Simulation(scenarios, populations, indicators, self.binning)
             outside += self._one_pass(job, np.flatnonzero(binned), bool(gathered.any()), totals)
-        return Prediction(totals / draws, outside / count)
+        if draws > 1:
+            totals /= draws
+        return Prediction(totals, outside / count)
 
     def sizes(self) -> np.ndarray:
         """The total weight of each group."""
@@ -132,8 +135,8 @@ class Engine:
         values = np.empty((model.size, groups.weights.size if groups else 0))
         filled, outside = 0, np.zeros(2)
         for rows, part in zip(self.layout.block_rows.tolist(), self.run(simulate, job), strict=True):
-            totals[model[0] : model[-1] + 1, part.whole] += part.totals
-            sums[:, np.searchsorted(spanning, part.spanning)] += part.sums
+            add_at(part.totals, np.arange(model[0], model[-1] + 1), part.whole, totals)
+            add_at(part.sums, np.arange(model.size), np.searchsorted(spanning, part.spanning), sums)
             for own, index in enumerate(np.searchsorted(binned, part.binned)):
                 histograms[:, index] += part.histograms[:, own]
             values[:, filled : filled + part.values.shape[1]] = part.values
@@ -160,7 +163,7 @@ class Engine:
             step = max((1 << 17) // (values[0].size + histograms[0].size + 1), 1)
             pieces = [slice(first, first + step) for first in range(0, model.size, step)]
             for some, found in zip(pieces, self.threads.map(finish, pieces), strict=True):
-                np.add.at(totals, (model[some, None], spanning), found)
+                add_at(found, model[some], spanning, totals)
         return outside
 
     def _prepare_gathered(

@@ -109,7 +109,8 @@ class Predictor:
             true = self.engine.simulate(truth, self.indicators, 1, self._streams(Purpose.TRUTH, numbers))
             estimated = self._predict(refits, responses, numbers)
             good = np.array([refit.converged for refit in refits])
-            tally = state.tally.plus(estimated.values[good], true.values[good], self.scales)
+            estimated.values[~good] = np.nan
+            tally = state.tally.plus(estimated.values, true.values, self.scales)
             state = Bootstrapped(int(numbers[-1]), state.failed + int((~good).sum()), tally)
             yield state
 

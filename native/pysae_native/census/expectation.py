@@ -6,6 +6,7 @@ one-dimensional expectations under each household's predictive distribution, N(x
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,64 +17,95 @@ from pysae_native.census.closed_forms import add_closed_forms, add_effects, add_
 from pysae_native.census.quadrature import power_terms
 from pysae_native.census.runner import tiles
 from pysae_native.census.scenarios import Scenarios
+from pysae_native.indicators.definitions import LINEAR, Indicator
+from pysae_native.indicators.evaluation import from_sums
 from pysae_native.indicators.kernels import N_SUMS, add_sums
 
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """A job: the first `n_terms` of the `LINEAR` indicators under each model."""
+    """A job: these `LINEAR` indicators under each model."""
 
     scenarios: Scenarios
-    n_terms: int
+    indicators: Sequence[Indicator]
 
 
 @dataclass(frozen=True, eq=False)
-class ExpectedSums:
-    groups: np.ndarray  # the block's groups
-    sums: np.ndarray  # (n_models, n_groups, N_SUMS), laid out as by `add_sums`
+class Expected:
+    """One block's result. Groups are numbers in the layout."""
+
+    whole: np.ndarray  # groups that lie in the block
+    values: np.ndarray  # (n_models, whole, n_indicators)
+    spanning: np.ndarray  # groups that reach beyond it
+    sums: np.ndarray  # (n_models, spanning, N_SUMS), laid out as by `add_sums`
     outside: np.ndarray  # expected households below and above the transformation's range, for a lone model
 
 
-def expect(block: Block, job: Expectation) -> ExpectedSums:
-    """The block's part in each group's expected sums."""
-    scenarios, outline, weights = job.scenarios, block.outline, block.weights
-    sums = np.zeros((len(scenarios), outline.groups.size, N_SUMS))
+def expect(block: Block, job: Expectation) -> Expected:
+    """Indicators of the groups that lie in the block, and the block's part in the others."""
+    scenarios, outline = job.scenarios, block.outline
+    n_terms = 1 + max(LINEAR.index(indicator.name) for indicator in job.indicators)
+    whole, weights = np.flatnonzero(~outline.spanning), block.weights
+    values = np.empty((len(scenarios), whole.size, len(job.indicators)))
+    spanning_sums = np.empty((len(scenarios), outline.groups.size - whole.size, N_SUMS))
     outside = np.zeros(2)
     if scenarios.observed is not None:
-        rows, survey_rows = block.links
-        observed, starts = scenarios.observed.take(survey_rows, axis=1), np.searchsorted(rows, block.starts)
-        factor, groups = scenarios.line_factor, outline.cell_groups
-        add_sums(observed, weights[rows], block.lines[rows], factor, starts, groups, False, sums)
         weights = weights.copy()
-        weights[rows] = 0
+        weights[block.links[0]] = 0
 
     closed = scenarios.inverse.kind in ("none", "log")
     # The closed forms keep nothing per household and model, unless the variances differ between models.
-    light = closed and not scenarios.variance_models
-    for models in tiles(len(scenarios), max(outline.cell_key.size, block.n_rows // (16 if light else 1))):
+    per_household = block.n_rows // (32 if closed and not scenarios.variance_models else 1)
+    for models in tiles(len(scenarios), max(outline.width, per_household)):
+        sums = _observed_sums(block, scenarios, models)
         effect, area_part, cluster_part = scenarios.effect_parts(
             np.arange(models.start, models.stop), outline.places
         )
-        effects = np.ascontiguousarray(effect), np.ascontiguousarray(area_part**2 + cluster_part**2)
-        if not closed:
-            outside += _add_by_quadrature(block, scenarios, models, *effects, weights, sums[models])
-            continue
-        numbers = scenarios.unit_sd[models], scenarios.line_factor[models], scenarios.inverse.shift[models]
-        add_closed_forms(
-            block.design,
-            block.scale(scenarios, models),
-            block.lines,
-            weights,
-            block.starts,
-            outline.cell_groups,
-            (block.coefficients(scenarios, models), *effects, *numbers),
-            scenarios.inverse.kind == "log",
-            job.n_terms,
-            scratch_for(block.starts),
-            sums[models],
-        )
-    sums[..., -1] = block.group_weights
-    return ExpectedSums(outline.groups, sums, outside)
+        effects = effect, area_part**2 + cluster_part**2
+        if closed:
+            _add_closed_forms(block, scenarios, models, effects, weights, n_terms, sums)
+        else:
+            outside += _add_by_quadrature(block, scenarios, models, *effects, weights, sums)
+        sums[..., -1] = block.group_weights
+        from_sums(sums, job.indicators, values[models], whole)
+        spanning_sums[models] = sums[:, outline.spanning]
+    return Expected(outline.groups[whole], values, outline.groups[outline.spanning], spanning_sums, outside)
+
+
+def _observed_sums(block: Block, scenarios: Scenarios, models: slice) -> np.ndarray:
+    """The sums over the households that keep their observed values."""
+    sums = np.zeros((models.stop - models.start, block.outline.groups.size, N_SUMS))
+    if scenarios.observed is not None:
+        rows, survey_rows = block.links
+        observed, factor = scenarios.observed[models].take(survey_rows, axis=1), scenarios.line_factor[models]
+        cells = np.searchsorted(rows, block.starts), block.outline.cell_groups
+        add_sums(observed, block.weights[rows], block.lines[rows], factor, *cells, False, sums)
+    return sums
+
+
+def _add_closed_forms(
+    block: Block,
+    scenarios: Scenarios,
+    models: slice,
+    effects: tuple[np.ndarray, np.ndarray],
+    weights: np.ndarray,
+    n_terms: int,
+    sums: np.ndarray,
+) -> None:
+    numbers = scenarios.unit_sd[models], scenarios.line_factor[models], scenarios.inverse.shift[models]
+    add_closed_forms(
+        block.design,
+        block.scale(scenarios, models),
+        block.lines,
+        weights,
+        block.starts,
+        block.outline.cell_groups,
+        (block.coefficients(scenarios, models), *effects, *numbers),
+        scenarios.inverse.kind == "log",
+        n_terms,
+        scratch_for(block.starts),
+        sums,
+    )
 
 
 def group_weights(block: Block, _: None) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +122,7 @@ def _add_by_quadrature(
     weights: np.ndarray,
     sums: np.ndarray,
 ) -> np.ndarray:
-    """Add the terms under a power transformation. Returns `outside` of `ExpectedSums`."""
+    """Add the terms under a power transformation. Returns `outside` of `Expected`."""
     inverse, scale, outside = scenarios.inverse, block.scale(scenarios, models), np.zeros(2)
     sd, cut, terms = np.empty(block.n_rows), np.empty(block.n_rows), np.empty((4, block.n_rows))
     for s, mean in enumerate(block.location(scenarios, models)):

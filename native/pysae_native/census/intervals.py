@@ -10,10 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.special import stdtrit
 
+from pysae_native.census.runner import TILE_VALUES
 from pysae_native.indicators.definitions import QUANTILES, Indicator
 from pysae_native.unit.transformations import Transformation
 
@@ -36,15 +38,17 @@ class Scales:
         return indicator.bounds(self.lowest)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        out = values.copy()
-        for j, indicator in enumerate(self.indicators):
-            low, high = indicator.bounds(self.lowest)
-            if indicator.among(_INCOMES):
-                out[..., j] = self.transformation.forward(values[..., j])
-            elif low == 0:
-                root = np.sqrt(np.clip(values[..., j], 0, high))
-                out[..., j] = np.arcsin(root) if high == 1 else root
-        return out
+        return np.stack([self.forward_one(j, values[..., j]) for j in range(len(self.indicators))], axis=-1)
+
+    def forward_one(self, j: int, values: np.ndarray) -> np.ndarray:
+        """Values of indicator j on its working scale."""
+        low, high = self.indicators[j].bounds(self.lowest)
+        if self.indicators[j].among(_INCOMES):
+            return self.transformation.forward(values)
+        if low != 0:
+            return values
+        root = np.sqrt(np.clip(values, 0, high))
+        return np.arcsin(root) if high == 1 else root
 
     def backward(self, values: np.ndarray) -> np.ndarray:
         out = values.copy()
@@ -76,12 +80,20 @@ class Tally:
 
     def plus(self, values: np.ndarray, reference: np.ndarray, scales: Scales) -> Tally:
         """This tally with values - reference added, both (n, n_groups, n_indicators); NaN is left out."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            differences = np.array([values - reference, scales.forward(values) - scales.forward(reference)])
-            known = np.isfinite(differences)
-            differences[~known] = 0
-            squares = (differences**2).sum(1)
-        return Tally(self.count + known.sum(1), self.total + differences.sum(1), self.squares + squares)
+        added = np.zeros((3, *self.count.shape))
+        step = max(TILE_VALUES // (4 * max(len(values), 1)), 1)
+        for j, first in product(range(values.shape[2]), range(0, values.shape[1], step)):
+            groups = slice(first, first + step)
+            own, other = (np.ascontiguousarray(table[:, groups, j]) for table in (values, reference))
+            with np.errstate(invalid="ignore", over="ignore"):
+                working = scales.forward_one(j, own) - scales.forward_one(j, other)
+                for scale, differences in enumerate((own - other, working)):
+                    known = np.isfinite(differences)
+                    if not known.all():
+                        differences[~known] = 0
+                    squares = np.einsum("ij,ij->j", differences, differences)
+                    added[:, scale, groups, j] = known.sum(0), differences.sum(0), squares
+        return Tally(self.count + added[0], self.total + added[1], self.squares + added[2])
 
     @property
     def mean(self) -> np.ndarray:

@@ -49,12 +49,12 @@ def compose(
     Population p uses row model[p] of `location`, `unit_sd` and `scale`; a lone row serves all.
     """
     for p in range(errors.shape[0]):
-        sd = unit_sd[model[p]]
+        values, sd = errors[p], unit_sd[model[p]]
+        centre = location[model[p] if location.shape[0] > 1 else 0]
+        spread = scale[model[p] if scale.shape[0] > 1 else 0]
         for cell in range(starts.size - 1):
-            first, end, effect = starts[cell], starts[cell + 1], effects[p, cell]
-            values, centre = errors[p, first:end], location[min(model[p], location.shape[0] - 1), first:end]
-            spread = scale[min(model[p], scale.shape[0] - 1), first:end]
-            for i in range(values.size):
+            effect = effects[p, cell]
+            for i in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
                 values[i] = centre[i] + effect + sd * spread[i] * values[i]
 
 
@@ -85,3 +85,12 @@ def invert_power(
             value = power_inverse(t if t < top else top, exponent, dual)
             row[i] = (value if t > bottom else 0.0) - constant
     return below, above
+
+
+@kernel
+def add_at(values: np.ndarray, model: np.ndarray, groups: np.ndarray, totals: np.ndarray) -> None:
+    """Add values[p, g] to totals[model[p], groups[g]]."""
+    for p in range(model.size):
+        for g in range(groups.size):
+            for j in range(values.shape[2]):
+                totals[np.uint64(model[p]), np.uint64(groups[g]), j] += values[p, g, j]

@@ -96,6 +96,11 @@ class Outline:
     spanning: np.ndarray
     large: np.ndarray
 
+    @property
+    def width(self) -> int:
+        """About how many numbers the cells and groups need for one model or population."""
+        return max(self.cell_key.size, 4 * self.groups.size)
+
 
 def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: np.ndarray) -> Layout:
     """Lay out the classes of a census.

@@ -2,7 +2,7 @@
 
 Each expectation is an integral over the household's normal error. It is cut at the poverty line, at
 the ends of the transformation's range and at the dual map's bend, and each piece gets a
-Gauss-Legendre rule whose nodes crowd towards both ends. Where many households of a cell share
+Gauss-Legendre rule whose nodes crowd towards both ends. Where many households share
 their variance and poverty line, the integrals are taken on a grid of means and interpolated.
 The error is below 1e-6, relative for the mean and absolute for the poverty indicators.
 """
@@ -36,24 +36,31 @@ def power_terms(
     `cut` is the transformed poverty line, and `shape` is (power, shift, dual, low, high): t at or
     below `low` gives -shift, and t above `high` counts as `high`.
     """
-    firsts, sizes = starts[:-1], np.diff(starts)
+    sizes = np.diff(starts)
+    firsts, sizes = starts[:-1][sizes > 0], sizes[sizes > 0]
 
-    def span(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        smallest = np.minimum.reduceat(values, firsts)
-        return smallest, np.maximum.reduceat(values, firsts) - smallest
+    # Cells with one and the same variance and poverty line are of one kind, and share a grid.
+    mixed = np.add.reduceat(
+        (sd != np.repeat(sd[firsts], sizes)) | (lines != np.repeat(lines[firsts], sizes)), firsts
+    )
+    _, example, kind = np.unique(
+        np.where(mixed, -1, sd[firsts] + 1j * lines[firsts]), return_index=True, return_inverse=True
+    )
+    row = firsts[example]
+    step = sd[row] / _GRID_STEPS
+    lowest, highest = np.full(row.size, np.inf), np.full(row.size, -np.inf)
+    np.minimum.at(lowest, kind, np.minimum.reduceat(mean, firsts))
+    np.maximum.at(highest, kind, np.maximum.reduceat(mean, firsts))
+    households = np.bincount(kind, sizes)
+    points = np.minimum((highest - lowest) / step, households).astype(np.int64) + 7
+    points[(points >= households) | (mixed[example] > 0)] = 0
 
-    lowest, width = span(mean)
-    step = sd[firsts] / _GRID_STEPS
-    points = np.minimum(width / step, sizes).astype(np.int64) + 7
-    gridded = (span(sd)[1] == 0) & (span(lines)[1] == 0) & (points < sizes)
-
-    for cell in np.flatnonzero(gridded):
-        rows = slice(starts[cell], starts[cell + 1])
-        grid = lowest[cell] + step[cell] * np.arange(-2, points[cell] - 2)
-        common = (np.full(grid.size, values[rows.start]) for values in (sd, cut, lines))
-        _interpolate(
-            _integrals(grid, *common, shape), (mean[rows] - lowest[cell]) / step[cell], terms, rows.start
-        )
+    offset, of_point = np.cumsum(points) - points, np.repeat(np.arange(row.size), points)
+    grid = lowest[of_point] + step[of_point] * (np.arange(of_point.size) - offset[of_point] - 2)
+    table = _integrals(grid, sd[row[of_point]], cut[row[of_point]], lines[row[of_point]], shape)
+    gridded = points[kind] > 0
+    own = kind[gridded]
+    _interpolate(table, mean, firsts[gridded], sizes[gridded], offset[own], lowest[own], step[own], terms)
     if not gridded.all():
         rest = np.flatnonzero(np.repeat(~gridded, sizes))
         terms[:, rest] = _integrals(mean[rest], sd[rest], cut[rest], lines[rest], shape)
@@ -139,16 +146,26 @@ def _add_nodes(
 
 
 @kernel
-def _interpolate(table: np.ndarray, position: np.ndarray, terms: np.ndarray, offset: int) -> None:
-    """Lagrange interpolation through six neighbours; position 0 is the table's third point."""
-    for i in range(position.size):
-        k = int(position[i])
-        x = position[i] - k
-        a, b, c, d, e, f = x + 2, x + 1, x, x - 1, x - 2, x - 3
-        left, middle, right = a * b, c * d, e * f
-        for j in range(4):
-            terms[j, offset + i] = (
-                middle * right * (a * table[j, k + 1] * (1 / 24) - b * table[j, k] * (1 / 120))
-                + left * right * (c * table[j, k + 3] - d * table[j, k + 2]) * (1 / 12)
-                + left * middle * (e * table[j, k + 5] * (1 / 120) - f * table[j, k + 4] * (1 / 24))
-            )
+def _interpolate(
+    table: np.ndarray,
+    mean: np.ndarray,
+    firsts: np.ndarray,
+    sizes: np.ndarray,
+    offset: np.ndarray,
+    lowest: np.ndarray,
+    step: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Lagrange interpolation through six neighbours. A cell's `lowest` is two points after its `offset`."""
+    for cell in range(firsts.size):
+        for i in range(firsts[cell], firsts[cell] + sizes[cell]):
+            position = (mean[i] - lowest[cell]) / step[cell]
+            x, k = position - int(position), offset[cell] + int(position)
+            a, b, c, d, e, f = x + 2, x + 1, x, x - 1, x - 2, x - 3
+            left, middle, right = a * b, c * d, e * f
+            for j in range(4):
+                terms[j, i] = (
+                    middle * right * (a * table[j, k + 1] * (1 / 24) - b * table[j, k] * (1 / 120))
+                    + left * right * (c * table[j, k + 3] - d * table[j, k + 2]) * (1 / 12)
+                    + left * middle * (e * table[j, k + 5] * (1 / 120) - f * table[j, k + 4] * (1 / 24))
+                )

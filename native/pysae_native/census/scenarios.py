@@ -175,12 +175,18 @@ class Scenarios:
 
     def effect_parts(self, model: np.ndarray, places: Places) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effect's mean and its multipliers of Z_d and Z_c, each (len(model), n_places)."""
-        rows, domain, cluster = model[:, None], places.survey_domain, places.survey_cluster
-        mean, area_part = self.area_mean[rows, domain], self.area_sd[rows, domain]
+
+        def at(table: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            if table.shape[1] <= columns.size:
+                return table.take(model, axis=0).take(columns, axis=1)
+            return table.take(model[:, None] * table.shape[1] + columns % table.shape[1])
+
+        domain, cluster = places.survey_domain, places.survey_cluster
+        mean, area_part = at(self.area_mean, domain), at(self.area_sd, domain)
         if places.cluster_key is None:
             return mean, area_part, np.zeros((1, 1))
-        mean += self.cluster_mean[rows, cluster]
-        return mean, self.loading[rows, cluster] * area_part, self.cluster_sd[rows, cluster]
+        mean += at(self.cluster_mean, cluster)
+        return mean, at(self.loading, cluster) * area_part, at(self.cluster_sd, cluster)
 
     def draw_effects(self, populations: Populations, places: Places) -> np.ndarray:
         """The effect of each place in each population, (n_populations, n_places)."""

@@ -12,7 +12,6 @@ from pysae_native.census.blocks import Block
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.runner import tiles
 from pysae_native.census.scenarios import Pools, Populations, Scenarios, WildErrors
-from pysae_native.indicators.compiling import kernel
 from pysae_native.indicators.definitions import ENTROPY, LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import from_sums
 from pysae_native.indicators.kernels import N_SUMS, add_sums
@@ -112,27 +111,14 @@ def _wild_errors(
     return sizes * streams.choices(stream, block.row_keys, SIGNS)
 
 
-def _batches(block: Block, count: int) -> Iterator[slice]:
-    """Slices of the populations whose numbers per cell and group, rather than per household, fill a tile."""
-    return tiles(count, max(block.outline.cell_key.size, N_SUMS * block.outline.groups.size))
-
-
 def overall_histograms(block: Block, job: Simulation) -> np.ndarray:
     """The block's part in one histogram of all households for each population, (n_populations, BINS, 2)."""
     histograms = np.zeros((len(job.populations), 1, BINS, 2))
     everyone = np.array([0, block.n_rows]), np.zeros((1, 1), dtype=np.int64)
-    for batch in _batches(block, len(histograms)):
+    for batch in tiles(len(histograms), block.outline.width):
         for tile, values in draw(block, job.scenarios, job.populations[batch], np.zeros(2)):
             job.binning.count(values, block.weights, *everyone, histograms[batch][tile])
     return histograms[:, 0]
-
-
-@kernel
-def _add_by_model(found: np.ndarray, model: np.ndarray, totals: np.ndarray) -> None:
-    for p in range(model.size):
-        for g in range(found.shape[1]):
-            for j in range(found.shape[2]):
-                totals[model[p], g, j] += found[p, g, j]
 
 
 def simulate(block: Block, job: Simulation) -> Simulated:
@@ -154,7 +140,7 @@ def simulate(block: Block, job: Simulation) -> Simulated:
     histograms = np.zeros((count, binned.sum(), BINS, 2))
     gathered = np.empty((count, rows.size))
     outside = np.zeros(2)
-    for batch in _batches(block, count):
+    for batch in tiles(count, outline.width):
         factors = job.scenarios.line_factor[job.populations.model[batch]]
         found = np.empty((factors.size, *totals.shape[1:]))
         sums = np.zeros((factors.size, outline.groups.size if additive else 0, N_SUMS))
@@ -170,9 +156,9 @@ def simulate(block: Block, job: Simulation) -> Simulated:
             if rows.size:
                 gathered[batch][tile] = values.take(rows, axis=1)
         if additive:
-            from_sums(sums.take(whole, axis=1), indicators, found)
+            from_sums(sums, indicators, found, whole)
             spanning_sums[batch] = sums[:, outline.spanning]
-        _add_by_model(found, model[batch], totals)
+        kernels.add_at(found, model[batch], np.arange(whole.size), totals)
     numbers = outline.groups
     return Simulated(
         numbers[whole],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -59,25 +60,26 @@ def weighted_median(
     )
 
 
-def from_sums(sums: np.ndarray, indicators: Sequence[Indicator], out: np.ndarray) -> None:
-    """Fill the columns of out (..., n_indicators) that follow from the sums (..., N_SUMS) of `add_sums`."""
-    weight = sums[..., 6]
-    with np.errstate(all="ignore"):
-        for j, indicator in enumerate(indicators):
-            if indicator.among(LINEAR):
-                out[..., j] = sums[..., LINEAR.index(indicator.name)] / weight
-            elif indicator.among(ENTROPY):
-                log_mean = np.log(sums[..., 0] / weight)
-                theil = indicator.name == "theil"
-                index = sums[..., 4] / sums[..., 0] - log_mean if theil else log_mean - sums[..., 5] / weight
-                out[..., j] = np.where(np.isfinite(index), np.maximum(index, 0), np.nan)
+def from_sums(
+    sums: np.ndarray, indicators: Sequence[Indicator], out: np.ndarray, groups: np.ndarray | None = None
+) -> None:
+    """Fill the columns of out (n_populations, n_groups, n_indicators) that follow from those of `add_sums`.
+
+    `groups` says which of the groups in `sums` are meant; by default, all.
+    """
+    groups = np.arange(sums.shape[1]) if groups is None else groups
+    kernels.finish_sums(sums, groups, _positions(indicators, LINEAR + ENTROPY), out)
 
 
 def from_ranks(ranks: np.ndarray, indicators: Sequence[Indicator], out: np.ndarray) -> None:
     """Fill the columns of out (..., n_indicators) that are among ranks (..., N_RANKED)."""
-    for j, indicator in enumerate(indicators):
-        if indicator.among(RANKED):
-            out[..., j] = ranks[..., RANKED.index(indicator.name)]
+    for j, position in enumerate(_positions(indicators, RANKED).tolist()):
+        if position >= 0:
+            out[..., j] = ranks[..., position]
+
+
+def _positions(indicators: Sequence[Indicator], names: tuple[str, ...]) -> np.ndarray:
+    return np.array([names.index(item.name) if item.among(names) else -1 for item in indicators])
 
 
 class Groups:
@@ -158,13 +160,20 @@ class Groups:
         kernels.rank_statistics(ordered, *ladder, self.starts, self.conventions.share_of_means, out)
         return out
 
-    def _sums(self, values: np.ndarray, logarithms: bool) -> np.ndarray:
+    @cached_property
+    def _in_order(self) -> bool:
+        return np.array_equal(self.rows, np.arange(self.weights.size))
+
+    @cached_property
+    def _weights_and_lines(self) -> tuple[np.ndarray, np.ndarray]:
         lines = np.broadcast_to(np.nan if self.threshold is None else self.threshold, self.weights.shape)
+        return self.weights[self.rows], lines[self.rows].astype(float)
+
+    def _sums(self, values: np.ndarray, logarithms: bool) -> np.ndarray:
         sums = np.zeros((len(values), self.sizes.size, kernels.N_SUMS))
         kernels.add_sums(
-            values.take(self.rows, axis=1),
-            self.weights[self.rows],
-            lines[self.rows].astype(float),
+            np.ascontiguousarray(values) if self._in_order else values.take(self.rows, axis=1),
+            *self._weights_and_lines,
             np.ones(len(values)),
             self.starts,
             np.arange(self.sizes.size).reshape(-1, 1),

@@ -33,27 +33,25 @@ def add_sums(
     Weights and poverty lines are per row; population p has its lines multiplied by line_factor[p].
     """
     for p in range(values.shape[0]):
-        factor = line_factor[p]
+        y, factor = values[p], line_factor[p]
         for run in range(starts.size - 1):
-            y = values[p, starts[run] : starts[run + 1]]
-            w = weights[starts[run] : starts[run + 1]]
-            z = lines[starts[run] : starts[run + 1]]
+            first, end = np.uint64(starts[run]), np.uint64(starts[run + 1])
             total = poor = gap = severity = y_log = log = weight = 0.0
-            for i in range(y.size):
-                line = factor * z[i]
+            for i in range(first, end):
+                line = factor * lines[i]
                 shortfall = (line - y[i]) / line if y[i] < line else 0.0
-                total += w[i] * y[i]
-                poor += w[i] if y[i] < line else 0.0
-                gap += w[i] * shortfall
-                severity += w[i] * shortfall * shortfall
-                weight += w[i]
+                total += weights[i] * y[i]
+                poor += weights[i] if y[i] < line else 0.0
+                gap += weights[i] * shortfall
+                severity += weights[i] * shortfall * shortfall
+                weight += weights[i]
             if logarithms:
-                for i in range(y.size):
-                    term = w[i] * math.log(y[i])
+                for i in range(first, end):
+                    term = weights[i] * math.log(y[i])
                     log += term
                     y_log += term * y[i] if y[i] != 0 else 0.0
             for level in range(groups.shape[1]):
-                g = groups[run, level]
+                g = np.uint64(groups[run, level])
                 out[p, g, 0] += total
                 out[p, g, 1] += poor
                 out[p, g, 2] += gap
@@ -61,6 +59,26 @@ def add_sums(
                 out[p, g, 4] += y_log
                 out[p, g, 5] += log
                 out[p, g, 6] += weight
+
+
+@strict_kernel
+def finish_sums(sums: np.ndarray, groups: np.ndarray, kinds: np.ndarray, out: np.ndarray) -> None:
+    """out[p, g, j] from sums[p, groups[g]]; kinds[j] is a position in LINEAR + ENTROPY, or -1 for none.
+
+    An indicator that rounding leaves just outside its range is brought back.
+    """
+    for p in range(sums.shape[0]):
+        for j in range(kinds.size):
+            kind = kinds[j]
+            for g in range(groups.size if kind >= 0 else 0):
+                k = np.uint64(groups[g])
+                value = sums[p, k, kind] / sums[p, k, 6]
+                if kind > 3:
+                    mean = sums[p, k, 0] / sums[p, k, 6]
+                    value = value / mean - math.log(mean) if kind == 4 else math.log(mean) - value
+                    value = value if abs(value) < np.inf else np.nan
+                value = 0.0 if kind > 0 and value < 0 else value
+                out[p, g, j] = 1.0 if kind == 1 and value > 1 else value
 
 
 @strict_kernel
@@ -112,7 +130,8 @@ def rank_statistics(
     `weights`, `running` and `positions` have a row for each population, or one row that serves all.
     """
     for p in range(values.shape[0]):
-        q = min(p, weights.shape[0] - 1)
+        q = p if weights.shape[0] > 1 else 0
+        y, w, c = values[p], weights[q], running[q]
         for g in range(starts.size - 1):
             first, end = starts[g], starts[g + 1]
             bottom_edge = top_edge = 0.0
@@ -120,13 +139,12 @@ def rank_statistics(
                 position = positions[q, g, j]
                 k = first + int(position)
                 fraction = position - int(position)
-                quantile = values[p, k] + fraction * (values[p, min(k + 1, end - 1)] - values[p, k])
+                quantile = y[k] + fraction * (y[k + 1 if k + 1 < end else k] - y[k])
                 if j < 5:
                     out[p, g, 2 + j] = quantile
                 bottom_edge, top_edge = top_edge, quantile
-            y, w, c = values[p, first:end], weights[q, first:end], running[q, first:end]
             total = ranked = bottom = top = bottom_weight = top_weight = 0.0
-            for i in range(y.size):
+            for i in range(np.uint64(first), np.uint64(end)):
                 amount = w[i] * y[i]
                 total += amount
                 ranked += amount * (2.0 * c[i] - w[i])
@@ -134,7 +152,7 @@ def rank_statistics(
                 bottom_weight += w[i] if y[i] <= bottom_edge else 0.0
                 top += amount if y[i] > top_edge else 0.0
                 top_weight += w[i] if y[i] > top_edge else 0.0
-            equal = values[p, first] == values[p, end - 1] and total != 0
+            equal = y[first] == y[end - 1] and total != 0
             out[p, g, 0] = 0.0 if equal else ranked / (running[q, end - 1] * total) - 1.0
             share = top / bottom * (bottom_weight / top_weight if share_of_means else 1.0)
             out[p, g, 1] = share if top_weight > 0 and abs(share) < np.inf else np.nan

@@ -132,7 +132,7 @@ def ebp(
         else None
     )
     run.back.report()
-    if (tables.by_size[1] == 1).any():
+    if (tables.group_sizes == 1).any():
         meets("emdi-ebp-Q9")
     undefined = np.isnan(estimates) if mse is None else np.isnan(estimates + mse)
     warn_of_cells("Some simulated populations do not define", undefined, indicators, tables.labels)
@@ -178,19 +178,16 @@ class _Run:
 
     def predict(self, fit: Parameters, line: float) -> np.ndarray:
         census, groups = self.tables.census, self._groups(line)
-        found = predict_census_by_census(
+        return predict_census_by_census(
             census, fit, groups, self.indicators, self.draws, self.stream, self.back
         )
-        return found[np.argsort(self.tables.by_size[0])]
 
     def evaluate(self, incomes: np.ndarray, line: float) -> np.ndarray:
-        return self._groups(line).evaluate(incomes[None], self.indicators)[
-            0, np.argsort(self.tables.by_size[0])
-        ]
+        return self._groups(line).evaluate(incomes[None], self.indicators)[0]
 
     def _groups(self, line: float) -> Groups:
-        _, sizes, rows = self.tables.by_size
-        return Groups(sizes, self.tables.weights, line, _CONVENTIONS, rows=rows)
+        tables = self.tables
+        return Groups(tables.group_sizes, tables.weights, line, _CONVENTIONS, rows=tables.group_rows)
 
 
 def _bootstrap(

@@ -30,7 +30,8 @@ class Tables:
     domains: list[str]
     weights: np.ndarray  # of the population
     labels: list[str]  # of the reported groups, in R's order
-    by_size: tuple[np.ndarray, np.ndarray, np.ndarray]  # the groups, their sizes and their rows
+    group_sizes: np.ndarray
+    group_rows: np.ndarray  # of the population, group by group
 
     @property
     def sampled_domains(self) -> list[str]:
@@ -101,6 +102,9 @@ def read_tables(
         meets("emdi-ebp-Q11")
     if coding.state or _other_level_order(coding, frame, population):
         meets("emdi-ebp-Q3")
+    _, group_sizes, group_rows = rows_by_group(
+        run_starts, run_groups[:, None], np.ones(len(labels), dtype=bool)
+    )
     return Tables(
         sample=sample,
         response=formula.response_values(frame, frame[smp_domains]),
@@ -112,7 +116,8 @@ def read_tables(
         if pop_weights is None
         else _weights(population, pop_weights, "pop_weights", "pop_data"),
         labels=labels.to_list(),
-        by_size=rows_by_group(run_starts, run_groups[:, None], np.ones(len(labels), dtype=bool)),
+        group_sizes=group_sizes,
+        group_rows=group_rows,
     )
 
 
