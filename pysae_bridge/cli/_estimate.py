@@ -8,6 +8,7 @@ import typer
 import pysae_bridge as sb
 from pysae_bridge.cli import _options as shared
 from pysae_bridge.cli._command import Output, Reader, given, names, option
+from pysae_native.errors import InputError
 
 
 def direct(
@@ -28,6 +29,7 @@ def direct(
     population: Annotated[Path | None, option("A table with one row per area.")] = None,
     size: shared.Size = None,
     mse: Annotated[str | None, option("analytic (default) or bootstrap.")] = None,
+    intervals: Annotated[str | None, option("normal (default) or t.")] = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = None,
     confidence: shared.Confidence = None,
@@ -39,7 +41,7 @@ def direct(
     design = given(weights=weights, strata=strata, cluster=cluster, fpc=fpc, single_cluster=single_cluster)
     target = given(domain=domain, indicators=names(indicators), threshold=shared.poverty_line(threshold))
     estimator = given(method=method, population=read.other(population), size=size, missing=missing)
-    precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
+    precision = given(mse=mse, intervals=intervals, replicates=replicates, seed=seed, confidence=confidence)
     output.deliver(sb.direct(y, read.main(data), **design, **target, **estimator, **precision))
 
 
@@ -48,7 +50,7 @@ def fay_herriot(
     data: shared.Areas,
     *,
     domain: shared.Domain,
-    variance: Annotated[str, option("The column of sampling variances.")],
+    variance: Annotated[str | None, option("The column of sampling variances.")] = None,
     sample_size: Annotated[str | None, option("The column of sample sizes.")] = None,
     method: Annotated[
         str | None, option("reml (default), ml, fay_herriot, prasad_rao, aml, reml_aml, pretest, robust, ...")
@@ -58,6 +60,10 @@ def fay_herriot(
     ] = None,
     intervals: Annotated[str | None, option("normal (default) or bootstrap.")] = None,
     transform: Annotated[str | None, option("log, arcsine or logit.")] = None,
+    effective_size: Annotated[str | None, option("For a rate, the column of effective sample sizes.")] = None,
+    extremes: Annotated[
+        str | None, option("For rates of exactly 0 or 1: error (default), adjust or unsampled.")
+    ] = None,
     scale: Annotated[str | None, option("A column of known factors on the area effects.")] = None,
     neighbours: Annotated[
         Path | None, option("A pair list, labelled matrix or .gal file, for SAR effects.")
@@ -74,7 +80,10 @@ def fay_herriot(
 ) -> None:
     """Improve direct estimates with area covariates (Fay and Herriot, 1979)."""
     table = given(domain=domain, variance=variance, sample_size=sample_size, missing=missing)
-    model = given(method=method, transform=transform, scale=scale)
+    rates = given(effective_size=effective_size, extremes=extremes)
+    if rates and transform is None:
+        raise InputError("--effective-size and --extremes need --transform arcsine or --transform logit.")
+    model = given(method=method, transform=transform and sb.Transform(transform, **rates), scale=scale)
     space = given(neighbours=neighbours, coordinates=names(coordinates))
     precision = given(mse=mse, intervals=intervals, replicates=replicates, seed=seed, confidence=confidence)
     output.deliver(sb.fay_herriot(formula, read.main(data), **table, **model, **space, **precision))

@@ -132,6 +132,11 @@ def poverty_map(
         fitted = fit.fit(formula, read.main(data), missing)
     elif model is not None and formula is None and fit == FitOptions():
         fitted = sb.load_model(model)
+        if not isinstance(fitted, sb.NestedErrorModel):
+            raise InputError(
+                f"--model holds a {fitted.title.lower()}, but poverty-map needs a nested-error model. "
+                "Predict from it in a job file, or in Python."
+            )
     else:
         raise InputError("Give either a formula, a survey and the model's options, or a saved --model.")
     target = given(

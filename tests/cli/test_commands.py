@@ -44,6 +44,18 @@ def test_fay_herriot(pysae):
     written(sb.fay_herriot("income ~ employed", "areas.csv", **options).estimates)
 
 
+def test_fay_herriot_for_rates_of_which_some_are_zero(pysae, country):
+    direct = sb.direct("poor", country.survey, domain="district").estimates
+    rates = country.districts.join(direct, left_on="district", right_on="domain", how="left")
+    rates.write_parquet("rates.parquet")
+    pysae(
+        "fay-herriot 'estimate ~ employed' rates.parquet --domain district --transform logit "
+        "--effective-size n --extremes adjust -o out.parquet"
+    )
+    transform = sb.Transform("logit", effective_size="n", extremes="adjust")
+    written(sb.fay_herriot("estimate ~ employed", rates, domain="district", transform=transform).estimates)
+
+
 def test_nested_error_with_other_names_in_the_population(pysae, country):
     country.districts.rename({"district": "code", "age": "mean age"}).write_csv("means.csv")
     pysae(
@@ -143,7 +155,7 @@ def test_dropped_rows_are_counted(pysae):
 def test_options_have_the_names_of_the_python_arguments():
     functions = {
         "direct": [sb.direct],
-        "fay-herriot": [sb.fay_herriot],
+        "fay-herriot": [sb.fay_herriot, sb.Transform],
         "nested-error": [sb.nested_error, sb.NestedErrorModel.predict_means, sb.NestedErrorModel.save],
         "poverty-map": [sb.nested_error, sb.NestedErrorModel.predict],
         "allocate": [sb.allocate],
