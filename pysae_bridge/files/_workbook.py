@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 import math
+import tempfile
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,14 +25,18 @@ def workbook(path: Path) -> Iterator[Workbook]:
     import xlsxwriter
 
     content = io.BytesIO()
-    book = xlsxwriter.Workbook(content, {"constant_memory": True, "remove_timezone": True})
-    try:
-        yield Workbook(book)
-    finally:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        options = {"constant_memory": True, "remove_timezone": True, "tmpdir": scratch}
+        book = xlsxwriter.Workbook(content, options)
         try:
-            book.close()  # Also removes the temporary file of each sheet.
-        except xlsxwriter.exceptions.FileCreateError as error:
-            raise error.args[0] from error
+            yield Workbook(book)
+        finally:
+            try:
+                book.close()  # Also closes the temporary file of each sheet.
+            except xlsxwriter.exceptions.FileCreateError as error:
+                # An unfinished archive that outlives `content` prints a traceback when it is collected.
+                traceback.clear_frames(error.args[0].__traceback__)
+                raise error.args[0] from error
     path.write_bytes(content.getvalue())
 
 

@@ -120,6 +120,8 @@ def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     """The figure, after saving it if there is a path."""
     if path is not None:
         suffix = output_format(path, (".png", ".svg", ".pdf"))
+        content = io.BytesIO()  # matplotlib's PDF writer turns a full disk into an AttributeError.
+        figure.savefig(content, format=suffix[1:], dpi=200)
         with atomic_write(path) as temporary:
-            figure.savefig(temporary, format=suffix[1:], dpi=200)
+            temporary.write_bytes(content.getvalue())
     return figure

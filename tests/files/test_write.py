@@ -115,20 +115,25 @@ def test_every_format_survives_a_disk_that_fills(tmp_path):
     script = """
 import resource, signal, sys, numpy, polars, pysae_bridge as sb
 from pysae_bridge.files._write import write_table
+from pysae_bridge.presentation._figure import new_figure, saved
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
 for path in sys.argv[1:]:
     try:
-        write_table(polars.DataFrame({"y": numpy.random.default_rng(1).random(5000)}), path)
+        if path.endswith(".pdf"):
+            saved(new_figure()[0], path)
+        else:
+            write_table(polars.DataFrame({"y": numpy.random.default_rng(1).random(5000)}), path)
     except sb.InputError as error:
         print(error)
 """
-    paths = [tmp_path / f"a.{suffix}" for suffix in ("csv", "csv.gz", "parquet", "xlsx")]
+    paths = [tmp_path / f"a.{suffix}" for suffix in ("csv", "csv.gz", "parquet", "xlsx", "pdf")]
     for path in paths:
         path.write_text("earlier")
     run = subprocess.run(
         [sys.executable, "-B", "-c", script, *paths], capture_output=True, text=True, check=True
     )
+    assert "Traceback" not in run.stderr
     assert run.stdout.count("earlier output is unchanged") == len(paths)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"] * len(paths)
 

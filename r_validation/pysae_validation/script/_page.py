@@ -20,8 +20,14 @@ def write_html(content: dict[str, Any], path: Path) -> None:
         defects=list(dict.fromkeys(known["key"] for known in findings if known["kind"] == "wrong formula")),
         figure=lambda value: "NA" if value is None else f"{value:.9g}",
         small=lambda value: "not comparable" if value is None else f"{value:.1e}" if value else "0",
-        percent=lambda value: (
+        percent=_percent,
             "not defined" if value is None else f"{100 * value:+,{'.3g' if abs(value) < 1 else '.0f'}}%"
         ),
         seconds=lambda value: "" if value is None else f"{value:,.3f}",
     )
+
+
+def _percent(value: float | None) -> str:
+    if value is None:
+        return "not defined"
+    return f"{100 * value:+.3g}%" if abs(value) < 1 else f"{value:+,.0%}"
