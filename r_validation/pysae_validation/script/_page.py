@@ -21,8 +21,6 @@ def write_html(content: dict[str, Any], path: Path) -> None:
         figure=lambda value: "NA" if value is None else f"{value:.9g}",
         small=lambda value: "not comparable" if value is None else f"{value:.1e}" if value else "0",
         percent=_percent,
-            "not defined" if value is None else f"{100 * value:+,{'.3g' if abs(value) < 1 else '.0f'}}%"
-        ),
         seconds=lambda value: "" if value is None else f"{value:,.3f}",
     )
 
