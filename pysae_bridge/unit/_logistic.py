@@ -11,6 +11,7 @@ import polars as pl
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
+    EstimateWarning,
     InputError,
     listing,
     number,
@@ -25,9 +26,9 @@ from pysae_bridge.unit import _proportions, _storage
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE
 from pysae_bridge.unit._survey import Columns, Survey, read_survey
 from pysae_native.unit.diagnostics import binomial_statistics, pearson_residuals, standardised_effects
-from pysae_native.unit.logistic import LogisticFit, LogisticModel
+from pysae_native.unit.logistic import LARGEST_SPREAD, LogisticFit, LogisticModel
 from pysae_native.unit.model import Sample
-from pysae_native.unit.separation import find_separation
+from pysae_native.unit.separation import find_separation, separates_within
 
 _MOST_NODES = 100
 
@@ -116,6 +117,8 @@ def logistic_mixed(
     if model.runs_off(cells):
         _refuse_separation(survey, sample, y, counts)
     fit = model.fit(cells)
+    if fit.spread > LARGEST_SPREAD:
+        _doubt_large_effects(fit, survey, sample, y, counts)
     if not (fit.converged and fit.finite):
         warn("The fit did not converge. Use fewer covariates, or more quadrature= nodes.", ConvergenceWarning)
     if fit.spread == 0:
@@ -201,3 +204,22 @@ def _refuse_separation(survey: Survey, sample: Sample, y: np.ndarray, counts: np
             f"{where(found.rows, survey.areas)}, so their coefficients have no finite estimate. Merge a "
             "category in which the outcome never varies with another, or remove the covariate."
         )
+
+
+def _doubt_large_effects(
+    fit: LogisticFit, survey: Survey, sample: Sample, y: np.ndarray, counts: np.ndarray
+) -> None:
+    """Covariates and effects can separate the outcome together, and then grow together."""
+    if separates_within(sample.groups, sample.design @ fit.coefficients, y, counts):
+        terms = listing(survey.coding.formula.term_labels, 8)
+        raise InputError(
+            f"Separation: within each area the terms {terms} predict '{survey.response}' without error, so "
+            "the coefficients and the area variance have no usable estimate. Remove the covariate that "
+            "determines the outcome, or use larger areas."
+        )
+    warn(
+        f"The area effects have a standard deviation of {fit.spread:.3g} in log odds, so the areas nearly "
+        f"separate '{survey.response}'. Above {LARGEST_SPREAD:g} the fit is unstable and its integrals lose "
+        "accuracy. Add covariates that describe areas, or use larger areas.",
+        EstimateWarning,
+    )

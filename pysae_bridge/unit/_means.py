@@ -10,6 +10,7 @@ import polars as pl
 
 from pysae_bridge._errors import (
     ConvergenceWarning,
+    EstimateWarning,
     InputError,
     choice,
     records_warnings,
@@ -110,6 +111,12 @@ def predict_means(
         domain=domain,
         absent_domains=absent_domains,
     )
+    if model._survey.response_is_transformed:
+        warn(
+            f"The estimates are means of {model._survey.response}, and inverting them does not give the "
+            "mean on the original scale. For that, fit the plain column with transform= and use predict().",
+            EstimateWarning,
+        )
     predictor = MeanPredictor(fit.sample, table.arrays)
     estimate = predictor.predict([fit.parameters], fit.response[None])[0]
     direct, direct_variance = predictor.direct(fit)

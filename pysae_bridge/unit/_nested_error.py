@@ -11,9 +11,11 @@ import polars as pl
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
+    DataWarning,
     EstimateWarning,
     InputError,
     choice,
+    listing,
     number,
     records_warnings,
     warn,
@@ -31,7 +33,7 @@ from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
 _LARGEST_POWER = 5.0
 # ELL's variance model may miss the residuals' own variance by this share before it is called doubtful.
 _VARIANCE_MODEL_GAP = 0.15
-_AREA_EFFECT_LEVEL = 0.01
+_AREA_EFFECT_LEVEL = 0.05
 
 
 @records_warnings
@@ -211,6 +213,7 @@ def _with_sandwich(fitted: UnitFit, survey: Survey, single_cluster: str) -> Unit
     columns = survey.columns
     units = survey.frame
     if columns.cluster is not None:
+        _warn_of_shared_labels(survey, columns.cluster)
         # Codes replace the labels, because the same label in two areas is two clusters.
         units = units.with_columns(pl.Series(columns.cluster, fitted.sample.cluster))
     design = read_design(
@@ -222,6 +225,21 @@ def _with_sandwich(fitted: UnitFit, survey: Survey, single_cluster: str) -> Unit
         single_cluster=single_cluster,
     )
     return dataclasses.replace(fitted, covariance=sandwich_covariance(fitted, design))
+
+
+def _warn_of_shared_labels(survey: Survey, cluster: str) -> None:
+    """`direct` would take a label that several areas of a stratum have for one cluster."""
+    columns = survey.columns
+    keys = list(dict.fromkeys([cluster] if columns.strata is None else [cluster, columns.strata]))
+    shared = survey.frame.select(pl.col(columns.domain).n_unique().over(keys) > 1).to_series()
+    if shared.any():
+        warn(
+            f"The labels {listing(survey.frame[cluster].filter(shared))} of cluster='{cluster}' occur in "
+            "several areas, and count as another cluster in each. If the clusters do cross areas, the "
+            f"standard errors are too small: fit with domain='{cluster}'. Otherwise give each cluster a "
+            "label of its own.",
+            DataWarning,
+        )
 
 
 def _warn_of_doubts(fitted: UnitFit) -> None:
@@ -270,6 +288,7 @@ def _warn_of_doubts(fitted: UnitFit) -> None:
             warn(
                 f"The unit variances of the heteroscedasticity model average {ratio:.0%} of the one "
                 "estimated without it, which will shift poverty and inequality figures. ELL's model runs "
-                "low when clusters have few units. Compare with a fit that has no heteroscedasticity=.",
+                "low when clusters have few units or residuals are skewed. Compare with a fit that has no "
+                "heteroscedasticity=.",
                 EstimateWarning,
             )

@@ -62,6 +62,7 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
     variance_coding = (
         None if document["variance_coding"] is None else Coding.from_dict(document["variance_coding"])
     )
+    require(all(isinstance(name, str) for name in columns.given.values()))
     n, p, tiny = frame.height, len(coding.names), np.finfo(float).tiny
 
     def codes(name: str) -> np.ndarray:
@@ -98,7 +99,9 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
             require((np.abs(each.matrix(frame) - design) <= 1e-9 * np.abs(design).max(axis=0)).all())
     parameters = _parameters(document["parameters"], sample, p, q)
     options = _options(document["options"])
-    require(options.transform == parameters.transformation.name)
+    transformation = parameters.transformation
+    require(options.transform == transformation.name)
+    require(options.transform == "shifted_log" or options.shift == transformation.shift)
     loglikelihood = None if document["loglikelihood"] is None else _number(document["loglikelihood"])
     fit = UnitFit(
         parameters,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,12 @@ class Survey:
     @property
     def response(self) -> str:
         return self.coding.formula.response_name
+
+    @property
+    def response_is_transformed(self) -> bool:
+        """Whether the formula itself bends the response's scale, which no prediction undoes."""
+        plain = self.response in self.coding.formula.response_columns
+        return not plain and bool(re.search(r"\b(log\w*|sqrt|asin)\(|\^", self.response))
 
     @property
     def used_columns(self) -> list[str]:

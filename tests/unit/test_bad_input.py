@@ -123,3 +123,17 @@ def test_totals_given_as_means_and_contradictory_sizes_warn(tables):
         model.predict_means(means.with_columns(pl.col("x") * pl.col("N")))
     with pytest.warns(sb.DataWarning, match="'101' are sampled in full"):
         model.predict_means(means.with_columns(N=pl.when(area=101).then(1).otherwise("N")), size="N")
+
+
+def test_a_power_that_rounds_the_response_away_is_named(tables):
+    with pytest.raises(sb.InputError, match=r"'box_cox' .* varies only by rounding"):
+        tables.fit("I(1e4 * income) ~ x", transform="box_cox", power=-5)
+
+
+def test_clusters_that_may_cross_areas_are_flagged_in_a_sandwich(make_tables):
+    options = {"method": "survey_regression", "cluster": "village"}
+    with pytest.warns(sb.DataWarning, match="'0', '1', '2' of cluster='village' occur in several areas"):
+        make_tables(area_sd=0).fit(**options)
+    with pytest.warns(sb.DataWarning, match="Only one cluster"):
+        stratified = make_tables(area_sd=0).fit(strata="area", single_cluster="adjust", **options)
+    assert "several areas" not in str(stratified.warnings)

@@ -10,7 +10,9 @@ import pysae_bridge as sb
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.precision import component_moments
 
-pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pysae_bridge.EstimateWarning", "ignore:The labels .* several areas"
+)
 inv = np.linalg.inv
 
 

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import pysae_bridge as sb
 
-pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pysae_bridge.EstimateWarning", "ignore:The labels .* several areas"
+)
 
 
 def predict(survey, means, options):
@@ -94,7 +96,7 @@ def test_zero_variance_is_exact_and_flagged(tables, options):
         levels.pop(0)  # Its area variance is unbiased because it uses the cluster variance before truncation.
     assert set(levels) == {0.0} and unit > 0 and model.on_boundary and model.converged
     result = model.predict_means(tables.means(options).with_columns(k=1.5), size="N")
-    assert (result.estimates["mse"] > 0).all() and "BoundaryWarning" in result.warnings[0]
+    assert (result.estimates["mse"] > 0).all() and "BoundaryWarning" in str(result.warnings)
 
 
 @pytest.mark.parametrize("method", ["reml", "ml", "henderson", "iwee"])

@@ -204,3 +204,16 @@ def test_totals_and_progress(fitted, capsys):
     assert_allclose(total["estimate", "lower", "upper"], mean["estimate", "lower", "upper"] * persons)
     assert_allclose(total["mse"], mean["mse"] * persons * persons)
     assert result.facts["confidence"] == 0.9 and "bootstrap: done" in capsys.readouterr().err
+
+
+def test_covariates_and_effects_that_separate_together_are_refused():
+    random = np.random.RandomState(0)
+    area, x = np.repeat(np.arange(20), 15), random.normal(size=300)
+    survey = pl.DataFrame({"area": area, "x": x, "y": x > random.normal(size=20)[area]})
+    with pytest.raises(sb.InputError, match="Separation: within each area the terms 'x'"):
+        sb.logistic_mixed("y ~ x", survey, domain="area")
+
+
+def test_areas_that_nearly_separate_are_flagged():
+    with pytest.warns(sb.EstimateWarning, match="areas nearly separate 'y'"):
+        sb.logistic_mixed("y ~ x", country(spread=8)[1], domain="area")

@@ -10,7 +10,9 @@ from pysae_bridge.unit._population import Names, read_population
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.means import MeanPredictor
 
-pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pysae_bridge.EstimateWarning", "ignore:The labels .* several areas"
+)
 
 
 def predictor_of(model, means):
@@ -32,7 +34,9 @@ def test_eblup_is_the_mean_of_observed_and_predicted_units(tables, options):
     units = units.with_columns(value=np.where(tables.chosen, units["y"], units["predicted"]))
     expected = units.group_by("area").agg(pl.col("value").mean()).sort("area")
 
-    estimates = model.predict_means(tables.means(options), size="N").estimates
+    result, means = model.predict_means(tables.means(options), size="N"), tables.means()
+    estimates = result.estimates
+    assert_allclose(result.details["synthetic"], beta[0] + beta[1] * means["x"] + beta[2] * means["z"])
     assert_allclose(estimates["estimate"], expected["value"], rtol=1e-12)
     assert estimates["n"][0] == 1 and estimates["in_sample"].to_list() == [True] * 12 + [False] * 2
     assert estimates.select(
@@ -250,11 +254,14 @@ def test_means_and_totals_in_one_table(tables):
         assert both.details.filter(chosen).equals(alone.details)
 
 
-def test_intervals_keep_the_range_of_a_share_and_an_impossible_estimate_is_flagged(tables):
-    with pytest.warns(sb.EstimateWarning, match="outside 0 to 1 .* logistic_mixed"):
-        found = tables.fit("I(y > 13) ~ x + z").predict_means(tables.means()).estimates
-    possible = found.filter(pl.col("estimate").is_between(0, 1))
-    assert possible["lower"].min() == 0 and possible["upper"].max() == 1
+@pytest.mark.parametrize(("outcome", "end", "limit"), [("y > 13", "lower", 0), ("y < 13", "upper", 1)])
+def test_intervals_keep_the_range_of_a_share_and_an_impossible_estimate_is_flagged(
+    tables, outcome, end, limit
+):
+    with pytest.warns(sb.EstimateWarning, match="outside 0 to 1 in 1 of 14 .* logistic_mixed"):
+        found = tables.fit(f"I({outcome}) ~ x + z").predict_means(tables.means()).estimates
+    ends = found.filter(pl.col("estimate").is_between(0, 1))[end]
+    assert ends.is_between(0, 1).all() and (ends == limit).any()
 
 
 def test_the_bootstrap_reports_its_progress(tables, capsys):
@@ -267,3 +274,8 @@ def test_area_effects_that_a_model_of_clusters_leaves_out_are_flagged(make_table
     with pytest.warns(sb.EstimateWarning, match="clusters of an area resemble each other"):
         make_tables(areas=60).fit(cluster="village", **options)
     assert not make_tables(areas=60, area_sd=0).fit(cluster="village", **options).warnings
+
+
+def test_a_transformation_in_the_formula_is_not_undone_in_silence(tables):
+    with pytest.warns(sb.EstimateWarning, match=r"means of log\(income\)"):
+        tables.fit("log(income) ~ x").predict_means(tables.means())

@@ -162,6 +162,8 @@ def rewritten(path, document=None, units=None, stored=STORED):
         {"document": lambda d: d["parameters"].update(heteroscedasticity=None)},
         {"document": lambda d: d["options"].update(method="other")},
         {"document": lambda d: d["columns"].update(domain="other")},
+        {"document": lambda d: d["columns"].update(fpc=0)},
+        {"document": lambda d: d["parameters"]["transformation"].update(shift=2.5)},
         {"units": pl.col("domain") + 1},
         {"units": pl.col("cluster").reverse()},
         {"units": pl.col("weights") * 0},

@@ -50,7 +50,12 @@ class Refitter:
         self.check(y)
         transformation = self._choose(y[None])[0]
         transformed = transformation.forward(y)
-        self._check_varies(transformed)
+        if not self._varies(transformed):
+            raise InputError(
+                f"After the transformation '{transformation.name}' the response is an exact function of the "
+                "covariates and effects, or varies only by rounding. Check that it is not among the "
+                "covariates, take a power nearer 0, or express it in a unit with values nearer 1."
+            )
         (parameters,), deviance = self._fit_batch(transformed[None], [transformation])
         loglikelihood = None
         if deviance is not None:
@@ -63,7 +68,13 @@ class Refitter:
     def check(self, response: np.ndarray) -> None:
         """Refuse a sample and response from which some variance cannot be estimated."""
         self._check_identified()
-        self._check_varies(response)
+        if not self._varies(response):
+            level = "clusters" if self._clustered else "areas"
+            raise InputError(
+                f"Within {level}, the response is constant or an exact function of the covariates, so the "
+                "unit variance is 0. Check that the response is not among the covariates; for one value "
+                "per area use an area-level model."
+            )
 
     def fit_transformed(self, responses: np.ndarray, transformation: Transformation) -> list[Parameters]:
         """Fit each row of `responses` (B, n), which are already transformed."""
@@ -249,18 +260,12 @@ class Refitter:
                 )
             above = degrees
 
-    def _check_varies(self, response: np.ndarray) -> None:
+    def _varies(self, response: np.ndarray) -> bool:
         sums = self.unweighted.reduce(self.basis.split(response[None])[1])
         root = self.unweighted.inverse_root(sums.within_design)
         unexplained = sums.within_square[0] - np.sum((sums.within_cross @ root) ** 2)
         rounding = 1e-26 * (response**2 @ self.unweighted.weights) + 1e-14 * sums.within_square[0]
-        if not unexplained > rounding:
-            level = "clusters" if self._clustered else "areas"
-            raise InputError(
-                f"Within {level}, the response is constant or an exact function of the covariates, so the "
-                "unit variance is 0. Check that the response is not among the covariates; for one value "
-                "per area use an area-level model."
-            )
+        return bool(unexplained > rounding)
 
 
 def shrinkage_of(parameters: Parameters, design: GroupedDesign, parents: Groups) -> Shrinkage:

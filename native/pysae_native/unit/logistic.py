@@ -16,6 +16,9 @@ from pysae_native.unit.groups import Groups
 from pysae_native.unit.quasi_newton import descend, hessian, polish
 from pysae_native.unit.sums import GroupedDesign, orthonormal_basis
 
+#: The σ up to which the quadrature of predictions keeps its accuracy.
+LARGEST_SPREAD = 4.0
+
 _REGRESSION_STEPS = 25
 _SMALLEST_START = 0.3
 _ZERO_SPREAD = 1e-3
@@ -39,7 +42,7 @@ class Posterior:
 
 
 def prediction_nodes(spread: float) -> int:
-    """Enough nodes for expected probabilities to be right to 1e-6, up to σ = 4."""
+    """Enough nodes for expected probabilities to be right to 1e-6, up to `LARGEST_SPREAD`."""
     return int(min(10 + 8 * spread**2, 140))
 
 

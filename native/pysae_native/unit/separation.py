@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pysae_native.unit.groups import Groups
+
 _MARGIN = 1e-6
 
 
@@ -39,3 +41,11 @@ def find_separation(design: np.ndarray, successes: np.ndarray, trials: np.ndarra
             smaller = direction(allowed)
             best = best if smaller is None else smaller
     return Separation(np.flatnonzero((np.abs(best) > 1e-12) & ~constant), np.abs(scaled @ best) > _MARGIN)
+
+
+def separates_within(domains: Groups, score: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> bool:
+    """Whether in every domain each success has a higher `score` (n,) than each failure."""
+    lowest, highest = np.full(domains.count, np.inf), np.full(domains.count, -np.inf)
+    np.minimum.at(lowest, domains.codes[successes > 0], score[successes > 0])
+    np.maximum.at(highest, domains.codes[successes < trials], score[successes < trials])
+    return bool((lowest > highest).all())
