@@ -25,7 +25,7 @@ from pysae_bridge.area._solution import progress_of, report_replicates, without_
 from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.criteria import information_criteria
 from pysae_native.area.likelihood import ModelFit
-from pysae_native.area.mse import MseTerms, guarded_mse
+from pysae_native.area.mse import MseTerms, blup_mse, guarded_mse
 
 # The parameter that shapes each variance, and means nothing once that variance is 0.
 _SHAPES = {"spatial_correlation": "area", "range": "area", "time_correlation": "time"}
@@ -101,9 +101,11 @@ def report_fit(fit: ModelFit, components: dict[str, float] | None = None) -> Non
 
 
 def analytic_terms(fit: ModelFit, *, used: bool = True) -> MseTerms:
-    """The terms of the analytic MSE. If they are `used` and their expansion breaks down, warn of it."""
+    """The terms of the analytic MSE, with a warning if it breaks down; only g1 and g2 unless `used`."""
+    if not used:
+        return blup_mse(fit)
     terms, holds = guarded_mse(fit)
-    if used and not holds:
+    if not holds:
         shapes = " and ".join(f"'{name}'" for name in fit.structure.names if name in _SHAPES)
         warn(
             f"The data say too little about {shapes} for the second-order MSE to hold. The MSEs leave out "
@@ -139,7 +141,7 @@ def correlated_result(
     mse, mse_facts = _mse(fit, options, rows, labels)
     direct, synthetic, sampled = fit.direct[rows], fit.synthetic[rows], fit.structure.sampled[rows]
     spread = fit.covariance.effect_variance()[rows]
-    extra = {} if periods is None else {"period": periods}
+    extra: dict[str, Any] = {} if periods is None else {"period": periods}
     estimates = estimate_table(
         labels, indicator, fit.estimate[rows], mse, n, sampled, confidence=options.confidence, **extra
     )

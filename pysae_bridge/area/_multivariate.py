@@ -155,22 +155,17 @@ def _tables(
         raise InputError(f"formulas has an outcome twice: {', '.join(outcomes)}. Give each one formula.")
     _check_keys(covariance, outcomes)
     require_columns(frame, covariance.values(), "covariance")
-    while True:
-        tables = {
-            name: prepare_areas(
-                formula,
-                frame,
-                domain=domain,
-                variance=covariance[name],
-                sample_size=sample_size,
-                missing=missing,
-            )
-            for name, formula in zip(outcomes, formulas, strict=True)
-        }
-        shortest = min(tables.values(), key=lambda table: len(table.labels))
-        if len(shortest.labels) == frame.height:
-            return tables
-        frame = frame.filter(find_labels(frame[domain], shortest.labels) >= 0)
+    tables: dict[str, AreaTable] = {}
+    while len(tables) < len(outcomes):
+        name, formula = next(pair for pair in zip(outcomes, formulas, strict=True) if pair[0] not in tables)
+        table = prepare_areas(
+            formula, frame, domain=domain, variance=covariance[name], sample_size=sample_size, missing=missing
+        )
+        if len(table.labels) < frame.height:
+            # An area dropped for one outcome is dropped for all.
+            frame, tables = frame.filter(find_labels(frame[domain], table.labels) >= 0), {}
+        tables[name] = table
+    return {name: tables[name] for name in outcomes}
 
 
 def _check_keys(covariance: Columns, outcomes: list[str]) -> None:
@@ -200,8 +195,8 @@ def _sampling_covariance(tables: dict[str, AreaTable], columns: Columns) -> np.n
             absent = np.isnan(values) & tables[pair[0]].sampled & tables[pair[1]].sampled
             if absent.any():
                 raise InputError(
-                    f"The covariance '{name}' is missing in {where(absent, first.labels)} that have both direct "
-                    "estimates. Fill it in, with 0 if their errors are independent."
+                    f"The covariance '{name}' is missing in {where(absent, first.labels)} that have both "
+                    "direct estimates. Fill it in, with 0 if their errors are independent."
                 )
             i, j = map(outcomes.index, pair)
             covariance[:, i, j] = covariance[:, j, i] = values
@@ -226,6 +221,6 @@ def _require_overlap(tables: dict[str, AreaTable]) -> None:
     for (one, first), (other, second) in combinations(tables.items(), 2):
         if np.count_nonzero(first.sampled & second.sampled) < 3:
             raise InputError(
-                f"Fewer than 3 areas have direct estimates of both '{one}' and '{other}', so the covariance of "
-                "their effects cannot be estimated. Pass effects='independent'."
+                f"Fewer than 3 areas have direct estimates of both '{one}' and '{other}', so the covariance "
+                "of their effects cannot be estimated. Pass effects='independent'."
             )

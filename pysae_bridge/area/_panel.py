@@ -197,8 +197,9 @@ def _pattern(table: AreaTable, panel: Panel, time_effects: str, *, spatial: bool
     if panel.lags.size < 1 + autoregressive:
         remedy = "Use time_effects='independent'." if panel.lags.size else "For one period, use fay_herriot."
         raise InputError(
-            f"time_effects='{time_effects}' needs areas that are sampled in at least {2 + autoregressive} of the "
-            f"periods in '{panel.periods.labels.name}', but there are none. {remedy}"
+            f"time_effects='{time_effects}' needs areas that are sampled in at least "
+            f"{2 + autoregressive} of the periods in '{panel.periods.labels.name}', but there are none. "
+            f"{remedy}"
         )
     n_sampled, n_parameters = int(table.sampled.sum()), len(table.names) + 2 + autoregressive + spatial
     n_areas = np.unique(panel.area[table.sampled[panel.order]]).size
@@ -207,10 +208,25 @@ def _pattern(table: AreaTable, panel: Panel, time_effects: str, *, spatial: bool
             f"There are only {n_sampled} direct estimates, from {n_areas} of the areas, for {n_parameters} "
             "parameters. Use fewer covariates, or more areas."
         )
+    if len(table.names) >= n_areas and _absorbs_areas(table, panel):
+        raise InputError(
+            "The formula gives each area a level of its own, which leaves nothing to the area effects. "
+            f"Remove '{panel.areas.name}' from it, or some of the covariates that are constant over time."
+        )
     if autoregressive:
         return Autoregressive(times, area_effect=not spatial, positive=panel.sign_unknown)
     basis = np.array([np.ones((times.size, times.size)), np.eye(times.size)])
     return Components(basis[int(spatial) :], ("area", "time")[int(spatial) :])
+
+
+def _absorbs_areas(table: AreaTable, panel: Panel) -> bool:
+    """Whether the covariates can fit one arbitrary level for each area, and therefore any."""
+    sampled = table.sampled[panel.order]
+    basis, levels = (
+        np.linalg.qr(table.design[panel.order][sampled])[0],
+        np.sin(1 + panel.area[sampled] ** 2.0),
+    )
+    return bool(np.abs(levels - basis @ (levels @ basis)).max() < 1e-8)
 
 
 def _in_space(blocks: Blocks, neighbours: Any, areas: pl.Series) -> Structure:

@@ -79,7 +79,8 @@ def choudhry_hidiroglou(
     >>> import numpy as np
     >>> import pysae_bridge as sb
     >>> random = np.random.RandomState(1)
-    >>> panel = {"area": np.repeat(range(5), 24), "month": np.tile(range(24), 5), "x": random.normal(size=120)}
+    >>> panel = {"area": np.repeat(range(5), 24), "month": np.tile(range(24), 5)}
+    >>> panel["x"] = random.normal(size=120)
     >>> panel["rate"] = panel["area"] + 2 * panel["x"] + random.normal(size=120)
     >>> fit = sb.choudhry_hidiroglou("rate ~ x", panel, domain="area", period="month")
     >>> fit.coefficients["term"].to_list(), fit.effects.height
@@ -180,8 +181,8 @@ def _check_series(
     constant = np.abs(changes[:, :-1]).max(axis=0) <= 1e-10 * np.abs(columns[:, :-1]).max(axis=0)
     if constant.any():
         raise InputError(
-            f"The covariates {listing(np.array(names)[constant])} do not change over time, so the areas' levels "
-            "already hold them. Remove them from the formula."
+            f"The covariates {listing(np.array(names)[constant])} do not change over time, so the areas' "
+            "levels already hold them. Remove them from the formula."
         )
     check_rank(np.delete(changes[:, :-1], starts, axis=0), names, rows="changes within areas", spare=2)
     if equal:
@@ -191,8 +192,8 @@ def _check_series(
     if exact.any():
         remedy = "Check the outcome." if equal else "Pass equal_variances=True, or use fewer covariates."
         raise InputError(
-            f"The covariates can fit the series of the areas {listing(panel.areas.filter(exact))} exactly, as "
-            f"it is too short or too regular, so its error variance cannot be estimated. {remedy}"
+            f"The covariates can fit the series of the areas {listing(panel.areas.filter(exact))} exactly, "
+            f"as it is too short or too regular, so its error variance cannot be estimated. {remedy}"
         )
 
 
@@ -215,8 +216,8 @@ def _report(fit: SerialFit, panel: Panel) -> bool:
     on_boundary = abs(fit.correlation) == CORRELATION_LIMIT or (panel.sign_unknown and fit.correlation == 0)
     if on_boundary:
         warn(
-            f"'time_correlation' is estimated as {fit.correlation:g}, a limit of its search, where the MSE is "
-            "not reliable. Look for a trend that the covariates miss.",
+            f"'time_correlation' is estimated as {fit.correlation:g}, a limit of its search, where the MSE "
+            "is not reliable. Look for a trend that the covariates miss.",
             BoundaryWarning,
         )
     return on_boundary

@@ -42,7 +42,7 @@ def place_periods(column: pl.Series, order: Sequence[Any] | None) -> Periods:
 
 
 def _listed_times(labels: pl.Series, order: Sequence[Any]) -> np.ndarray:
-    if isinstance(order, str) or np.ndim(order) != 1:
+    if np.asarray(order, dtype=object).ndim != 1 or any(np.ndim(label) for label in order):
         raise InputError(f"periods must be a list of labels, such as [2020, 2021, 2022], but is {order!r}.")
     listed = as_series(order if isinstance(order, pl.Series) else list(order), "periods")
     if listed.dtype.is_temporal() and labels.dtype.is_temporal():
@@ -62,7 +62,8 @@ def _read_times(labels: pl.Series) -> np.ndarray:
     )
     if values is None or np.unique(values).size < values.size:
         raise InputError(
-            f"Cannot tell the order of the periods {listing(labels)} in the column '{labels.name}'. {_LIST_THEM}"
+            f"Cannot tell the order of the periods {listing(labels)} in the column '{labels.name}'. "
+            f"{_LIST_THEM}"
         )
     offsets = values - values.min()
     times = offsets // max(int(np.gcd.reduce(offsets)), 1)
@@ -71,8 +72,9 @@ def _read_times(labels: pl.Series) -> np.ndarray:
         ranks = np.argsort(times)
         widest = int(np.diff(times[ranks]).argmax())
         gap = (
-            f"The periods in the column '{labels.name}' are not evenly spaced: from '{labels[int(ranks[widest])]}' "
-            f"to '{labels[int(ranks[widest + 1])]}' is {np.diff(times[ranks]).max():,} steps."
+            f"The periods in the column '{labels.name}' are not evenly spaced: from "
+            f"'{labels[int(ranks[widest])]}' to '{labels[int(ranks[widest + 1])]}' is "
+            f"{np.diff(times[ranks]).max():,} steps."
         )
         if skipped > times.size:
             raise InputError(f"{gap} {_LIST_THEM}")
@@ -115,8 +117,18 @@ def _numbers(labels: list[str]) -> np.ndarray | None:
     year, part = parts.T
     if np.unique(year).size == year.size and np.ptp((part - year) % 100) == 0 and year.size > 1:
         return year  # such as 2019/20
-    per_year = 4 if "q" in labels[0].casefold() else next((n for n in (2, 4, 12) if part.max() <= n), None)
-    # Without a Q, the length of the year is known only if the labels show a turn of it, or need none.
-    if per_year is None or ("q" not in labels[0].casefold() and np.ptp(year) and part.max() < per_year):
-        return year if np.ptp(part) == 0 else None
-    return year * per_year + part
+    per_year = _parts_per_year(labels[0])
+    if per_year is None:
+        # The length of the year is then known only if the labels show a turn of it, or need none.
+        per_year = next((n for n in (2, 4, 12) if part.max() <= n), None)
+        if per_year is None or (np.ptp(year) and part.max() < per_year):
+            return year if np.ptp(part) == 0 else None
+    return year * per_year + part if part.max() <= per_year else None
+
+
+def _parts_per_year(label: str) -> int | None:
+    """What a label says of itself, as "2019Q1", "2019M01", "2019-01", "2019H1" and "2019S1" do."""
+    if re.fullmatch(r"[0-9]{4}-[0-9]{2}", label):
+        return 12
+    letters = re.sub(r"[^a-z]", "", label.casefold())
+    return 4 if "q" in letters else {"m": 12, "h": 2, "s": 2}.get(letters)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, listing, number
-from pysae_bridge._labels import label_column, match_labels
+from pysae_bridge._labels import find_labels, label_column, match_labels
 from pysae_bridge._tables import Table, as_frame, numeric_column
 from pysae_bridge.area._periods import Periods
 from pysae_native.area.matrices import diagonals, is_positive_definite
@@ -19,8 +20,8 @@ MAX_BLOCK_ENTRIES = 20_000_000
 def require_room(n_areas: int, size: int, members: str) -> None:
     if n_areas * size**2 > MAX_BLOCK_ENTRIES:
         raise InputError(
-            f"{n_areas:,} areas with {size:,} {members} each need covariances of {n_areas * size**2:,} entries; "
-            f"the limit is {MAX_BLOCK_ENTRIES:,}. Use fewer {members}, or fit groups of areas apart."
+            f"{n_areas:,} areas with {size:,} {members} each need covariances of {n_areas * size**2:,} "
+            f"entries; the limit is {MAX_BLOCK_ENTRIES:,}. Use fewer {members}, or fit groups of areas apart."
         )
 
 
@@ -32,8 +33,8 @@ def require_positive_definite(covariance: np.ndarray, labels: pl.Series, source:
     if invalid.any():
         raise InputError(
             f"The sampling covariance from {source} is not positive definite in {invalid.sum():,} of "
-            f"{invalid.size:,} areas: {listing(labels.filter(invalid))}. Its correlations must lie between -1 "
-            "and 1 and agree with each other. Correct them, or shrink them towards 0."
+            f"{invalid.size:,} areas: {listing(labels.filter(invalid))}. Its correlations must lie between "
+            "-1 and 1 and agree with each other. Correct them, or shrink them towards 0."
         )
 
 
@@ -59,9 +60,9 @@ def over_periods(
     return covariance
 
 
-def _by_lag(correlation: float | Sequence[float], times: np.ndarray) -> np.ndarray:
+def _by_lag(correlation: Any, times: np.ndarray) -> np.ndarray:
     lag = np.abs(times[:, None] - times)
-    if not isinstance(correlation, list | tuple | np.ndarray | pl.Series):
+    if np.asarray(correlation, dtype=object).ndim == 0:
         return number("sampling_correlation", correlation, above=-1, below=1) ** lag
     listed = [number("Each sampling_correlation", value, above=-1, below=1) for value in correlation]
     return np.array([1.0, *listed, 0.0])[np.minimum(lag, len(listed) + 1)]
@@ -76,10 +77,12 @@ def _fill_in(covariance: np.ndarray, table: pl.DataFrame, labels: pl.Series, per
         )
     keys = [label_column(table, column, name, name) for column in table.columns[:3]]
     remedy = "Remove those rows, or add them to data."
-    area, first, second = (
-        match_labels(key, known, source=name, target="data", remedy=remedy)
-        for key, known in zip(keys, (labels, periods.labels, periods.labels), strict=True)
-    )
+    area = match_labels(keys[0], labels, source=name, target="data", remedy=remedy)
+    first, second = (find_labels(key, periods.labels) for key in keys[1:])
+    for key, found in zip(keys[1:], (first, second), strict=True):
+        if (found < 0).any():
+            unknown = listing(key.filter(found < 0))
+            raise InputError(f"{name} has the periods {unknown}, which data does not have. {remedy}")
     values = numeric_column(table, table.columns[3], name, areas=keys[0], table=name)
     first, second = np.minimum(first, second), np.maximum(first, second)
     between = first < second
@@ -89,6 +92,6 @@ def _fill_in(covariance: np.ndarray, table: pl.DataFrame, labels: pl.Series, per
     at_odds = np.abs(kept - values) > 1e-6 * np.abs(kept)
     if at_odds.any():
         raise InputError(
-            f"{name} gives two values for one pair of periods, or a variance other than that of data, for the "
-            f"areas {listing(keys[0].filter(at_odds))}. Keep one value for each pair."
+            f"{name} gives two values for one pair of periods, or a variance other than that of data, for "
+            f"the areas {listing(keys[0].filter(at_odds))}. Keep one value for each pair."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from pysae_bridge.files._neighbours import read_neighbours
 from pysae_native.area.distance import Distance
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
+_DEGREES = re.compile(r"(?<![a-z])(lat|lon|long|lng|latitude|longitude)(?![a-z])", re.IGNORECASE)
 _ADD_THEM = "Add them to data, with an empty direct estimate if they are unsampled, or remove their links."
 
 
@@ -27,6 +29,13 @@ def neighbour_links(
     A pair without a weight counts in both directions. Weighted links are taken as listed, unless none is
     listed both ways.
     """
+    if (isinstance(neighbours, np.ndarray) and neighbours.shape[1:] == (len(labels),)) or sparse.issparse(
+        neighbours
+    ):
+        raise InputError(
+            "neighbours is a matrix without labels, and areas are never matched by position. Pass pairs of "
+            "labels, or read_neighbours(matrix, labels=...) of a dense matrix with the areas in its order."
+        )
     with collect_warnings(quiet=True) as raised:
         pairs = read_neighbours(neighbours, domain=labels.name)
     for warning in raised:
@@ -40,7 +49,7 @@ def neighbour_links(
             f"Dropped the links of {listing(named.filter(unknown))}, which have no value in data.",
             DataWarning,
         )
-        kept = ~unknown.reshape(2, -1).any(axis=0)
+        kept = ~(unknown[: pairs.height] | unknown[pairs.height :])
         pairs, named = pairs.filter(kept), named.filter(np.tile(kept, 2))
     ends = match_labels(named, labels, source="neighbours", target="data", remedy=remedy).reshape(2, -1)
     weighted = "weight" in pairs.columns
@@ -57,8 +66,9 @@ def row_standardised(links: sparse.csr_array, labels: pl.Series, consequence: st
     islands = totals == 0
     if islands.any():
         warn(
-            f"{islands.sum():,} of {islands.size:,} areas have no neighbour: {listing(labels.filter(islands))}. "
-            f"{consequence} If they are not islands, add their links to neighbours.",
+            f"{islands.sum():,} of {islands.size:,} areas have no neighbour: "
+            f"{listing(labels.filter(islands))}. {consequence} If they are not islands, add their links to "
+            "neighbours.",
             DataWarning,
         )
     return sparse.diags_array(1 / np.where(islands, 1.0, totals)) @ links
@@ -82,6 +92,8 @@ def distance_structure(
     """Effects correlated by the distance between the points in two columns of `frame`."""
     if isinstance(coordinates, str) or not isinstance(coordinates, Sequence) or len(coordinates) != 2:
         raise InputError(f"coordinates must name two columns, such as ('x', 'y'), but is {coordinates!r}.")
+    if coordinates[0] == coordinates[1]:
+        raise InputError(f"coordinates names {coordinates[0]!r} twice. Name the columns of both axes.")
     points = np.column_stack(
         [numeric_column(frame, name, "coordinates", areas=labels) for name in coordinates]
     )
@@ -90,10 +102,10 @@ def distance_structure(
             f"The coordinates {listing(coordinates)} put the sampled areas at fewer than three places. Give "
             "each area its own point, such as its centroid."
         )
-    if any(name.casefold() in ("lat", "latitude") for name in coordinates):
+    if any(_DEGREES.search(name) for name in coordinates) and np.abs(points).max() <= 360:
         warn(
-            f"The coordinates {listing(coordinates)} look like degrees, but distances are measured on a plane. "
-            "Project them first, to metres for example.",
+            f"The coordinates {listing(coordinates)} look like degrees, but distances are measured on a "
+            "plane. Project them first, to metres for example.",
             DataWarning,
         )
     return Distance(sampling_variance, points)

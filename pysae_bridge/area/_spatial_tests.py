@@ -85,8 +85,8 @@ def checked_tests(
     tests = moran_and_geary(values, weights, count_islands=count_islands)
     if any(np.isnan(test.p_value) for test in tests):
         warn(
-            "There is no p-value, because the statistic does not vary on this map, as when every area adjoins "
-            "every other.",
+            "There is no p-value, because the statistic does not vary on this map, as when every area "
+            "adjoins every other.",
             EstimateWarning,
         )
     return tests

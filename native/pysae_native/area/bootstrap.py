@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysae_native.area.likelihood import ModelFit
-from pysae_native.area.mse import coefficient_term
+from pysae_native.area.mse import blup_mse
 from pysae_native.area.spatial import SpatialCovariance
 from pysae_native.errors import InputError
 from pysae_native.r_random import RStream
@@ -164,11 +164,7 @@ def bootstrap_mse(replicates: Replicates, *, corrected: bool = False) -> Bootstr
         estimate = replicate.fit.estimate
         squares += (estimate - replicate.truth) ** 2
         if corrected:
-            correction += (estimate - fit.predict(replicate.direct)) ** 2 - _blup_mse(replicate.fit)
+            correction += (estimate - fit.predict(replicate.direct)) ** 2 - blup_mse(replicate.fit).total
     used = replicates.used or np.nan
-    adjusted = 2 * _blup_mse(fit) + correction / used if corrected else None
+    adjusted = 2 * blup_mse(fit).total + correction / used if corrected else None
     return BootstrapMse(squares / used, adjusted, replicates.used, replicates.failed)
-
-
-def _blup_mse(fit: ModelFit) -> np.ndarray:
-    return fit.covariance.prediction_variance() + coefficient_term(fit)

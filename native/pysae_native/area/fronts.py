@@ -84,7 +84,8 @@ class Layout:
             owner[front.own] = k
         holder = np.maximum(owner[self.rows], owner[self.columns])
         held = np.split(np.argsort(holder), np.cumsum(np.bincount(holder))[:-1])
-        places, whole = np.empty(holder.size, dtype=np.intp), {}
+        places = np.empty(holder.size, dtype=np.intp)
+        whole: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for batch, group in zip(reversed(self.batches), reversed(groups), strict=True):
             members = zip(group, batch.boundary, *batch.blocks(numbers), batch.places, strict=True)
             for k, rows, inner, right, below, corner in members:

@@ -31,7 +31,8 @@ class Likelihood:
     ) -> None:
         self.design, self.structure, self.restricted = design, structure, restricted
         self.n, self.p = int(np.count_nonzero(structure.sampled)), design.shape[1]
-        triangle = np.linalg.qr(design if self.n == direct.size else design[structure.sampled], mode="r")
+        observed = design if self.n == direct.size else design[structure.sampled]
+        triangle = np.asarray(np.linalg.qr(observed, mode="r"))
         self.to_coefficients = np.linalg.inv(triangle)
         self.design_log_determinant = 2 * float(np.log(np.abs(triangle.diagonal())).sum())
         self._set_columns((self.to_coefficients.T @ design.T).T, direct)

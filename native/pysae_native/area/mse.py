@@ -45,6 +45,12 @@ def second_order_mse(
     return MseTerms(g1 + g2 + 2 * g3 - g4 - bias_term, g1, g2, g3, g4, bias_term)
 
 
+def blup_mse(fit: ModelFit) -> MseTerms:
+    """g1 + g2, the MSE if the covariance parameters were known."""
+    g1, g2 = fit.covariance.prediction_variance(), coefficient_term(fit)
+    return MseTerms(g1 + g2, g1, g2, *np.zeros((3, g1.size)))
+
+
 def coefficient_term(fit: ModelFit) -> np.ndarray:
     """g2 = diag(M X Q X' M')."""
     point = fit.point

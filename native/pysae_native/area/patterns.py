@@ -60,7 +60,7 @@ class Autoregressive:
         self._lag = np.abs(times[:, None] - times).astype(int)
         self._kept = slice(0 if area_effect else 1, None)
         self._area_effect = area_effect
-        self.names = ("area", "time", "time_correlation")[self._kept]
+        self.names: tuple[str, ...] = ("area",) * area_effect + ("time", "time_correlation")
         self.lower = np.array([0, 0, 0 if positive else -CORRELATION_LIMIT])[self._kept]
         self.upper = np.array([np.inf, np.inf, CORRELATION_LIMIT])[self._kept]
 

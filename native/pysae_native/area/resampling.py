@@ -9,7 +9,7 @@ import numpy as np
 
 from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.likelihood import ModelFit
-from pysae_native.area.mse import coefficient_term
+from pysae_native.area.mse import blup_mse
 
 MAX_PIVOTS = 100_000_000
 
@@ -35,14 +35,13 @@ def calibrated_interval(
     """
 
     def spread(fitted: ModelFit) -> np.ndarray:
-        return np.sqrt(fitted.covariance.prediction_variance() + coefficient_term(fitted))
+        return np.sqrt(blup_mse(fitted).total)
 
     with np.errstate(invalid="ignore"):
         pivots = [np.nan_to_num((each.truth - each.fit.estimate) / spread(each.fit)) for each in replicates]
     if not pivots:
         return np.full(fit.estimate.size, np.nan), np.full(fit.estimate.size, np.nan)
     tail = (1 - confidence) / 2
-    lower, upper = fit.estimate + np.quantile(pivots, [tail, 1 - tail], axis=0, method="weibull") * spread(
-        fit
-    )
+    quantiles = np.quantile(pivots, [tail, 1 - tail], axis=0, method="weibull")
+    lower, upper = fit.estimate + quantiles * spread(fit)
     return lower, upper

@@ -112,7 +112,8 @@ class Maximum:
 
     def _climb(self, likelihood: Likelihood, start: np.ndarray, kept: Evaluated) -> tuple[float, Optimum]:
         lower, upper = likelihood.structure.lower, likelihood.structure.upper
-        point, height = kept.pop(start.tobytes(), None) or self._evaluate(likelihood, start)
+        key = start.tobytes()
+        point, height = kept.pop(key) if key in kept else self._evaluate(likelihood, start)
         if point is None:
             return height, Optimum(start, converged=False)
         score, information = self._slope(point)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysae_bridge._errors import ConvergenceWarning, InputError, choice, number, warn, whole_number
+from pysae_bridge.area._sampling_covariance import require_room
 from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
@@ -164,6 +165,7 @@ def _structure(areas: Areas, n_areas: int, n_periods: int, proxmat: Any, model: 
             f"D = {n_areas} areas by T = {n_periods} periods need {n_areas * n_periods:,} rows, but data has "
             f"{areas.direct.size:,}. For a panel with gaps, use pysae_bridge.rao_yu."
         )
+    require_room(n_areas, n_periods, "periods")
     pattern: Pattern = Components(np.eye(n_periods)[None], ("time",))
     if model == "ST":
         pattern = Autoregressive(np.arange(n_periods), area_effect=False)
@@ -219,8 +221,8 @@ def _estimate(
     errors = _standard_errors(fit)
     if errors is None:
         warn(
-            "R's iteration ended where the information matrix is not positive definite, which R counts as not "
-            "converged. Use pysae_bridge.rao_yu, whose search is safeguarded.",
+            "R's iteration ended where the information matrix is not positive definite, which R counts as "
+            "not converged. Use pysae_bridge.rao_yu, whose search is safeguarded.",
             ConvergenceWarning,
         )
     summary.update(

@@ -27,7 +27,10 @@ from pysae_bridge.formula import check_rank, learn_coding, parse_formula
 from pysae_native.area.criteria import information_criteria
 from pysae_native.area.likelihood import ModelFit, fit_model
 from pysae_native.area.search import Rule
+from pysae_native.area.spatial import MAX_STORED_ENTRIES
 from pysae_native.area.structure import Structure
+
+MAX_DENSE_AREAS = 15_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +93,24 @@ def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolera
 
 def square_matrix(value: Any, argument: str, size: int) -> sparse.csr_array:
     """A matrix of spatial weights, which R reads by position."""
+    if size > MAX_DENSE_AREAS and not sparse.issparse(value):
+        raise InputError(
+            f"{argument} is a dense matrix, which may have at most {MAX_DENSE_AREAS:,} areas, not {size:,}. "
+            "Pass a scipy.sparse matrix."
+        )
     try:
         matrix = value if sparse.issparse(value) else np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{argument} must be a matrix of numbers, with no column of labels.") from None
     if matrix.shape != (size, size):
         raise InputError(
-            f"{argument} must have a row and a column for each of the {size:,} areas, in their order, but its "
-            f"shape is {matrix.shape}."
+            f"{argument} must have a row and a column for each of the {size:,} areas, in their order, but "
+            f"its shape is {matrix.shape}."
+        )
+    if (links := value.nnz if sparse.issparse(value) else np.count_nonzero(matrix)) > MAX_STORED_ENTRIES:
+        raise InputError(
+            f"{argument} has {links:,} weights other than 0; the limit is {MAX_STORED_ENTRIES:,}. Keep only "
+            "those between near neighbours."
         )
     matrix = sparse.csr_array(matrix, dtype=float)
     if not np.isfinite(matrix.data).all():
@@ -119,8 +132,8 @@ def report(fit: ModelFit | None, instead: str) -> None:
     if fit is None or not fit.converged:
         cause = "met a singular matrix" if fit is None else f"did not converge in {fit.iterations} iterations"
         warn(
-            f"R's iteration {cause}, so there are no estimates. Raise MAXITER, or use pysae_bridge.{instead}, "
-            "whose search is safeguarded.",
+            f"R's iteration {cause}, so there are no estimates. Raise MAXITER, or use "
+            f"pysae_bridge.{instead}, whose search is safeguarded.",
             ConvergenceWarning,
         )
     elif fit.boundary.any():

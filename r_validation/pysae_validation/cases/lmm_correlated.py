@@ -89,8 +89,9 @@ _BLUP = "as.vector(fitted(fit) + (fit$M - fit$V) %*% solve(fit$M, resid(fit)))"
 _GLS = """
     panel$area <- factor(panel$area)
     contrasts(panel$area) <- contr.sum(nlevels(panel$area))
-    fit <- nlme::gls(y ~ x + area, panel, correlation = nlme::corAR1(form = ~ year | area), weights = {weights},
-                     method = "{method}", control = nlme::glsControl(msTol = 1e-12, tolerance = 1e-12))
+    fit <- nlme::gls(y ~ x + area, panel, correlation = nlme::corAR1(form = ~ year | area),
+                     weights = {weights}, method = "{method}",
+                     control = nlme::glsControl(msTol = 1e-12, tolerance = 1e-12))
     rho <- unname(coef(fit$modelStruct$corStruct, unconstrained = FALSE))
     spread <- as.vector(tapply(attr(resid(fit), "std"), panel$area, mean))
     # With ML, nlme scales its standard errors by n / (n - p).
@@ -139,7 +140,8 @@ CASES = [
         + """
             out <- sae2::eblupRY(y ~ x, 20, 5, V, PRECISION = 1e-10, data = panel)
             list(components = unname(out$delta[c(2, 1, 3)]), beta = out$fit$estcoef$beta,
-                 se = out$fit$estcoef$std.error, estimate = as.vector(out$eblup), mse = as.vector(out$eblup.mse))
+                 se = out$fit$estcoef$std.error, estimate = as.vector(out$eblup),
+                 mse = as.vector(out$eblup.mse))
         """,
         ours=partial(_rao_yu, sampling_correlation=0.4),
         tolerance=_CONVERGED,
@@ -151,10 +153,10 @@ CASES = [
             data=lambda: {"panel": maps.panel(gaps=True)},
             r=_SAMPLING_COVARIANCE
             + f"""
-                fit <- metafor::rma.mv(y, V, mods = ~ x, random = list(~ 1 | area, ~ year | area), struct = "AR",
-                                       data = panel, method = "{method.upper()}", {_TIGHT})
-                list(components = c(fit$sigma2, fit$tau2 * (1 - fit$rho^2), fit$rho), beta = as.vector(fit$beta),
-                     se = fit$se, estimate = {_BLUP})
+                fit <- metafor::rma.mv(y, V, mods = ~ x, random = list(~ 1 | area, ~ year | area),
+                                       struct = "AR", data = panel, method = "{method.upper()}", {_TIGHT})
+                list(components = c(fit$sigma2, fit$tau2 * (1 - fit$rho^2), fit$rho),
+                     beta = as.vector(fit$beta), se = fit$se, estimate = {_BLUP})
             """,
             ours=partial(_rao_yu, sampling_correlation=0.4, method=method),
             tolerance=_OPTIMISER,
@@ -169,7 +171,8 @@ CASES = [
             areas$all <- 1
             fit <- metafor::rma.mv(y, v, mods = ~ x1 + x2, random = ~ east + north | all, struct = "SPEXP",
                                    data = areas, {_TIGHT})
-            list(components = c(fit$tau2, fit$rho), beta = as.vector(fit$beta), se = fit$se, estimate = {_BLUP})
+            list(components = c(fit$tau2, fit$rho), beta = as.vector(fit$beta), se = fit$se,
+                 estimate = {_BLUP})
         """,
         ours=_distance,
         tolerance=_OPTIMISER,
@@ -185,8 +188,8 @@ CASES = [
                 with(areas[i, ], matrix(c(v1, c12, c13, c12, v2, c23, c13, c23, v3), 3))))
             X <- with(areas, cbind(cbind(1, x1) %x% c(1, 0, 0), cbind(1, x1, x2) %x% c(0, 1, 0),
                                    cbind(1, x2) %x% c(0, 0, 1)))
-            fit <- metafor::rma.mv(y, V, mods = X, intercept = FALSE, random = ~ outcome | area, struct = "UN",
-                                   data = long, {_TIGHT})
+            fit <- metafor::rma.mv(y, V, mods = X, intercept = FALSE, random = ~ outcome | area,
+                                   struct = "UN", data = long, {_TIGHT})
             list(components = unname(c(diag(fit$G), fit$G[lower.tri(fit$G)])), beta = as.vector(fit$beta),
                  se = fit$se, estimate = {_BLUP})
         """,

@@ -32,8 +32,11 @@ def _on_ring(*y: float) -> dict[str, Any]:
 
 _PLAIN: dict[str, Any] = {"formula": "y ~ x1 + region", "vardir": "v", "data": data.areas}
 _MODEL: dict[str, Any] = {"formula": "y ~ x1 + x2", "vardir": "v"}
-_GRID = _MODEL | {"proxmat": maps.grid, "data": maps.spatial_areas}
-_NEAREST = _MODEL | {"proxmat": maps.nearest, "data": lambda: maps.spatial_areas(maps.nearest())}
+_GRID: dict[str, Any] = _MODEL | {"proxmat": maps.grid, "data": maps.spatial_areas}
+_NEAREST: dict[str, Any] = _MODEL | {
+    "proxmat": maps.nearest,
+    "data": lambda: maps.spatial_areas(maps.nearest()),
+}
 _PANEL: dict[str, Any] = {
     "formula": "y ~ x",
     "D": 42,
