@@ -40,7 +40,7 @@ def write_panel(folder: Path, areas: int, periods: int) -> None:
 
 def fay_herriot(folder: Path) -> str:
     pairs = folder / "pairs.parquet"
-    neighbours = sb.read_table(pairs) if pairs.exists() else None
+    neighbours = pairs if pairs.exists() else None
     return describe(
         sb.fay_herriot(FORMULA, folder / "areas.parquet", domain="area", variance="v", neighbours=neighbours)
     )

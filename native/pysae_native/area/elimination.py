@@ -107,11 +107,12 @@ def _inverse_cholesky(stack: np.ndarray) -> np.ndarray:
 
 def _reduce(batch: Batch, storage: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     """X becomes T_P' X T_Q, for the steps `first` of P and `second` of Q."""
+    if not first.size:
+        return
     inner, right, below = batch.blocks(storage)
     right -= inner @ second
-    if right.size:
-        update = np.concatenate([below, first.mT], axis=2) @ np.concatenate([second, right], axis=1)
-        batch.subtract_from_corner(storage, update)
+    update = np.concatenate([below, first.mT], axis=2) @ np.concatenate([second, right], axis=1)
+    batch.subtract_from_corner(storage, update)
     below[:] = right.mT if first is second else below - first.mT @ inner
 
 
@@ -119,6 +120,8 @@ def _restore(
     batch: Batch, storage: np.ndarray, corner: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> None:
     """Y becomes T_P Y T_Q', given its `corner`. It is symmetric if the steps are the same."""
+    if not first.size:
+        return
     inner, right, below = batch.blocks(storage)
     inner -= first @ below
     right -= first @ corner
@@ -131,6 +134,8 @@ def _divide(first: Factor, k: int, storage: np.ndarray, second: Factor) -> None:
     batch = first.layout.batches[k]
     inner, right, below = batch.blocks(storage)
     inner[:] = first.pivots[k] @ inner @ second.pivots[k]
+    if not right.size:
+        return
     right[:] = first.pivots[k] @ right @ batch.corner(second.stored_inverse)
     below[:] = right.mT if first is second else batch.corner(first.stored_inverse) @ below @ second.pivots[k]
 

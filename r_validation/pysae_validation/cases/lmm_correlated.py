@@ -138,7 +138,7 @@ CASES = [
         data=lambda: {"panel": maps.panel()},
         r=_SAMPLING_COVARIANCE
         + """
-            out <- sae2::eblupRY(y ~ x, 20, 5, V, PRECISION = 1e-10, data = panel)
+            out <- sae2::eblupRY(y ~ x, 20, 5, V, PRECISION = 1e-13, data = panel)
             list(components = unname(out$delta[c(2, 1, 3)]), beta = out$fit$estcoef$beta,
                  se = out$fit$estcoef$std.error, estimate = as.vector(out$eblup),
                  mse = as.vector(out$eblup.mse))

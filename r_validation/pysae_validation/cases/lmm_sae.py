@@ -68,7 +68,15 @@ CASES = [
     same_call(
         "sae-eblupSTFH-steps", "sae::eblupSTFH", SAME_STEPS, theta_iter=True, sigma21_start=1.5, **_PANEL
     ),
-    same_call("sae-eblupSTFH-S", "sae::eblupSTFH", SAME_STEPS, model="S", rho1_start=0.2, **_PANEL),
+    same_call(
+        "sae-eblupSTFH-S",
+        "sae::eblupSTFH",
+        SAME_STEPS,
+        model="S",
+        sigma21_start=1.5,
+        rho1_start=0.2,
+        **_PANEL,
+    ),
     # R's draws depend on rounding, so only the fit can be compared; the tests check the MSE by simulation.
     same_call("sae-pbmseSTFH", "sae::pbmseSTFH", {"est": SAME_STEPS}, set_seed=1, B=1, **_PANEL),
     same_call(
