@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,8 @@ def read_r_data(path: Path, options: ReadOptions) -> pl.DataFrame:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # One for each class, such as tbl_df, that we need not know.
             parsed = rdata.parser.parse_data(path.read_bytes(), extension=".rds" if single else ".rda")
+            if not single:
+                _drop_all_but_tables(parsed.object)
             content = rdata.conversion.convert(
                 parsed, dict.fromkeys(classes, _Classed), default_encoding=options.encoding
             )
@@ -55,6 +57,22 @@ def read_r_data(path: Path, options: ReadOptions) -> pl.DataFrame:
     if not _is_table(content):
         raise options.error("it holds neither a data frame nor a matrix. In R, save as.data.frame(x).")
     return _frame(content, options) if isinstance(content, _Classed) else _matrix(content, options)
+
+
+def _cells(pairlist: Any) -> Iterator[Any]:
+    while pairlist is not None and pairlist.info.type.name == "LIST":
+        yield pairlist
+        pairlist = pairlist.value[1]
+
+
+def _drop_all_but_tables(objects: Any) -> None:
+    """A saved workspace also holds functions and models, on which the conversion can fail."""
+    cells = list(_cells(objects))
+    for cell in cells:
+        item = cell.value[0]
+        tags = [(attribute.tag.referenced_object or attribute.tag) for attribute in _cells(item.attributes)]
+        if item.info.type.name != "ALTREP" and not {b"row.names", b"dim"} & {tag.value.value for tag in tags}:
+            cell.value = (cells[-1].value[1], cell.value[1])  # R's NULL, which ends the list.
 
 
 def _is_table(content: Any) -> bool:

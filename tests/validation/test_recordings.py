@@ -5,6 +5,7 @@ sample of version 1 is of fixtures/production.R, and is never made again.
 """
 
 import copy
+import dataclasses
 import hashlib
 import json
 import random
@@ -65,22 +66,30 @@ def test_the_stored_sample_of_version_1_still_replays():
     assert replay(SAMPLE).exit_code == 0
 
 
-def test_a_perturbed_estimator_is_a_disagreement_that_names_the_area(monkeypatch, tmp_path):
+@pytest.mark.parametrize(
+    ("table", "error", "code"), [("ind", 6e-5, 1), ("MSE", 0.011, 1), ("MSE", 6e-5, 3)], ids=str
+)
+def test_a_perturbed_estimator_never_agrees_and_its_area_is_named(monkeypatch, tmp_path, table, error, code):
     counterpart = _replay.counterpart
 
     def spoilt(call):
         def run(*args, **kwargs):
             result = counterpart(call)(*args, **kwargs)
             if call.title == "emdi::ebp":
-                result["ind"].loc[result["ind"]["Domain"] == "Cañada", "Head_Count"] *= 1 + 6e-5
+                result[table].loc[result[table]["Domain"] == "Cañada", "Head_Count"] *= 1 + error
             return result
 
         return run
 
     monkeypatch.setattr(_replay, "counterpart", spoilt)
-    assert replay(recorded("poverty_map"), "-o", tmp_path).exit_code == 1
+    # As at capture, when no call has agreed yet.
+    _storage.save(
+        dataclasses.replace(_storage.load(recorded("poverty_map")), confirmed=()), tmp_path / "r.zip"
+    )
+    assert replay(tmp_path / "r.zip", "-o", tmp_path).exit_code == code
     call = json.loads((tmp_path / "report.json").read_text("utf-8"))["calls"][1]
-    assert [q["quantity"] for q in call["quantities"] if not q["agrees"]] == ["ind$Head_Count"]
+    unconfirmed = [q["quantity"] for q in call["quantities"] if not q["agrees"]] + list(call["not_checked"])
+    assert unconfirmed == [f"{table}$Head_Count"]
     assert call["largest_differences"][0]["area"] == "Cañada"
 
 

@@ -80,11 +80,11 @@ class _Writer:
         call, arguments = check.call, check.arguments
         title = f"Call {call.number}, line {call.line}: {call.title} ({check.verdict})"
         if arguments is None or check.seconds is None:
-            note = f"NOT TRANSLATED. {check.reason}"
+            note = textwrap.fill(f"NOT TRANSLATED. {check.reason}", 100)
             if shows_only(call) and hasattr(emdi, python_name(call.name)):
                 results = ", ".join(f"call_{number}" for number in call.sources)
-                note += f" In Python: emdi.{python_name(call.name)}({results or 'result'}, ...)"
-            return _comment(f"{title}\n" + textwrap.fill(note, 100))
+                note += f"\nIn Python: emdi.{python_name(call.name)}({results or 'result'}, ...)"
+            return _comment(f"{title}\n{note}")
         lines = [_comment(title)]
         if call.coded_formula:
             lines.append(

@@ -87,7 +87,7 @@ class Check:
     @property
     def detail(self) -> str:
         parts = [self.worst.summary if self.worst else "", self.reason.removesuffix(".")]
-        parts += [f"not compared: {listing(list(self.unchecked), 4)}" if self.unchecked else ""]
+        parts += [f"not confirmed: {listing(list(self.unchecked), 4)}" if self.unchecked else ""]
         parts += [f"known difference {finding.difference.key}" for finding in self.findings]
         return "; ".join(filter(None, parts))
 
@@ -239,15 +239,19 @@ def _judge(check: Check, result: Any, sources: list[Check]) -> None:
             check.comparisons.append(compare(path, texts[:1], np.array(texts[1:], object), check.tolerance))
         elif leaf.kind not in ATOMIC:
             check.set_aside[path] = "an R object, such as a formula or the model object of another package"
+        elif _rules.is_input_table(path):
+            check.set_aside[path.rpartition("$")[0]] = "a copy of an input"
         elif reason := _rules.why_not_reproducible(call, path):
             check.unchecked[path] = reason
         elif _has(result, path):
             limit = _rules.tolerance_at(path, check.tolerance)
             comparison = compare(path, result, r_entries(leaf), limit)
-            if comparison.agrees or not doubtful:
+            if reason := _rules.why_inconclusive(call, comparison):
+                check.unchecked[path] = reason
+            elif comparison.agrees or not doubtful:
                 check.comparisons.append(comparison)
             else:
-                check.unchecked[path] = f"It builds on figures of call {doubtful[0]} that were not compared."
+                check.unchecked[path] = f"It builds on figures of call {doubtful[0]} that are not confirmed."
         elif _rules.is_incidental(path):
             check.set_aside[path] = "a copy of an input"
         else:
@@ -261,7 +265,8 @@ def _judge(check: Check, result: Any, sources: list[Check]) -> None:
     else:
         check.verdict = "partly checked" if check.unchecked else "agrees"
     for path, theirs in _shown(check):
-        if path not in check.unchecked and (ours := _numbers_at(result, path, len(theirs))) is not None:
+        repeatable = not _rules.why_not_reproducible(call, path)
+        if repeatable and (ours := _numbers_at(result, path, len(theirs))) is not None:
             areas = _figures.area_labels(call.result, path, len(theirs))
             sizes = differences(ours, theirs, _rules.tolerance_at(path, check.tolerance).absolute)
             check.figures += _figures.largest(path, areas, theirs, ours, sizes, check.withheld)

@@ -7,13 +7,15 @@ import re
 
 import numpy as np
 
-from pysae_validation._comparison import Tolerance
+from pysae_validation._comparison import Comparison, Tolerance, leaves, r_entries
 from pysae_validation._tolerances import MIXED_MODEL, R_SEARCH, ROUNDING, SAME_STEPS
 from pysae_validation.bridge._values import RValue, named_list
 from pysae_validation.script._calls import CapturedCall
 
 QUADRATURE = Tolerance(1e-3, "R's numerical integration stops at an error of 1.2e-4.")
 ILL_CONDITIONED = Tolerance(1e-4, "The residuals are scaled by the root of a nearly singular matrix.")
+# Other draws or another formula move a figure by more than this.
+_SLIGHT = 0.01
 _TOLERANCES = {
     **dict.fromkeys(
         ["eblupFH", "mseFH", "eblupSFH", "mseSFH", "pbmseSFH", "eblupSTFH", "pbmseSTFH"], SAME_STEPS
@@ -83,9 +85,43 @@ def why_not_reproducible(call: CapturedCall, path: str) -> str:
     return ""
 
 
+def why_inconclusive(call: CapturedCall, comparison: Comparison) -> str:
+    """Why a difference beyond the tolerance may be R's alone. Such a figure still does not count as agreeing.
+
+    nlme searches for the logarithm of the area variance, so it never reaches 0, and the draws of ebp are
+    proportional to the root of what it leaves. That holds for the fit, and for each refit of the bootstrap.
+    """
+    if call.title != "emdi::ebp" or comparison.agrees or comparison.problem:
+        return ""
+    model, path = call.result.get("model"), comparison.path
+    effects = [
+        r_entries(leaf)
+        for _, leaf in leaves(model.get("coefficients").get("random"))
+        if leaf.kind == "double"
+    ]
+    sigma = model.get("sigma")
+    at_zero = (
+        bool(effects) and sigma.kind == "double" and np.all(np.abs(effects[0]) < 1e-6 * sigma.values.sum())
+    )
+    is_slight = comparison.difference <= _SLIGHT
+    if at_zero and (is_slight or path.startswith("model$coefficients$random")):
+        return "The area variance is 0, which nlme cannot reach. What it leaves enters R's effects and draws."
+    if path.startswith("MSE$") and is_slight:
+        return (
+            f"It differs by more than the tolerance and less than {_SLIGHT:.0%}. nlme stops short in each "
+            "bootstrap refit, most of all where the area variance is near 0, and an MSE magnifies that."
+        )
+    return ""
+
+
 def is_incidental(path: str) -> bool:
     """Whether a part of R's result only repeats an input or an argument, and so may have no counterpart."""
     return bool(re.search(r"(^|\$)(framework|seed)(\$|$)", path))
+
+
+def is_input_table(path: str) -> bool:
+    """Whether a part of R's result is a column of an input. Comparing it would only swell the count."""
+    return bool(re.search(r"(^|\$)framework\$(combined|smp|pop)_data\$", path))
 
 
 def without_foreign_detail(value: RValue) -> RValue:

@@ -118,15 +118,17 @@ coded_in_r <- function(formula, table, census) {
     c(names(table), names(census), gsub("[^[:alnum:]_.]+", ".", c(names(frame)[1], colnames(design)[kept]))),
     unique = TRUE
   ), length(kept) + 1L)
+  plain <- colnames(design)[kept] %in% Filter(function(name) is.numeric(table[[name]]), attr(model, "term.labels"))
+  added[-1][plain] <- colnames(design)[kept][plain]
   if (is.null(table)) table <- data.frame(row.names = seq_len(nrow(frame)))
   outcome <- if (is.symbol(formula[[2]]) && names(frame)[1] %in% names(table)) names(frame)[1] else added[1]
   table[[outcome]] <- drop(frame[[1]])
-  for (j in seq_along(kept)) table[[added[j + 1L]]] <- unname(design[, kept[j]])
+  for (j in which(!plain)) table[[added[j + 1L]]] <- unname(design[, kept[j]])
   if (!is.null(census)) {
     covariates <- stats::delete.response(model)
     units <- stats::model.frame(covariates, census, na.action = stats::na.pass, xlev = stats::.getXlevels(model, frame))
     design <- stats::model.matrix(covariates, units, contrasts.arg = attr(design, "contrasts"))
-    for (j in seq_along(kept)) census[[added[j + 1L]]] <- unname(design[, kept[j]])
+    for (j in which(!plain)) census[[added[j + 1L]]] <- unname(design[, kept[j]])
   }
   terms <- if (length(kept)) added[-1] else "1"
   list(formula = stats::reformulate(terms, as.name(outcome), attr(model, "intercept") == 1), table = table, census = census)

@@ -20,4 +20,6 @@ weights <- weights[, c(3, 1, 2)]
 saveRDS(areas, "areas.rds")
 saveRDS(weights, "weights.rds")
 saveRDS(list(1, "a"), "list.rds")
-save(areas, weights, file = "both.rda", compress = "xz", version = 2)
+helper <- function(x) x
+model <- lm(dist ~ speed, cars[1:5, ])
+save(helper, areas, model, weights, file = "both.rda", compress = "xz", version = 2)
