@@ -6,6 +6,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
@@ -86,12 +87,12 @@ def as_series(values: Any, name: str) -> pl.Series:
         levels = label_text(as_series(column.cat.categories, name))
         codes = pl.Series(column.cat.codes.to_numpy(np.int64)).replace(-1, None)
         return levels.cast(pl.Enum(levels.unique(maintain_order=True))).gather(codes)
-    try:
-        return pl.from_pandas(column).alias(name)
-    except (TypeError, ValueError, OverflowError, NotImplementedError, pl.exceptions.PolarsError):
-        # Numbers mixed with text: keep the text, so that a later check can quote what is no number.
-        text = [None if absent else str(value) for value, absent in zip(column, column.isna(), strict=True)]
-        return pl.Series(name, text, dtype=pl.String)
+    if not isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        with suppress(TypeError, ValueError, OverflowError, NotImplementedError, pl.exceptions.PolarsError):
+            return pl.from_pandas(column).alias(name)
+    # Periods, intervals, or numbers mixed with text, of which a later check can quote what is no number.
+    text = [None if absent else str(value) for value, absent in zip(column, column.isna(), strict=True)]
+    return pl.Series(name, text, dtype=pl.String)
 
 
 def require_columns(

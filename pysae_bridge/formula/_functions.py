@@ -72,6 +72,8 @@ def _factor(x: Any, levels: Any = None) -> Factor:
 
 def _relevel(state: dict[str, Any], x: Any, ref: Any) -> Factor:
     factor = _factor(x)
+    if isinstance(ref, pl.Series | Factor | np.ndarray):
+        raise ValueError("ref must be one level, or its position")
     if not state:
         levels = factor.used_levels()
         # As in R, a number is the position of the level and a text is its name.

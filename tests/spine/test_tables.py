@@ -130,3 +130,11 @@ def test_a_summary_escapes_labels_in_a_notebook():
     result = sb.Result(title="T", estimates=estimate_table(pl.Series(["<b>"]), "mean", [1], [1], None, [1]))
     assert "<b>" in result.summary()
     assert "<b>" not in result._repr_html_()
+
+
+def test_pandas_periods_and_intervals_become_their_text():
+    quarters = pd.PeriodIndex(["2021Q3", None, "2020Q1"], freq="Q")
+    frame = as_frame(pd.DataFrame({"quarter": quarters, "age": pd.cut([5, 70, 20], [0, 9, 18, 99])}))
+    assert frame["quarter"].to_list() == ["2021Q3", None, "2020Q1"]
+    assert frame["age"].to_list() == ["(0, 9]", "(18, 99]", "(18, 99]"]
+    assert frame["age"].dtype.categories.to_list() == ["(0, 9]", "(9, 18]", "(18, 99]"]

@@ -106,3 +106,9 @@ def test_the_bootstrap_leaves_the_stream_where_r_does(r, arguments):
     with pytest.warns(sb.DataWarning):
         sae.pbmseBHF(**arguments, selectdom=[113, 102], B=3, seed=4)
     assert compat._runtime.r_stream().uniform(1)[0] == expected["following"][0]
+
+
+def test_an_ordered_factor_is_refused_since_r_codes_it_otherwise(arguments):
+    arguments["data"]["z"] = pd.cut(arguments["data"]["x"], 2)
+    with pytest.raises(sb.InputError, match=r"'z' is an ordered factor.*as_unordered"):
+        sae.eblupBHF(**arguments)

@@ -38,6 +38,8 @@ def dissect(pattern: sparse.csr_array) -> list[Front]:
         return [Front(left, left[:0], -1)]
     fronts: list[Front] = []
     pattern, removed = pattern.astype(float), np.zeros(size, dtype=bool)
+    # The graph routines of SciPy 1.14 take 32-bit indices only.
+    pattern.indices, pattern.indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
     distance = np.zeros(size, dtype=np.intp)
     while left.size:
         rows = pattern[left]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
@@ -37,6 +38,13 @@ def read_sample(formula: str, dom: Any, data: Any) -> RSample:
     frame = as_frame(data)
     name = dom if isinstance(dom, str) else "(dom)"
     model = parse_formula(formula, frame)
+    types = data.dtypes.items() if isinstance(data, pd.DataFrame) else ()
+    if ordered := [key for key, kind in types if key in model.columns and getattr(kind, "ordered", False)]:
+        raise InputError(
+            f"{listing(ordered)} is an ordered factor. R codes it by polynomial contrasts and this function "
+            "by dummies, so the population's columns could be misread. Use .cat.as_unordered(), with a "
+            "population column for each level but the first; or put the contrasts in data as numbers."
+        )
     frame = frame.with_columns(vector(dom, "dom", frame).alias(name))
     frame = complete_rows(frame, [*model.columns, name], missing="drop", domain=name)
     areas = label_column(frame, name, "dom")
