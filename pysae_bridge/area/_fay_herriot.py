@@ -110,7 +110,7 @@ def fay_herriot(
     >>> round(fit.variance_components["area"], 2)
     6.2
     """
-    effects = {"scale": scale, "neighbours": neighbours, "coordinates": coordinates}
+    effects: dict[str, object] = {"scale": scale, "neighbours": neighbours, "coordinates": coordinates}
     plan = make_plan(
         method=method,
         mse=mse,

@@ -29,7 +29,6 @@ SINGLE_METHODS: dict[str, tuple[bool, Rule]] = {
     "aml_yl": (False, AdjustedMaximum("yoshimori_lahiri")),
     "areml_yl": (True, AdjustedMaximum("yoshimori_lahiri")),
 }
-COMBINED_METHODS = ("pretest", "pt_aml", "reml_aml")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ def finds_effects(likelihood: Likelihood, alpha: float) -> bool:
 def fit_fay_herriot(
     direct: np.ndarray, design: np.ndarray, structure: Independent, method: str = "reml", alpha: float = 0.2
 ) -> ModelFit:
-    """Fit by one of `SINGLE_METHODS` or `COMBINED_METHODS`."""
+    """Fit by one of `SINGLE_METHODS`, or by "pretest", "pt_aml" or "reml_aml"."""
     restricted, rule = SINGLE_METHODS.get(method) or (True, CombinedRule(method, alpha))
     return fit_model(direct, design, structure, restricted=restricted, rule=rule)
 

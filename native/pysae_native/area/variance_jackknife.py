@@ -15,7 +15,8 @@ from pysae_native.area.mse import coefficient_term
 
 
 def _deleted_variances(fit: ModelFit) -> np.ndarray:
-    return np.array([fit_without(fit, row).parameters[0] for row in np.flatnonzero(fit.structure.sampled)])
+    rows = np.flatnonzero(fit.structure.sampled).tolist()
+    return np.array([fit_without(fit, row).parameters[0] for row in rows])
 
 
 def _at(fit: ModelFit, area_variance: float) -> ModelFit:

@@ -11,7 +11,13 @@ from pysae_validation.cases import _area_data as tables
 from pysae_validation.suite import R_SEARCH, ROUNDING, SAME_STEPS, Call, Case, Tolerance, data, same_call
 
 _QUADRATURE = Tolerance(1e-4, "R integrates the back-transformation to a tolerance of 1.2e-4.")
-_BASE = {"fixed": "y ~ x1 + x2", "vardir": "v", "combined_data": tables.areas, "domains": "area", "MSE": True}
+_BASE: dict[str, Any] = {
+    "fixed": "y ~ x1 + x2",
+    "vardir": "v",
+    "combined_data": tables.areas,
+    "domains": "area",
+    "MSE": True,
+}
 _RATES = {"fixed": "rate ~ x1", "vardir": "rate_v", "B": [4, 0]}
 _SPATIAL = {"combined_data": tables.clustered, "correlation": "spatial", "corMatrix": data.grid_neighbours}
 _MODEL = ("variance", "coefficients", "random_effects", "fitted", "std_real_residuals", "beta_vcov")

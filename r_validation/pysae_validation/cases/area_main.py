@@ -101,7 +101,7 @@ def _benchmarked(areas: pd.DataFrame) -> dict[str, Any]:
 
 
 def _smoothed(areas: pd.DataFrame) -> dict[str, Any]:
-    columns = {"domain": "area", "estimate": "y", "variance": "v", "sample_size": "n"}
+    columns: dict[str, Any] = {"domain": "area", "estimate": "y", "variance": "v", "sample_size": "n"}
     return {"smoothed": sb.smooth_variances(areas, formula="~ log(n) + x2", **columns).estimates["mse"]}
 
 

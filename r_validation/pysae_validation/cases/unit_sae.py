@@ -34,7 +34,7 @@ def without_effects() -> pd.DataFrame:
 
 
 def _call(name: str, tolerances: dict[str, Any], **arguments: Any) -> Case:
-    usual = {
+    usual: dict[str, Any] = {
         "formula": "y ~ x1 + x2",
         "dom": "domain",
         "meanxpop": means,
