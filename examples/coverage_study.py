@@ -18,7 +18,7 @@ import polars as pl
 
 import pysae_bridge as sb
 
-INDICATORS = ("mean", "head_count", "poverty_gap", "gini", "median")
+EXACT = ("mean", "head_count", "poverty_gap")
 AREAS, SAMPLED, VILLAGES, HOUSEHOLDS = 120, 60, 10, 20  # villages an area, households a village
 
 
@@ -28,17 +28,19 @@ class Design:
 
     village_sd: float = 0.0
     heavy_tails: bool = False
+    indicators: tuple[str, ...] = EXACT
     fit: dict[str, Any] = field(default_factory=dict)
     predict: dict[str, Any] = field(default_factory=dict)
 
 
 DESIGNS = {
     "plain": Design(),
+    "simulated": Design(indicators=("gini", "median")),
+    "weighted": Design(fit={"weights": "weight"}),
     "linked": Design(predict={"household_id": "household"}),
     "median-line": Design(predict={"threshold": sb.MedianShare(0.6)}),
     "two-fold": Design(village_sd=0.15, fit={"cluster": "village"}),
     "box-cox": Design(fit={"transform": "box_cox"}),
-    "heavy-tails": Design(heavy_tails=True),
     "heavy-tails-wild": Design(heavy_tails=True, predict={"mse": "wild"}),
 }
 
@@ -55,9 +57,8 @@ def generate(design: Design, rng: np.random.Generator) -> tuple[pl.DataFrame, pl
     income = np.exp(9 + 0.3 * x + 0.2 * employed + effects + 0.5 * errors)
     columns = {"household": household, "village": village, "area": area, "province": area % 8}
     population = pl.DataFrame({**columns, "x": x, "employed": employed, "income": income})
-    return population, population.filter(
-        (area < SAMPLED) & (village % VILLAGES < 4) & (household % HOUSEHOLDS < 5)
-    )
+    survey = population.filter((area < SAMPLED) & (village % VILLAGES < 4) & (household % HOUSEHOLDS < 5))
+    return population, survey.with_columns(weight=rng.uniform(5, 15, survey.height))
 
 
 def truth(population: pl.DataFrame, level: str, line: float) -> pl.DataFrame:
@@ -74,15 +75,8 @@ def truth(population: pl.DataFrame, level: str, line: float) -> pl.DataFrame:
     )
 
 
-def study(
-    design: Design,
-    runs: int,
-    *,
-    indicators: tuple[str, ...] = INDICATORS,
-    draws: int = 20,
-    replicates: int = 100,
-) -> pl.DataFrame:
-    """Coverage, and the mean estimated MSE over the true one, by kind of area and indicator."""
+def study(design: Design, runs: int, *, draws: int = 10, replicates: int = 100) -> pl.DataFrame:
+    """By kind of area and indicator: coverage, its standard error, and estimated over true MSE."""
     found = []
     for run in range(runs):
         population, survey = generate(design, np.random.default_rng(run))
@@ -99,44 +93,49 @@ def study(
                 "income ~ x + employed", survey, domain="area", **{"transform": "log", **design.fit}
             )
             result = model.predict(
-                population, indicators=indicators, levels=["area", "province"], progress=False, **options
+                population,
+                indicators=design.indicators,
+                levels=["area", "province"],
+                progress=False,
+                **options,
             )
         line = options["threshold"]
         if isinstance(line, sb.MedianShare):
             line = line.share * population["income"].median()
         true = pl.concat([truth(population, level, line) for level in ("area", "province")])
-        found.append(result.estimates.join(true, on=["domain", "indicator", "level"]))
+        found.append(result.estimates.join(true, on=["domain", "indicator", "level"]).with_columns(run=run))
     kind = pl.when(pl.col("level") == "province").then(pl.lit("provinces"))
     kind = kind.when("in_sample").then(pl.lit("sampled areas")).otherwise(pl.lit("unsampled areas"))
-    return (
+    by_run = (
         pl.concat(found)
-        .group_by(kind.alias("kind"), "indicator")
+        .group_by(kind.alias("kind"), "indicator", "run")
         .agg(
-            coverage=pl.col("truth").is_between("lower", "upper").mean(),
-            mse_ratio=pl.col("mse").mean() / ((pl.col("estimate") - pl.col("truth")) ** 2).mean(),
+            covered=pl.col("truth").is_between("lower", "upper").mean(),
+            estimated=pl.col("mse").mean(),
+            true=((pl.col("estimate") - pl.col("truth")) ** 2).mean(),
         )
-        .sort("kind", "indicator")
     )
+    summary = by_run.group_by("kind", "indicator").agg(
+        coverage=pl.col("covered").mean(),
+        standard_error=pl.col("covered").std() / runs**0.5,
+        mse_ratio=pl.col("estimated").mean() / pl.col("true").mean(),
+    )
+    return summary.sort("kind", "indicator")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--design", nargs="+", choices=DESIGNS, default=["plain"])
-    parser.add_argument("--indicators", nargs="+", choices=INDICATORS, default=INDICATORS)
+    parser.add_argument("--design", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options = parser.parse_args()
+    print("Coverage in percent ± its standard error, and (estimated MSE / true MSE)\n")
+    print("| design | indicator | provinces | sampled areas | unsampled areas |\n|---|---|---|---|---|")
     for name in options.design:
-        table = study(DESIGNS[name], options.runs, indicators=tuple(options.indicators))
-        with pl.Config(
-            float_precision=3,
-            tbl_formatting="ASCII_MARKDOWN",
-            tbl_hide_column_data_types=True,
-            tbl_hide_dataframe_shape=True,
-            tbl_cols=-1,
-        ):
-            for column in ("coverage", "mse_ratio"):
-                print(f"\n{name}, {options.runs} runs: {column}")
-                print(table.pivot("indicator", index="kind", values=column), flush=True)
+        table = study(DESIGNS[name], options.runs)
+        for indicator in DESIGNS[name].indicators:
+            rows = table.filter(indicator=indicator).drop("kind", "indicator").rows()
+            cells = [f"{100 * share:.1f} ± {100 * error:.1f} ({ratio:.2f})" for share, error, ratio in rows]
+            print(f"| {name} | {indicator} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +25,7 @@ from pysae_native.indicators.evaluation import weighted_median
 
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
+    from pysae_bridge.unit._survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def make_plan(model: NestedErrorModel, census: Any, request: Request) -> Plan:
     """Check the census and count it; nothing is coded yet."""
     survey, sample = model._survey, model._fit.sample
     survey_ids = _survey_ids(model, request.household_id)
-    _check_response(survey.response, survey.frame.columns, request)
+    _check_response(survey)
     source, level_columns = _open(model, census, request)
     classes = tabulate(source, [request.domain, *filter(None, [request.cluster]), *level_columns])
     sampled = survey_places(survey, sample)
@@ -79,13 +79,13 @@ def make_plan(model: NestedErrorModel, census: Any, request: Request) -> Plan:
     )
 
 
-def _check_response(response: str, columns: list[str], request: Request) -> None:
+def _check_response(survey: Survey) -> None:
     """A transformation written in the formula is not undone, which is rarely what a poverty map wants."""
-    if response not in columns and re.search(r"\b(log\w*|sqrt|asinh?)\(|\^", response):
+    if survey.response_is_transformed:
         warn(
-            f"The model's response is {response}, so the indicators ({', '.join(i.name for i in request.indicators)}) "
-            "and the threshold are on that scale, not on the scale of income. Fit the plain column with "
-            "transform='log' or 'box_cox', which predict undoes.",
+            f"The model's response is {survey.response}, so the indicators and the threshold are on that "
+            "scale, not on the scale of income. Fit the plain column with transform='log' or 'box_cox', "
+            "which predict undoes.",
             EstimateWarning,
         )
 

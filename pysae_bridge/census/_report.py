@@ -65,7 +65,7 @@ def report(
     n = np.concatenate(
         [np.bincount(codes[codes >= 0], minlength=len(plan.levels[name])) for name, codes in placed.items()]
     )
-    extra = {}
+    extra: dict[str, Any] = {}
     if len(plan.levels) > 1:
         level = np.repeat(np.arange(len(columns)), [k * len(column) for column in columns])
         extra["level"] = pl.Series(list(plan.levels)).gather(level)

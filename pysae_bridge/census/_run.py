@@ -15,6 +15,7 @@ from pysae_bridge._progress import Progress
 from pysae_bridge.census._checkpoint import Checkpoint, block_digest, digest, function_digest, load_checkpoint
 from pysae_bridge.census._cluster import cluster_blocks
 from pysae_bridge.census._covariates import check_covariates
+from pysae_bridge.census._households import warn_of_households
 from pysae_bridge.census._links import check_links
 from pysae_bridge.census._plan import Plan, make_plan
 from pysae_bridge.census._report import Outcome, report
@@ -24,6 +25,7 @@ from pysae_bridge.census._storage import local_blocks
 from pysae_native.census.engine import Engine, Prediction
 from pysae_native.census.estimators import Bootstrapped, Predictor
 from pysae_native.census.histograms import Binning
+from pysae_native.census.inspection import inspect_census
 from pysae_native.census.runner import Threads
 
 if TYPE_CHECKING:
@@ -47,6 +49,8 @@ def make_map(
     progress.stage("Reading the census", households)
     with _engine(model, plan, resources, progress) as (engine, moments):
         covariates = check_covariates(model._survey.coding.names, fit.sample, moments)
+        inspection = inspect_census(engine.run, layout, fit)
+        warn_of_households(inspection, model, request, plan)
         linked = 0 if survey_ids is None else check_links(engine.run, layout, survey_ids, fit.sample.domain)
         predictor = Predictor(
             fit,
@@ -69,9 +73,8 @@ def make_map(
         if request.bootstraps:
             state = _bootstrap(predictor, prediction, request, resources, saved, progress)
             tally, mse, used = state.tally, state.tally.mean_square, state.done - state.failed
-        sizes = engine.sizes() if request.household_size else layout.group_rows.astype(float)
     count = None if tally is None else tally.count
-    outcome = Outcome(prediction, mse, count, used, predictor.scales, sizes, linked, seed)
+    outcome = Outcome(prediction, mse, count, used, predictor.scales, inspection.sizes, linked, seed)
     return report(model, request, plan, outcome, covariates)
 
 

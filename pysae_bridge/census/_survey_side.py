@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -69,7 +69,7 @@ def direct_estimates(
     columns["weights"] = pl.Series(plan.survey_weights)
     if sample.cluster is not None:
         columns["cluster"] = pl.Series(sample.cluster)
-    options = {"threshold": plan.loader.fields.line} | {option: option for option in columns}
+    options: dict[str, Any] = {"threshold": plan.loader.fields.line} | {option: option for option in columns}
 
     tables = []
     for name, codes in placed.items():
@@ -81,7 +81,7 @@ def direct_estimates(
                 with collect_warnings(quiet=True):
                     found = direct(
                         "y", frame, domain="area", indicators=names, single_cluster="adjust", **options
-                    )  # type: ignore[arg-type]
+                    )
             except InputError:
                 return {}
             rows = found.estimates

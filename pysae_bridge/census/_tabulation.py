@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError
-from pysae_bridge._labels import Domains, index_labels, label_column, label_text
+from pysae_bridge._labels import Domains, find_labels, index_labels, label_column, label_text
 from pysae_bridge.census._source import TABLE, Source, plain
 
 NATIONAL = "national"
@@ -29,6 +29,11 @@ class Classes:
 
     def of(self, batch: pl.DataFrame) -> np.ndarray:
         """The class of each row."""
+        if len(self.columns) == 1:
+            position = find_labels(batch.get_column(next(iter(self.columns))), self.lookup["0"])
+            if (position < 0).any():
+                raise changed_error()
+            return self.lookup["class"].to_numpy().take(position)
         keys = _keys(batch, list(self.columns))
         found = keys.join(self.lookup, on=keys.columns, how="left", maintain_order="left")["class"]
         if found.null_count():

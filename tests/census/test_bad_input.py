@@ -123,6 +123,9 @@ def test_a_full_scratch_disk(country, model, monkeypatch):
         (lambda c: c.filter(pl.col("area") != 4), {"absent_domains": "fit_only"}, "fitting only"),
         (lambda c: c.filter(pl.col("id") > 100), {"household_id": "id"}, "surveyed households"),
         (lambda c: c, {"threshold": 8.7}, "below every 'income'"),
+        (lambda c: c.with_columns(z=8.7), {"threshold": "z"}, "3,000 census households, below or above"),
+        (lambda c: c.with_columns(c["x"].clone().scatter(0, 25)), {}, "1 census households .areas '5'"),
+        (lambda c: c.filter((pl.col("area") != 3) | (pl.col("id") < 99)), {}, "fewer rows .* 1 areas: '3'"),
         (
             lambda c: c,
             {"indicators": {"top": np.max}, "household_size": "members", "draws": 1},

@@ -12,6 +12,7 @@ from pysae_bridge.census import _checkpoint, _cluster
 
 distributed = pytest.importorskip("distributed")
 
+pytestmark = pytest.mark.filterwarnings("ignore:With 2 ")
 OPTIONS = {"threshold": 6e3, "levels": ["area", "province", "national"], "draws": 2, "seed": 1}
 
 

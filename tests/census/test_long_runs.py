@@ -132,9 +132,14 @@ def test_ctrl_c_stops_the_workers(country, model):
         time.sleep(0.001)
         return y[0]
 
-    with pytest.raises(KeyboardInterrupt):
-        model.predict(country.census, indicators={"f": press}, draws=10**6, threads=2)
-    # One task alone would make 22,000 calls.
+    # A process that was started in the background ignores the signal unless it asks for it.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            model.predict(country.census, indicators={"f": press}, draws=1500, replicates=0, threads=2)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    # The one task of this run would make 18,000 calls.
     assert len(calls) < 10_000
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("pysae")]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -227,5 +227,11 @@ class Block:
 
     def _extra(self, name: str, default: float) -> np.ndarray:
         if name not in self.fields.extras:
-            return np.full(self.n_rows, default)
+            return _constant(default, self.n_rows.bit_length())[: self.n_rows]
         return self.records[self.fields.extras.index(name) - len(self.fields.extras)]
+
+
+@lru_cache(maxsize=8)
+def _constant(value: float, bits: int) -> np.ndarray:
+    """An array that blocks share, and that no one writes to."""
+    return np.full(1 << bits, value)

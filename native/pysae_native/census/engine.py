@@ -11,7 +11,7 @@ from itertools import compress
 
 import numpy as np
 
-from pysae_native.census.expectation import Expectation, expect, group_weights
+from pysae_native.census.expectation import Expectation, expect
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.kernels import add_at
 from pysae_native.census.layout import Layout, rows_by_group
@@ -108,13 +108,6 @@ class Engine:
         if draws > 1:
             totals /= draws
         return Prediction(totals, outside / count)
-
-    def sizes(self) -> np.ndarray:
-        """The total weight of each group."""
-        sizes = np.zeros(self.layout.n_groups)
-        for groups, weights in self.run(group_weights, None):
-            sizes[groups] += weights
-        return sizes
 
     def medians(self, scenarios: Scenarios, model_streams: np.ndarray) -> np.ndarray:
         """The median of all households in the one census that `simulate` draws for each model."""

@@ -108,11 +108,6 @@ def _add_closed_forms(
     )
 
 
-def group_weights(block: Block, _: None) -> tuple[np.ndarray, np.ndarray]:
-    """The block's groups, and its part in the total weight of each."""
-    return block.outline.groups, block.group_weights
-
-
 def _add_by_quadrature(
     block: Block,
     scenarios: Scenarios,

@@ -5,7 +5,8 @@ from __future__ import annotations
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -63,7 +64,8 @@ def in_order(futures: Iterable[Any], window: int) -> Iterator[Any]:
 def result_of(future: Any) -> Any:
     """A future's result. Short waits let Ctrl-C through, which one long wait on a lock may not."""
     while isinstance(future, Future) and not future.done():
-        wait([future], timeout=0.05)
+        with suppress(TimeoutError):
+            future.exception(timeout=0.05)
     return future.result()
 
 

@@ -58,7 +58,7 @@ def _eb(name: str, function: str, output: Any, **options: Any) -> Any:
     return same_call(f"sae-{function}-{name}", f"sae::{function}", output, set_seed=11, **(_EB | options))
 
 
-_EBP = {
+_EBP: dict[str, Any] = {
     "fixed": "income ~ x1 + x2 + group",
     "pop_data": _population,
     "pop_domains": "domain",
@@ -104,7 +104,18 @@ CASES = [
     *(_ebp(name, _POINT, transformation=name) for name in ("log", "box.cox", "dual")),
     _ebp("log.shift", {"ind": MIXED_MODEL}, transformation="log.shift", smp_data=_with_losses),
     _ebp("mse-shifted-box.cox", _WITH_MSE, smp_data=_with_losses, MSE=True, B=2),
-    _ebp("mse-no", _WITH_MSE, transformation="no", threshold=_LINE, MSE=True, B=3),
+    # With few domains, nlme stops further from the optimum in the refits.
+    _ebp(
+        "mse-no",
+        _WITH_MSE,
+        fixed="y ~ x1 + x2 + group",
+        pop_data=lambda: data.population(domains=30),
+        smp_data=lambda: data.sample(domains=30),
+        transformation="no",
+        threshold=9.0,
+        MSE=True,
+        B=3,
+    ),
     # No refit under this seed has an area variance of 0. nlme cannot reach that value, and the root
     # of what it leaves there moves R's MSE by up to 3e-4.
     _ebp("mse-wild-dual", _WITH_MSE, transformation="dual", MSE=True, B=2, boot_type="wild", seed=7),
