@@ -134,7 +134,7 @@ def _column(name: str, content: Any, options: ReadOptions) -> pl.Series:
         return values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
     if "POSIXct" in classes:
         return (values * 1e6).round().cast(pl.Int64, strict=False).cast(pl.Datetime("us", "UTC"))
-    labels = attributes.get("labels")
+    labels: Any = attributes.get("labels")
     if "na_values" in attributes:
         values = values.set(values.is_in(list(attributes["na_values"])).fill_null(False), None)
     if "na_range" in attributes:

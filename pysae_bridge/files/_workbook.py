@@ -167,7 +167,7 @@ def _number_format(column: pl.Series) -> str:
 def _widths(frame: pl.DataFrame) -> list[float]:
     widths = []
     for column in frame.get_columns():
-        cells = [] if column.dtype.is_float() else column.head(1000).drop_nulls()
+        cells: Any = [] if column.dtype.is_float() else column.head(1000).drop_nulls()
         longest = max((len(str(cell)) for cell in cells), default=13 if column.dtype.is_float() else 0)
         widths.append(min(max(longest + 2, len(column.name) + 4), 60.0))
     return widths

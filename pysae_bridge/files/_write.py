@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any, cast
 
 import polars as pl
 
@@ -44,7 +45,7 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
         else:
             with gzip.open(temporary, "wb", 6) if suffix == ".csv.gz" else temporary.open("wb") as file:
                 _without_formulas(frame).write_csv(
-                    file,  # type: ignore[arg-type]
+                    cast("IO[bytes]", file),
                     separator="\t" if suffix == ".tsv" else ",",
                     quote_style="non_numeric",
                 )
@@ -75,7 +76,7 @@ def write_result(
         tables = {name: part for name, part in result._tables().items() if part is not result.estimates}
     with atomic_write(path) as temporary, workbook(temporary) as book:
         book.add_table("Estimates", table)
-        blocks = [
+        blocks: list[Any] = [
             ("", [(name, display(fact)) for name, fact in facts.items()]),
             ("Warnings", [(warning,) for warning in result.warnings]),
         ]

@@ -67,8 +67,8 @@ def cv(view: View, palette: Palette = PALETTE, *, measure: str = "cv") -> Figure
     name = "model" if paired else "sampled area"
     dots(ax, rank[sampled], after[sampled], palette.model, among=rank.size, label=name)
     if not sampled.all():
-        style = {"among": rank.size, "marker": "s", "label": "unsampled area"}
-        dots(ax, rank[~sampled], after[~sampled], palette.unsampled, **style)
+        style = {"marker": "s", "label": "unsampled area"}
+        dots(ax, rank[~sampled], after[~sampled], palette.unsampled, among=rank.size, **style)
     if measure == "cv" and view.rules is not None:
         for flag, limit in (("caution", view.rules.caution_cv), ("suppress", view.rules.suppress_cv)):
             if limit is not None:

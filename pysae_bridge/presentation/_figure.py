@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, FuncFormatter, ScalarFormatter
 
 from pysae_bridge.files._atomic import atomic_write
@@ -96,9 +97,9 @@ def add_legend(figure: Figure, handles: list[Any] | None = None) -> None:
         handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
     for handle in legend.legend_handles:
-        if hasattr(handle, "set_markersize"):
+        if isinstance(handle, Line2D):
             handle.set_markersize(5)
-            handle.set_alpha(1)  # type: ignore[union-attr]
+            handle.set_alpha(1)
 
 
 def dots(ax: Axes, x: Any, y: Any, colour: Any, *, among: int | None = None, **style: Any) -> None:

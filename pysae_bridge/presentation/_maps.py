@@ -167,9 +167,9 @@ def choropleth(
     ]
     for chosen, _, style in overlays:
         # Grey hatching cannot be seen on a dark colour.
-        for part, lines in ((chosen & ~dark, {}), (chosen & dark, {"edgecolor": "white"})):
+        for part, edge in ((chosen & ~dark, style["edgecolor"]), (chosen & dark, "white")):
             if part.any():
-                draw(part, **style | lines)
+                draw(part, **style | {"edgecolor": edge})
     add_legend(figure, [Patch(label=label, **style) for chosen, label, style in overlays if chosen.any()])
 
     margin = 0.01 * max(right - left, top - bottom)

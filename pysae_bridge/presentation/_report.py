@@ -44,7 +44,7 @@ _CAPTIONS = {
     "cv": "Lower is more precise. A model helps most where the sample is smallest.",
     "series": "Each line is one area.",
     "qq": "Under the model's normality assumption the points follow the line.",
-    "residuals": "A curve suggests a missing covariate; a funnel, a variance that is not as assumed.",
+    "residuals": "A trend in the mean suggests a missing covariate; a funnel, a variance not as assumed.",
     "influence": "How far the coefficients move when one observation is left out. The largest are named.",
 }
 
@@ -157,7 +157,7 @@ def _tiles(
     if precision is not None:
         first = precision.filter(pl.col("indicator") == precision["indicator"][0])
         row = first.row(first["areas"].arg_max() or 0, named=True)
-        which = f" of the {row['indicator'].replace('_', ' ')}" if precision.height > 1 else ""
+        which = f" ({row['indicator'].replace('_', ' ')})" if precision.height > 1 else ""
         tiles.append((f"{row['areas']:,}", f"areas, {row['sampled']:,} of them sampled"))
         if row.get("direct CV") is not None:
             tiles.append(

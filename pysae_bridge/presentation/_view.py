@@ -73,8 +73,8 @@ def choose_view(
         if name == "period":
             known = periods_in_order(values).reverse()
         elif name == "level":
-            known = table.group_by(name, maintain_order=True).len()
-            known = known.sort("len", descending=True, maintain_order=True)[name]
+            sizes = table.group_by(name, maintain_order=True).len()
+            known = sizes.sort("len", descending=True, maintain_order=True)[name]
         else:
             known = values.unique(maintain_order=True)
         position = 0 if wanted is None else int(find_labels(pl.Series([wanted]), known)[0])

@@ -77,7 +77,7 @@ def test_the_errors_of_a_yes_no_outcome_are_not_held_against_the_normal(result):
 
 def test_a_prediction_draws_the_diagnostics_of_its_model():
     country = sb.example_data()
-    model = sb.nested_error("log(income) ~ age", country.survey, domain="district")
+    model = sb.nested_error("income ~ age", country.survey, domain="district")
     figure = model.predict_means(country.districts, size="households").plot("qq")
     assert figure.axes[0].get_title("left") == f"Errors ({country.survey.height:,})"
 

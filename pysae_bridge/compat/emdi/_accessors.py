@@ -210,7 +210,10 @@ def getData(object: RList) -> pd.DataFrame:
     """The combined data of `fh`, or the sample of `ebp` or `direct`."""
     key = "combined_data" if class_of(object, "getData") == "fh" else "smp_data"
     table = object["framework"][key]
-    return table.copy() if isinstance(table, pd.DataFrame) else as_frame(table).to_pandas()
+    table = table.copy() if isinstance(table, pd.DataFrame) else as_frame(table).to_pandas()
+    if key == "combined_data" and object["framework"]["domains"] is None:
+        table["Domain"] = np.arange(1, len(table) + 1)  # As R numbers them.
+    return table
 
 
 def getGroups(object: RList) -> pd.Series:
@@ -223,9 +226,7 @@ def getGroups(object: RList) -> pd.Series:
 def getGroupsFormula(object: RList) -> str:
     """The column of domains, as a one-sided formula."""
     key = "domains" if class_of(object, "getGroupsFormula") == "fh" else "smp_domains"
-    if object["framework"][key] is None:
-        raise InputError("This fit has no column of domains. Pass domains= to fh.")
-    return f"~{object['framework'][key]}"
+    return f"~{object['framework'][key] or 'Domain'}"
 
 
 def getResponse(object: RList) -> pd.Series:

@@ -200,6 +200,8 @@ def _compared(model: Any, direct: Any, indicator: Any, errors: bool) -> dict[str
     for name in names:
         other = "Direct" if is_fh else name
         if other not in theirs.columns:
+            if list(np.atleast_1d(indicator)) == ["all"]:  # A custom indicator of the model alone.
+                continue
             raise InputError(
                 f"direct has no indicator '{name}'. Choose among {listing(theirs.columns[1:], 12)}."
             )

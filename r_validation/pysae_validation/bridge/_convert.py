@@ -306,12 +306,15 @@ def _restore_pandas(column: pd.Series, type_name: str) -> pd.Series:
 
 
 def _same_values(values: Any, dtype: str) -> Any:
-    if pd.api.types.is_string_dtype(values) and "int" in dtype.lower():
+    is_text = pd.api.types.infer_dtype(values) == "string"
+    if is_text and "int" in dtype.lower():
         # Through Python's integers, as a cast from text would pass through floats.
         whole = [None if pd.isna(text) else int(text) for text in values]
         cast = type(values)(whole, dtype=dtype)
     else:
         cast = values.astype(dtype)
-    if dtype != "object" and not cast.astype(values.dtype).equals(values):
+    # Before pandas 3 text has the type object, and a cast back to that makes no text.
+    back, original = (cast.astype("string"), values.astype("string")) if is_text else (cast, values)
+    if dtype != "object" and not back.astype(original.dtype).equals(original):
         raise ValueError("the cast alters values")
     return cast

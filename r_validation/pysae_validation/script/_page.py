@@ -17,7 +17,11 @@ def write_html(content: dict[str, Any], path: Path) -> None:
         title=f"Validation of {content['script']}",
         report=content,
         summary=summary(content),
-        defects=list(dict.fromkeys(known["key"] for known in findings if known["kind"] == "wrong formula")),
+        defects=list(
+            dict.fromkeys(
+                known["key"] for known in findings if known["kind"] == "wrong formula" or known["changes"]
+            )
+        ),
         figure=lambda value: "NA" if value is None else f"{value:.9g}",
         small=lambda value: "not comparable" if value is None else f"{value:.1e}" if value else "0",
         percent=_percent,
@@ -28,4 +32,6 @@ def write_html(content: dict[str, Any], path: Path) -> None:
 def _percent(value: float | None) -> str:
     if value is None:
         return "not defined"
+    if abs(value) >= 1e4:
+        return "from nearly 0"
     return f"{100 * value:+.3g}%" if abs(value) < 1 else f"{value:+,.0%}"

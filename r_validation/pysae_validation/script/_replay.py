@@ -239,8 +239,8 @@ def _judge(check: Check, result: Any, sources: list[Check]) -> None:
             check.comparisons.append(compare(path, texts[:1], np.array(texts[1:], object), check.tolerance))
         elif leaf.kind not in ATOMIC:
             check.set_aside[path] = "an R object, such as a formula or the model object of another package"
-        elif _rules.is_input_table(path):
-            check.set_aside[path.rpartition("$")[0]] = "a copy of an input"
+        elif copied := _rules.copied_input(path):
+            check.set_aside[copied] = "a copy of an input"
         elif reason := _rules.why_not_reproducible(call, path):
             check.unchecked[path] = reason
         elif _has(result, path):

@@ -119,9 +119,10 @@ def is_incidental(path: str) -> bool:
     return bool(re.search(r"(^|\$)(framework|seed)(\$|$)", path))
 
 
-def is_input_table(path: str) -> bool:
-    """Whether a part of R's result is a column of an input. Comparing it would only swell the count."""
-    return bool(re.search(r"(^|\$)framework\$(combined|smp|pop)_data\$", path))
+def copied_input(path: str) -> str:
+    """The input table, or name of its domains, that a part of R's result repeats."""
+    found = re.match(r"framework\$((combined|smp|pop)_data|domains)(?=\$|$)", path)
+    return found[0] if found else ""
 
 
 def without_foreign_detail(value: RValue) -> RValue:
