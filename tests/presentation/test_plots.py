@@ -10,7 +10,10 @@ from scipy import stats
 
 import pysae_bridge as sb
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# matplotlib 3.9 calls names that pyparsing has since deprecated, with a warning that is also a UserWarning.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore::DeprecationWarning"
+)
 
 
 def points(figure, label):
