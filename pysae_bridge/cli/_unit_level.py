@@ -117,7 +117,7 @@ def poverty_map(
     confidence: shared.Confidence = None,
     missing: shared.Missing = None,
     absent_domains: shared.AbsentDomains = None,
-    threads: Annotated[int | None, option("By default, one for each core.")] = None,
+    threads: Annotated[int | None, option("By default, one for each core, up to 16.")] = None,
     client: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
     checkpoint: Annotated[Path | None, option("A folder from which an interrupted run resumes.")] = None,
     progress: Annotated[
