@@ -91,7 +91,7 @@ def predict(
     absent_domains
         For surveyed domains that the census lacks: "error", or "fit_only" to give them no estimate.
     threads
-        By default, as many as there are cores.
+        By default one for each core, up to 16.
     client
         A Dask `Client` or a scheduler's address, to work on a cluster. Needs the `cluster` extra.
     checkpoint

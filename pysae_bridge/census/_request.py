@@ -14,6 +14,8 @@ from pysae_native.indicators.definitions import Indicator
 if TYPE_CHECKING:
     from pysae_bridge.unit._survey import Survey
 
+_MOST_THREADS = 16
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
@@ -111,4 +113,6 @@ def census_cluster(cluster: str | None, survey: Survey) -> str | None:
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The default number of threads. Each takes about 20 MB, so a large server does not get one a core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)

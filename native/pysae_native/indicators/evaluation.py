@@ -115,12 +115,6 @@ class Groups:
         self.threshold = threshold
         self.conventions = conventions
         self.exact_order = exact_order
-        own = weights[self.rows]
-        lightest = np.minimum.reduceat(own, self.starts[:-1])
-        even = lightest == np.maximum.reduceat(own, self.starts[:-1])
-        self._interpolated = even & (lightest == 1) & conventions.interpolate_unweighted
-        # Equal weights are the same in any order, so their running sums serve every population.
-        self._even_ladder = self._ladder(own[None]) if even.all() else None
 
     def evaluate(self, values: np.ndarray, indicators: Sequence[Indicator]) -> np.ndarray:
         """All indicators of values (n_populations, n_rows), as (n_populations, n_groups, n_indicators)."""
@@ -159,6 +153,18 @@ class Groups:
         out = np.empty((len(values), self.sizes.size, kernels.N_RANKED))
         kernels.rank_statistics(ordered, *ladder, self.starts, self.conventions.share_of_means, out)
         return out
+
+    @cached_property
+    def _common_weight(self) -> np.ndarray:
+        """The weight that all rows of a group share, or NaN."""
+        own = self.weights[self.rows]
+        lightest = np.minimum.reduceat(own, self.starts[:-1])
+        return np.where(lightest == np.maximum.reduceat(own, self.starts[:-1]), lightest, np.nan)
+
+    @cached_property
+    def _even_ladder(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Equal weights are the same in any order, so their running sums serve every population."""
+        return None if np.isnan(self._common_weight).any() else self._ladder(self.weights[None, self.rows])
 
     @cached_property
     def _in_order(self) -> bool:
@@ -207,7 +213,7 @@ class Groups:
         kernels.running_weights(weights, self.starts, running)
         positions = np.empty((len(weights), self.sizes.size, kernels.N_RANKED))
         kernels.quantile_positions(running, self.starts, self.conventions.tie_tolerance, positions)
-        if self._interpolated.any():
-            levels = list(QUANTILES.values())
-            positions[:, self._interpolated, :5] = np.outer(self.sizes[self._interpolated] - 1, levels)
+        if self.conventions.interpolate_unweighted:
+            plain = self._common_weight == 1
+            positions[:, plain, :5] = np.outer(self.sizes[plain] - 1, list(QUANTILES.values()))
         return weights, running, positions
