@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import pysae_bridge as sb
 from pysae_bridge.census import _reader, _storage
-from pysae_native.census import blocks, engine
+from pysae_native.census import blocks, engine, runner
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
 
@@ -182,6 +182,15 @@ def test_labels_come_back_as_given(country, model, table, relabel):
 def test_memory_does_not_grow_with_draws_or_replicates(country, model, small_blocks, monkeypatch):
     small_blocks(rows=1000, gathered=2000)
     monkeypatch.setattr(engine, "_PASS_VALUES", 100_000)
+    submit = runner.Threads.submit
+
+    def finished(*task):
+        """How many results wait at once is a race. This makes it the most that can."""
+        future = submit(*task)
+        future.result()
+        return future
+
+    monkeypatch.setattr(runner.Threads, "submit", finished)
 
     def peak(**options):
         tracemalloc.start()
