@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._errors import ConvergenceWarning, InputError, resolve_seed, warn
 from pysae_bridge._progress import Progress
 from pysae_bridge.census._checkpoint import Checkpoint, block_digest, digest, function_digest, load_checkpoint
@@ -30,8 +29,6 @@ from pysae_native.census.runner import Threads
 
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
-
-_blas = functools.cache(ThreadpoolController)
 
 
 def make_map(
@@ -83,8 +80,7 @@ def _engine(
     model: NestedErrorModel, plan: Plan, resources: Resources, progress: Progress
 ) -> Iterator[tuple[Engine, np.ndarray]]:
     """An engine over the census's blocks, and the sums of its covariates."""
-    # A threaded BLAS would compete with our threads, and its rounding could depend on their number.
-    with _blas().limit(limits=1, user_api="blas"), Threads(resources.threads) as threads:
+    with one_blas_thread(), Threads(resources.threads) as threads:
         if resources.client is None:
             blocks = local_blocks(plan.source, plan.loader, threads, progress.advance)
         else:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -37,6 +38,7 @@ _AREA_EFFECT_LEVEL = 0.05
 
 
 @records_warnings
+@one_blas_thread()
 def nested_error(
     formula: str,
     data: Table,

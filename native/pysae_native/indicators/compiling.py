@@ -1,4 +1,4 @@
-"""How loops are compiled: on first use, without the GIL, and kept on disk for later sessions."""
+"""How loops are compiled: on first use, without the GIL, and kept on disk for later runs."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ def _compiler(*flags: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         options = {"nogil": True, "error_model": "numpy", "fastmath": set(flags), "no_cfunc_wrapper": True}
         try:
             return njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder is writable, so each session compiles for itself.
+        except RuntimeError:  # No folder is writable, so each process compiles for itself.
             return njit(**options)(function)
 
     return compile_lazily
