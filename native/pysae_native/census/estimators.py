@@ -110,7 +110,7 @@ class Predictor:
             estimated = self._predict(refits, responses, numbers)
             good = np.array([refit.converged for refit in refits])
             estimated.values[~good] = np.nan
-            tally = state.tally.plus(estimated.values, true.values, self.scales)
+            tally = state.tally.plus(estimated.values, true.values, self.scales, self.engine.threads.map)
             state = Bootstrapped(int(numbers[-1]), state.failed + int((~good).sum()), tally)
             yield state
 
@@ -130,7 +130,7 @@ class Predictor:
             scenarios = Scenarios.of(models, self.ceiling, given_sample=False, errors=errors)
             found = self.engine.simulate(scenarios, self.indicators, 1, self._streams(Purpose.TRUTH, numbers))
             first = found.values[:1] if first is None else first
-            tally = tally.plus(found.values, first, self.scales)
+            tally = tally.plus(found.values, first, self.scales, self.engine.threads.map)
             outside += found.outside * numbers.size
         estimate = np.where(tally.count[0] == self.draws, first + tally.mean[0], np.nan)
         return Prediction(estimate, outside / self.draws), tally

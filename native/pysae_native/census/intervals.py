@@ -8,9 +8,9 @@ in the indicator's range.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -78,21 +78,31 @@ class Tally:
     def empty(cls, n_groups: int, n_indicators: int) -> Tally:
         return cls(*np.zeros((3, 2, n_groups, n_indicators)))
 
-    def plus(self, values: np.ndarray, reference: np.ndarray, scales: Scales) -> Tally:
-        """This tally with values - reference added, both (n, n_groups, n_indicators); NaN is left out."""
-        added = np.zeros((3, *self.count.shape))
-        step = max(TILE_VALUES // (4 * max(len(values), 1)), 1)
-        for j, first in product(range(values.shape[2]), range(0, values.shape[1], step)):
-            groups = slice(first, first + step)
-            own, other = (np.ascontiguousarray(table[:, groups, j]) for table in (values, reference))
-            with np.errstate(invalid="ignore", over="ignore"):
-                working = scales.forward_one(j, own) - scales.forward_one(j, other)
-                for scale, differences in enumerate((own - other, working)):
-                    known = np.isfinite(differences)
-                    if not known.all():
-                        differences[~known] = 0
-                    squares = np.einsum("ij,ij->j", differences, differences)
-                    added[:, scale, groups, j] = known.sum(0), differences.sum(0), squares
+    def plus(
+        self, values: np.ndarray, reference: np.ndarray, scales: Scales, mapper: Callable[..., Any] = map
+    ) -> Tally:
+        """This tally with values - reference added, both (n, n_groups, n_indicators); NaN is left out.
+
+        `mapper` may work on several runs of groups at once.
+        """
+
+        def add(groups: slice) -> np.ndarray:
+            own, other = (np.moveaxis(table[:, groups], 2, 0).copy() for table in (values, reference))
+            sums = np.empty((3, 2, own.shape[2], len(own)))
+            for j in range(len(own)):
+                with np.errstate(invalid="ignore", over="ignore"):
+                    working = scales.forward_one(j, own[j]) - scales.forward_one(j, other[j])
+                    for scale, differences in enumerate((own[j] - other[j], working)):
+                        known = np.isfinite(differences)
+                        if not known.all():
+                            differences[~known] = 0
+                        squares = np.einsum("ij,ij->j", differences, differences)
+                        sums[:, scale, :, j] = known.sum(0), differences.sum(0), squares
+            return sums
+
+        step = max(TILE_VALUES // (2 * max(len(values), 1)), 1)
+        runs = [slice(first, first + step) for first in range(0, values.shape[1], step)]
+        added = np.concatenate(list((mapper if len(runs) > 1 else map)(add, runs)), axis=2)
         return Tally(self.count + added[0], self.total + added[1], self.squares + added[2])
 
     @property

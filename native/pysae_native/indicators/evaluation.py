@@ -72,10 +72,8 @@ def from_sums(
 
 
 def from_ranks(ranks: np.ndarray, indicators: Sequence[Indicator], out: np.ndarray) -> None:
-    """Fill the columns of out (..., n_indicators) that are among ranks (..., N_RANKED)."""
-    for j, position in enumerate(_positions(indicators, RANKED).tolist()):
-        if position >= 0:
-            out[..., j] = ranks[..., position]
+    """Fill the columns of out (n_populations, n_groups, n_indicators) that are among the `RANKED`."""
+    kernels.pick_ranks(ranks, _positions(indicators, RANKED), out)
 
 
 def _positions(indicators: Sequence[Indicator], names: tuple[str, ...]) -> np.ndarray:

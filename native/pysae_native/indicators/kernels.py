@@ -159,6 +159,16 @@ def rank_statistics(
 
 
 @kernel
+def pick_ranks(ranks: np.ndarray, kinds: np.ndarray, out: np.ndarray) -> None:
+    """out[p, g, j] = ranks[p, g, kinds[j]]; kinds[j] is a position in RANKED, or -1 for none."""
+    for p in range(ranks.shape[0]):
+        for g in range(ranks.shape[1]):
+            for j in range(kinds.size):
+                if kinds[j] >= 0:
+                    out[p, g, j] = ranks[p, g, np.uint64(kinds[j])]
+
+
+@kernel
 def take_columns(values: np.ndarray, order: np.ndarray, mask: np.uint64, out: np.ndarray) -> None:
     """out = values[:, order], on bit patterns, with the row number written into the bits of `mask`."""
     for p in range(values.shape[0]):
