@@ -35,7 +35,7 @@ class Contestant:
     version: str | None
     command: tuple[str, ...]
 
-    def run(self, job: str, folder: Path, warm_calls: int, **options: int) -> Timing:
+    def run(self, job: str, folder: Path, warm_calls: int, **options: int | str) -> Timing:
         output = folder / self.name
         extra = [json.dumps(options)] if options else []
         with output.with_suffix(".log").open("w+") as log:

@@ -55,6 +55,14 @@ def write_census(folder: Path, households: int) -> None:
     _write(folder, "means", census.group_by("area").agg(pl.all().mean(), size=pl.len()).sort("area"))
 
 
+def write_cells(folder: Path, households: int, counts: dict[str, int]) -> None:
+    """The same census, with a column for each way to cut it into equal cells that follow the areas."""
+    write_census(folder, households)
+    rank = pl.col("area").rank("ordinal").cast(pl.Int64) - 1
+    cuts = {name: rank * count // households for name, count in counts.items()}
+    _write(folder, "census", pl.read_parquet(folder / "census.parquet").with_columns(**cuts))
+
+
 def _write(folder: Path, name: str, table: pl.DataFrame) -> None:
     table.write_parquet(folder / f"{name}.parquet")
     if table.height <= 250_000:  # the largest that R is given

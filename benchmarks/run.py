@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [--svy-python PATH] [PART ...]
 
-A part is a job's name, "growth", "threads" or "start". The exit code is 1 if any answers disagree.
+A part is a job's name, "growth", "threads", "cells" or "start". The exit code is 1 if any answers disagree.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 from contest import Contestant, Timing, contestants, difference, r_platform
-from inputs import write_areas, write_census
+from inputs import write_areas, write_cells, write_census
 from scipy.special import ndtr
 
 
@@ -98,6 +98,7 @@ JOBS = {
     ),
 }
 WARM_CALLS = 7
+ROUNDS = 5
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -114,7 +115,7 @@ def seconds(value: float) -> str:
     return f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
-def cells(timing: Timing) -> list[str]:
+def costs(timing: Timing) -> list[str]:
     return [seconds(timing.first), seconds(timing.warm), f"{timing.memory:,.0f} MB"]
 
 
@@ -126,7 +127,7 @@ def race(names: Sequence[str], everyone: dict[str, Contestant]) -> tuple[dict[st
         with tempfile.TemporaryDirectory() as scratch:
             job.write(Path(scratch), job.size)
             ours[name] = everyone["pysae-bridge"].run(name, Path(scratch), WARM_CALLS)
-            rows.append([job.title, "pysae-bridge", *cells(ours[name]), "", "", ""])
+            rows.append([job.title, "pysae-bridge", *costs(ours[name]), "", "", ""])
             for peer, target in job.targets.items():
                 if everyone[peer].version is None:
                     rows.append(["", peer, "missing", "", "", "", f"{target}×", ""])
@@ -136,7 +137,7 @@ def race(names: Sequence[str], everyone: dict[str, Contestant]) -> tuple[dict[st
                 agree &= gap <= job.tolerance
                 goal = f"{target}×{'' if ratio >= target else ', MISSED'}"
                 verdict = f"{gap:.1g}{'' if gap <= job.tolerance else ', DISAGREE'}"
-                rows.append(["", peer, *cells(theirs), f"**{ratio:,.0f}×**", goal, verdict])
+                rows.append(["", peer, *costs(theirs), f"**{ratio:,.0f}×**", goal, verdict])
         print(f"timed {name}", file=sys.stderr)
     table(["job", "program", "first call", "warm call", "peak memory", "ratio", "target", "difference"], rows)
     return ours, agree
@@ -209,15 +210,37 @@ def growth(us: Contestant) -> None:
     table(["ten times the work", "warm call", "growth", "peak memory"], rows)
 
 
+def alternate(us: Contestant, name: str, folder: Path, *settings: dict[str, int | str]) -> list[float]:
+    """The warm time under each setting. They take turns, so that a busy spell falls on all alike."""
+    rounds = [[us.run(name, folder, 3, **setting).warm for setting in settings] for _ in range(ROUNDS)]
+    return np.median(rounds, axis=0).tolist()
+
+
 def threads(us: Contestant) -> None:
     rows = []
     for title, name, size in [
         ("Ten indicators, 2.5 million households", "ten_indicators", 2_500_000),
-        (JOBS["poverty_mse"].title, "poverty_mse", 250_000),
+        *((JOBS[name].title, name, JOBS[name].size) for name in ("poverty_mse", "ten_indicators", "poverty")),
     ]:
-        one, two = (time_ours(us, name, size, threads=count).warm for count in (1, 2))
+        with tempfile.TemporaryDirectory() as scratch:
+            write_census(Path(scratch), size)
+            one, two = alternate(us, name, Path(scratch), {"threads": 1}, {"threads": 2})
         rows.append([title, seconds(one), seconds(two), f"{one / two:.2f}×"])
     table(["job", "one thread", "two threads", "gain"], rows)
+
+
+def cells(us: Contestant) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        write_cells(Path(scratch), 100_000, {"few": 100, "many": 25_000})
+        for title, name in [
+            ("Head count and gap", "poverty"),
+            ("Their bootstrap MSE, 200 replicates", "poverty_mse"),
+            ("Ten indicators, 50 draws", "ten_indicators"),
+        ]:
+            few, many = alternate(us, name, Path(scratch), {"levels": "few"}, {"levels": "many"})
+            rows.append([title, seconds(few), seconds(many), f"{many / few:.1f}×"])
+    table(["100,000 households", "100 cells", "25,000 cells", "growth"], rows)
 
 
 def start() -> None:
@@ -233,7 +256,7 @@ def start() -> None:
 
 
 def main() -> int:
-    known = [*JOBS, "growth", "threads", "start"]
+    known = [*JOBS, "growth", "threads", "cells", "start"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(known))
     parser.add_argument("--svy-python", default=sys.executable, help="the Python that has svy-sae")
@@ -249,10 +272,9 @@ def main() -> int:
     print(", ".join(f"{name} {who.version or 'missing'}" for name, who in everyone.items()) + ".")
     ours, agree = race([name for name in JOBS if name in parts], everyone)
     limits(ours)
-    if "growth" in parts:
-        growth(everyone["pysae-bridge"])
-    if "threads" in parts:
-        threads(everyone["pysae-bridge"])
+    for part in (growth, threads, cells):
+        if part.__name__ in parts:
+            part(everyone["pysae-bridge"])
     if "start" in parts:
         start()
     return 0 if agree else 1

@@ -1,4 +1,4 @@
-"""The benchmark's jobs in pysae-bridge. A fifth argument holds `replicates` or `threads`, as JSON."""
+"""The benchmark's jobs in pysae-bridge. A fifth argument holds options of `predict`, as JSON."""
 
 from __future__ import annotations
 
