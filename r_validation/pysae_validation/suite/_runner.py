@@ -48,8 +48,10 @@ class Outcome:
         }
 
 
-def run_case(case: Case, *, recorded: bool = False, folder: Path = _recordings.FOLDER) -> Outcome:
+def run_case(case: Case, *, recorded: bool = False, folder: Path | None = None) -> Outcome:
     """Compare us with live R, or with what R answered when the case was recorded.
+
+    `folder` holds the recordings. By default they are the ones that come with the package.
 
     Examples
     --------
@@ -60,15 +62,15 @@ def run_case(case: Case, *, recorded: bool = False, folder: Path = _recordings.F
     return _carry_out(case, folder, live=not recorded, save=False)
 
 
-def record_case(case: Case, *, folder: Path = _recordings.FOLDER) -> Outcome:
+def record_case(case: Case, *, folder: Path | None = None) -> Outcome:
     """Store R's answer, and compare us with it. It is stored even if we disagree."""
     return _carry_out(case, folder, live=True, save=True)
 
 
-def _carry_out(case: Case, folder: Path, *, live: bool, save: bool) -> Outcome:
+def _carry_out(case: Case, folder: Path | None, *, live: bool, save: bool) -> Outcome:
     if live and (reason := _session.why_unavailable(case.packages)):
         return Outcome(case, "skipped", reason)
-    path = folder / f"{case.name}.json"
+    path = (folder or _recordings.FOLDER) / f"{case.name}.json"
     try:
         inputs = case.data()
         answer = _ask_r(case, inputs) if live else _recall(case, inputs, path)
