@@ -12,7 +12,6 @@ import polars as pl
 from pysae_bridge._errors import InputError, listing
 from pysae_bridge._tables import column, is_missing, where
 
-_LARGEST_EXACT = {pl.Float32: 2.0**24, pl.Float64: 2.0**53}
 _SHORT = 2_000  # below this many labels, plain Python is quicker than starting a polars query
 _PUNCTUATION_ORDER = "\t\n _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _PLAIN_LETTERS = str.maketrans({"ø": "o", "đ": "d", "ł": "l", "æ": "ae", "œ": "oe"})
@@ -91,13 +90,19 @@ class Domains:
         return np.bincount(self.codes, minlength=len(self))
 
 
+def _may_be_rounded(codes: pl.Series) -> bool:
+    """Whether any code is too large for its floating-point type to tell it from the next."""
+    bits = np.finfo(codes.clear().to_numpy().dtype).nmant + 1
+    return (codes.abs() >= 2.0**bits).any()
+
+
 def label_column(frame: pl.DataFrame, name: str, argument: str = "domain", table: str = "data") -> pl.Series:
     """The column of labels that an option names; none may be missing or rounded."""
     labels = column(frame, name, argument, table)
     absent = is_missing(labels)
     if absent.any():
         raise InputError(f"{argument}='{name}' is missing in {where(absent)} of {table}. Label every row.")
-    if labels.dtype.is_float() and (labels.abs() >= _LARGEST_EXACT[type(labels.dtype)]).any():
+    if labels.dtype.is_float() and _may_be_rounded(labels):
         raise InputError(
             f"{argument}='{name}' in {table} holds long codes as floating-point numbers, which round their "
             "last digits, so different areas may have merged. Read the column as text or as integers."

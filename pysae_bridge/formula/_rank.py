@@ -22,16 +22,16 @@ def check_rank(matrix: np.ndarray, names: Sequence[str], *, rows: str = "rows", 
             f"There are only {n_rows} {rows} for {n_columns + spare} parameters, of which {n_columns} are "
             f"coefficients ({listing(names)}). Use fewer covariates, or more {rows}."
         )
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= _TOLERANCE * lengths)
     if not dependent.size:
         return
-    j = dependent[0]
+    j = int(dependent[0])
     if lengths[j] == 0:
         raise InputError(f"The covariate '{names[j]}' is 0 in all {rows}. Remove it from the formula.")
     shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * lengths[:j] / lengths[j]
-    partners = [names[i] for i in np.flatnonzero(np.abs(shares) > _TOLERANCE)]
+    partners = [names[i] for i in np.flatnonzero(np.abs(shares) > _TOLERANCE).tolist()]
     raise InputError(
         f"The covariates are collinear: among the {rows}, '{names[j]}' is a combination of "
         f"{listing(partners, 8)}. Remove one of them from the formula."

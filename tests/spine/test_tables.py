@@ -89,6 +89,16 @@ def test_codes_that_floats_have_rounded_are_refused():
         label_column(pl.DataFrame({"area": [9007199254740993.0]}), "area")
 
 
+@pytest.mark.parametrize(("name", "bits"), [("Float16", 11), ("Float32", 24), ("Float64", 53)])
+def test_each_float_type_holds_codes_up_to_its_own_precision(name, bits):
+    if not hasattr(pl, name):
+        pytest.skip(f"this polars has no {name}")
+    codes = pl.DataFrame({"area": [2.0**bits - 1, 2.0**bits]}).cast(getattr(pl, name))
+    assert label_column(codes.head(1), "area").to_list() == [2**bits - 1]
+    with pytest.raises(sb.InputError, match="floating-point"):
+        label_column(codes, "area")
+
+
 def test_duplicates_are_named():
     with pytest.raises(sb.InputError, match="duplicate areas: 'B'"):
         require_distinct(pl.Series(["A", "B", "B"]))
