@@ -181,12 +181,18 @@ def test_panels_and_levels():
         (fit(TABLE.head(30)), 12, {}, "no estimate for 10 areas"),
         (fit(TABLE, mse=None), 12, {"method": "mse_weighted"}, "needs the MSE"),
         (fit(TABLE.with_columns(pl.col("y") - 12)), 1, {}, "one sign"),
-        (sb.smooth_variances(TABLE, **COLUMNS), 12, {}, "no estimate in .*A0004"),
     ],
 )
 def test_benchmarking_refuses_bad_input(result, target, options, message):
     with pytest.raises(sb.InputError, match=message):
         sb.benchmark(result, target, **SIZES | options)
+
+
+def test_benchmarking_names_the_rows_without_an_estimate():
+    with pytest.warns(sb.EstimateWarning, match="no direct estimate"):
+        smoothed = sb.smooth_variances(TABLE, **COLUMNS)
+    with pytest.raises(sb.InputError, match=r"no estimate in .*A0004"):
+        sb.benchmark(smoothed, 12, **SIZES)
 
 
 @pytest.mark.parametrize("direction", ["both", "backward", "forward"])

@@ -117,7 +117,7 @@ def test_western_names_need_no_option(read, name):
         ("^a$,b\n1,2\n", "for a pattern"),
         ("1.5,2.5\n3.5,4.5\n", "Add a header"),
         ("a,b\nkm,euro\n1,2\n3,4\n5,6\n", r"row of units.*skip_rows=\[2\]"),
-        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"a,b\n1,2\n" * 99, mtime=0)[:-9], "cut short"),
         ("é,b\n".encode() + "é,1\n".encode("cp1252"), "not UTF-8 throughout"),
         (bytes(range(256)), "neither text nor"),
     ],
