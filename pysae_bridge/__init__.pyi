@@ -5,15 +5,16 @@ from ._errors import (
     DataWarning as DataWarning,
     EstimateWarning as EstimateWarning,
     InputError as InputError,
+    ModelWarning as ModelWarning,
     RDefectWarning as RDefectWarning,
     SaeWarning as SaeWarning,
 )
 from ._example import ExampleData as ExampleData, example_data as example_data
+from ._indicators import MedianShare as MedianShare
 from ._results import Fit as Fit, FitResult as FitResult, Result as Result
 from ._version import __version__ as __version__
 from .allocation._allocate import Allocation as Allocation, allocate as allocate
 from .allocation._sweep import AllocationSweep as AllocationSweep
-from .area._benchmark import benchmark as benchmark
 from .area._fay_herriot import fay_herriot as fay_herriot
 from .area._multivariate import multivariate_fay_herriot as multivariate_fay_herriot
 from .area._options import (
@@ -29,7 +30,6 @@ from .area._result import FayHerriotResult as FayHerriotResult
 from .area._smoothing import smooth_variances as smooth_variances
 from .area._spatial_tests import spatial_tests as spatial_tests
 from .area._stepwise import StepwiseResult as StepwiseResult, stepwise as stepwise
-from .census._indicators import MedianShare as MedianShare
 from .census._result import CensusResult as CensusResult
 from .design._calibrate import Calibration as Calibration, calibrate as calibrate
 from .design._composite import composite as composite
@@ -40,6 +40,7 @@ from .evaluation._evaluate import evaluate as evaluate
 from .evaluation._evaluation import Evaluation as Evaluation
 from .files._neighbours import read_neighbours as read_neighbours
 from .files._read import read_table as read_table
+from .inference._benchmark import benchmark as benchmark
 from .jobs._run import run_job as run_job
 from .presentation._flags import PublicationRules as PublicationRules
 from .unit._compare import FitComparison as FitComparison, compare_fits as compare_fits

@@ -20,6 +20,7 @@ from pysae_native.errors import (
     DataWarning,
     EstimateWarning,
     InputError,
+    ModelWarning,
     RDefectWarning,
     SaeWarning,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "DataWarning",
     "EstimateWarning",
     "InputError",
+    "ModelWarning",
     "RDefectWarning",
     "SaeWarning",
     "choice",

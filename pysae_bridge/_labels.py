@@ -75,7 +75,7 @@ def r_levels(values: pl.Series) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Domains:
+class LabelIndex:
     """Rows grouped by label: row i belongs to `labels[codes[i]]`. The labels are distinct and sorted."""
 
     labels: pl.Series
@@ -110,7 +110,7 @@ def label_column(frame: pl.DataFrame, name: str, argument: str = "domain", table
     return labels
 
 
-def index_labels(labels: pl.Series) -> Domains:
+def index_labels(labels: pl.Series) -> LabelIndex:
     """Group rows by their labels, none of which is missing."""
     if labels.dtype.is_numeric():
         ordered = labels.unique().sort()
@@ -118,7 +118,7 @@ def index_labels(labels: pl.Series) -> Domains:
         distinct = labels.unique().sort()
         merged = distinct.gather(label_text(distinct).arg_unique())
         ordered = merged.gather(label_order(merged))
-    return Domains(ordered, find_labels(labels, ordered))
+    return LabelIndex(ordered, find_labels(labels, ordered))
 
 
 def require_distinct(

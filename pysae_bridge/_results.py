@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from pysae_bridge._errors import EstimateWarning, number, warn
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._summary import Summary, summarise
 from pysae_bridge._tables import FilePath, where
 
@@ -174,6 +175,7 @@ class Result(Reportable):
 
     estimates: pl.DataFrame
     details: pl.DataFrame = field(default_factory=pl.DataFrame)
+    _record: ResultRecord = field(default_factory=ResultRecord)
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {**super()._tables(), "Estimates": self.estimates}
@@ -190,7 +192,7 @@ class Result(Reportable):
         `flags` adds publication flags, by these rules or, if `True`, by the default ones. `details` adds
         the columns of `.details`.
         """
-        from pysae_bridge.files._write import write_result
+        from pysae_bridge.presentation._write import write_result
 
         write_result(self, path, flags=flags, details=details)
 

@@ -25,5 +25,9 @@ class EstimateWarning(SaeWarning):
     """An estimate or its MSE is missing, negative or otherwise not to be trusted."""
 
 
+class ModelWarning(SaeWarning):
+    """The data contradict the model, or cannot support its intervals."""
+
+
 class RDefectWarning(SaeWarning):
     """A compat function followed a formula that R has wrong, in order to give R's figure."""

@@ -11,7 +11,7 @@ import numpy as np
 from pysae_bridge._errors import InputError, number, records_warnings, whole_number
 from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column
-from pysae_bridge.allocation._plan import Plan, solve
+from pysae_bridge.allocation._problem import AllocationProblem, solve
 from pysae_bridge.allocation._sweep import AllocationSweep, PlanningTable, sweep
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Allocation(PlanningTable):
 
     national_standard_error: float
     exact_national_standard_error: float
-    _plan: Plan
+    _plan: AllocationProblem
 
     def sweep(
         self,
@@ -139,7 +139,7 @@ def allocate(
     def optional(argument: str, value: float | str | None, sign: str = "positive") -> np.ndarray | None:
         return None if value is None else required(argument, value, sign)
 
-    plan = Plan(
+    plan = AllocationProblem(
         domains=domains,
         size=required("size", size),
         n=None if n is None else whole_number("n", n, at_least=1),

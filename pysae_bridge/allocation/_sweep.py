@@ -15,7 +15,7 @@ from pysae_bridge._errors import InputError, choice, number, records_warnings
 from pysae_bridge._labels import match_labels
 from pysae_bridge._results import Described
 from pysae_bridge._tables import FilePath, as_series
-from pysae_bridge.allocation._plan import Plan, solve
+from pysae_bridge.allocation._problem import AllocationProblem, solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +55,7 @@ class AllocationSweep(PlanningTable):
     """
 
     national: pl.DataFrame
-    _plan: Plan
+    _plan: AllocationProblem
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"National precision": self.national}
@@ -94,7 +94,7 @@ class AllocationSweep(PlanningTable):
 
 
 @records_warnings
-def sweep(plan: Plan, grid: Mapping[str, Sequence[float]]) -> AllocationSweep:
+def sweep(plan: AllocationProblem, grid: Mapping[str, Sequence[float]]) -> AllocationSweep:
     """Solve the plan at each point of the grid."""
     if not grid or any(np.ndim(values) != 1 or len(values) == 0 for values in grid.values()):
         raise InputError("Give a list of values for exponent, national_priority or variance_ratio.")

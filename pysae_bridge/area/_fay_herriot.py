@@ -10,9 +10,9 @@ from pysae_bridge._results import Result
 from pysae_bridge._tables import Table, numeric_column
 from pysae_bridge.area._likelihood_fits import solve_correlated, solve_independent
 from pysae_bridge.area._options import Bootstrap, MeasurementError, Pretest, Robust, Transform
-from pysae_bridge.area._plan import make_plan
 from pysae_bridge.area._result import FayHerriotResult, build_result
 from pysae_bridge.area._scales import to_model_scale
+from pysae_bridge.area._settings import make_plan
 from pysae_bridge.area._special_fits import error_columns, solve_measurement_error, solve_robust
 from pysae_bridge.area._table import prepare_areas
 
@@ -136,7 +136,9 @@ def fay_herriot(
     )
     table = original
     if plan.transform is not None:
-        table = to_model_scale(original, plan.transform, pooled=getattr(direct, "_pooled", False))
+        table = to_model_scale(
+            original, plan.transform, pooled=direct is not None and direct._record.pooled_variances
+        )
     if plan.robust:
         solution = solve_robust(table, plan, plan.robust)
     elif plan.errors:

@@ -10,10 +10,10 @@ import numpy as np
 from pysae_bridge._errors import EstimateWarning, InputError, warn
 from pysae_bridge.area._correlated import analytic_terms, report_fit, variance_components
 from pysae_bridge.area._options import Bootstrap
-from pysae_bridge.area._plan import METHODS, Plan
 from pysae_bridge.area._scales import way_back
+from pysae_bridge.area._settings import METHODS, AreaSettings
 from pysae_bridge.area._solution import (
-    Solution,
+    AreaSolution,
     jackknife_total,
     progress_of,
     report_area_variance,
@@ -41,7 +41,7 @@ from pysae_native.area.structure import Structure
 from pysae_native.area.variance_rules import area_effects_test
 
 
-def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None) -> Solution:
+def solve_independent(table: AreaTable, plan: AreaSettings, scale: np.ndarray | None) -> AreaSolution:
     sampled, size = table.sampled, len(table.names)
     fewest = fay_herriot.fewest_areas(plan.method, size)
     if sampled.sum() < fewest:
@@ -84,7 +84,7 @@ def solve_independent(table: AreaTable, plan: Plan, scale: np.ndarray | None) ->
     return _with_bootstraps(_with_chosen_mse(solution, fit, table, plan, fewest), fit, table, plan)
 
 
-def solve_correlated(table: AreaTable, plan: Plan, structure: Structure) -> Solution:
+def solve_correlated(table: AreaTable, plan: AreaSettings, structure: Structure) -> AreaSolution:
     fit = fit_model(table.direct, table.design, structure, restricted=plan.method == "reml")
     report_fit(fit)
     terms = analytic_terms(fit, used=plan.uses_formula)
@@ -100,11 +100,11 @@ def solve_correlated(table: AreaTable, plan: Plan, structure: Structure) -> Solu
 def _solution(
     fit: ModelFit,
     table: AreaTable,
-    plan: Plan,
+    plan: AreaSettings,
     terms: MseTerms,
     standardised: np.ndarray,
     components: dict[str, float],
-) -> Solution:
+) -> AreaSolution:
     """The fit with its second-order MSE, if the plan has a use for that."""
     analytic = None
     if plan.uses_formula:
@@ -117,7 +117,7 @@ def _solution(
     n_parameters = fit.coefficients.size + fit.parameters.size
     criteria = information_criteria(fit.log_likelihood, n_parameters, int(table.sampled.sum()))
     kind = "second-order" if plan.transform is None else f"second-order on the {plan.transform.name} scale"
-    return Solution(
+    return AreaSolution(
         estimate=fit.estimate,
         synthetic=fit.synthetic,
         shrinkage=None,
@@ -137,8 +137,8 @@ def _solution(
 
 
 def _with_chosen_mse(
-    solution: Solution, fit: ModelFit, table: AreaTable, plan: Plan, fewest: int
-) -> Solution:
+    solution: AreaSolution, fit: ModelFit, table: AreaTable, plan: AreaSettings, fewest: int
+) -> AreaSolution:
     if plan.mse == "jackknife":
         require_jackknife(int(table.sampled.sum()), fewest)
         leverage = np.sum(fit.point.likelihood.basis[table.sampled] ** 2, axis=1)
@@ -158,7 +158,9 @@ def _with_chosen_mse(
     return replace(solution, mse=mse, facts=solution.facts | facts)
 
 
-def _with_bootstraps(solution: Solution, fit: ModelFit, table: AreaTable, plan: Plan) -> Solution:
+def _with_bootstraps(
+    solution: AreaSolution, fit: ModelFit, table: AreaTable, plan: AreaSettings
+) -> AreaSolution:
     def replicates_of(options: Bootstrap) -> Replicates:
         draws = parametric_draws if options.kind == "parametric" else resampled_draws
         return Replicates(
@@ -197,8 +199,8 @@ def _with_bootstraps(solution: Solution, fit: ModelFit, table: AreaTable, plan: 
 
 
 def _with_bootstrap_mse(
-    solution: Solution, replicates: Replicates, table: AreaTable, plan: Plan, corrected: bool
-) -> Solution:
+    solution: AreaSolution, replicates: Replicates, table: AreaTable, plan: AreaSettings, corrected: bool
+) -> AreaSolution:
     back = way_back(plan.transform)
     if back is None:
         found = bootstrap_mse(replicates, corrected=corrected)

@@ -25,7 +25,7 @@ from pysae_bridge.area._sampling_covariance import over_periods, require_room
 from pysae_bridge.area._table import AreaTable, prepare_areas
 from pysae_native.area.blocks import Blocks
 from pysae_native.area.likelihood import fit_model
-from pysae_native.area.patterns import Autoregressive, Components, Pattern
+from pysae_native.area.patterns import Autoregressive, ComponentPattern, Pattern
 from pysae_native.area.structure import Structure
 
 
@@ -216,7 +216,7 @@ def _pattern(table: AreaTable, panel: Panel, time_effects: str, *, spatial: bool
     if autoregressive:
         return Autoregressive(times, area_effect=not spatial, positive=panel.sign_unknown)
     basis = np.array([np.ones((times.size, times.size)), np.eye(times.size)])
-    return Components(basis[int(spatial) :], ("area", "time")[int(spatial) :])
+    return ComponentPattern(basis[int(spatial) :], ("area", "time")[int(spatial) :])
 
 
 def _absorbs_areas(table: AreaTable, panel: Panel) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import EstimateWarning, InputError, resolve_seed, warn, whole_number
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge._tables import where
-from pysae_bridge.area._plan import Plan
 from pysae_bridge.area._scales import way_back
-from pysae_bridge.area._solution import Solution, report_replicates
+from pysae_bridge.area._settings import AreaSettings
+from pysae_bridge.area._solution import AreaSolution, report_replicates
 from pysae_bridge.area._table import AreaTable
 from pysae_native.area import diagnostics
 from pysae_native.area.bootstrap import Replicates, parametric_draws
@@ -36,9 +36,8 @@ class FayHerriotResult(FitResult):
 
     formula: str
     domain: str
-    _limits: Mapping[str, tuple[float, float]]
     _table: AreaTable
-    _solution: Solution
+    _solution: AreaSolution
 
     def diagnose(self) -> pl.DataFrame:
         """Tests of the fit, on the scale of the model: `test, statistic, df, p_value`.
@@ -120,7 +119,9 @@ class _Figures:
     in_sample: np.ndarray
 
 
-def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan: Plan) -> FayHerriotResult:
+def build_result(
+    original: AreaTable, table: AreaTable, solution: AreaSolution, plan: AreaSettings
+) -> FayHerriotResult:
     """`table` is `original` on the scale of the model."""
     figures, limits = _figures(original, table.sampled, solution, plan), table.limits
     if table.exact is not None:
@@ -158,13 +159,19 @@ def build_result(original: AreaTable, table: AreaTable, solution: Solution, plan
         diagnostics=solution.diagnostics,
         formula=str(table.formula),
         domain=table.labels.name,
-        _limits={table.indicator: limits},
+        _record=ResultRecord(
+            domain=(table.labels.name,),
+            limits={table.indicator: limits},
+            confidence=plan.confidence,
+        ),
         _table=table,
         _solution=solution,
     )
 
 
-def _figures(original: AreaTable, sampled: np.ndarray, solution: Solution, plan: Plan) -> _Figures:
+def _figures(
+    original: AreaTable, sampled: np.ndarray, solution: AreaSolution, plan: AreaSettings
+) -> _Figures:
     estimate, synthetic = solution.estimate, solution.synthetic
     mse, interval = solution.mse, solution.interval
     if interval is None and solution.interval_mse is not None:
@@ -203,7 +210,9 @@ def _with_exact(figures: _Figures, exact: np.ndarray) -> _Figures:
     )
 
 
-def _facts(table: AreaTable, in_sample: np.ndarray, solution: Solution, plan: Plan) -> dict[str, Any]:
+def _facts(
+    table: AreaTable, in_sample: np.ndarray, solution: AreaSolution, plan: AreaSettings
+) -> dict[str, Any]:
     n_sampled, n_fitted = int(np.count_nonzero(in_sample)), int(np.count_nonzero(table.sampled))
     facts = {
         "formula": str(table.formula),
@@ -226,13 +235,13 @@ def _facts(table: AreaTable, in_sample: np.ndarray, solution: Solution, plan: Pl
     return {**facts, "intervals": basis or "none", "confidence": plan.confidence}
 
 
-def _residuals(direct: np.ndarray, solution: Solution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+def _residuals(direct: np.ndarray, solution: AreaSolution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
     fitted = solution.synthetic[rows]
     columns = {"fitted": fitted, "residual": direct[rows] - fitted, "standardised": solution.standardised}
     return columns if solution.influence is None else {**columns, "influence": solution.influence}
 
 
-def _effects(solution: Solution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+def _effects(solution: AreaSolution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
     effect = (solution.estimate - solution.synthetic)[rows]
     variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[rows]
     standardised = np.divide(effect, np.sqrt(variance), out=np.zeros_like(effect), where=variance > 0)

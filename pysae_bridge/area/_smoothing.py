@@ -9,6 +9,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, records_warnings, warn
 from pysae_bridge._labels import label_column, label_order, require_distinct
+from pysae_bridge._record import ResultRecord, domain_columns
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._table import limits_of, sample_sizes
@@ -129,7 +130,11 @@ def smooth_variances(
         details=pl.DataFrame(
             [*direct.details.drop("raw_variance", strict=False), table["mse"].alias("raw_variance")]
         ),
-        _pooled=everywhere and (estimate or "estimate") not in model.covariate_columns,
+        _record=dataclasses.replace(
+            direct._record,
+            confidence=confidence,
+            pooled_variances=everywhere and (estimate or "estimate") not in model.covariate_columns,
+        ),
     )
 
 
@@ -187,5 +192,11 @@ def _from_table(
     sampled = ~np.isnan(values)
     n = sample_sizes(frame, sample_size, sampled, labels)
     table = estimate_table(labels, "mean", values, np.where(sampled, raw, np.nan), n, sampled, explained=True)
-    direct = DirectResult(title="", estimates=table, outcome=estimate, domain=domain, _limits={})
+    direct = DirectResult(
+        title="",
+        estimates=table,
+        outcome=estimate,
+        domain=domain,
+        _record=ResultRecord(kind="tabulated", domain=domain_columns(domain), outcome=estimate),
+    )
     return direct, frame if n is None or "n" in frame.columns else frame.with_columns(table["n"])

@@ -18,7 +18,7 @@ from pysae_native.area.likelihood import ModelFit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+class AreaSolution:
     """Arrays cover all rows and are on the scale of the model, except `original_mse`.
 
     `leading` is the MSE with known parameters, and `effect_variance` that of `synthetic`.

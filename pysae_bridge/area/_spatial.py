@@ -14,7 +14,7 @@ from pysae_bridge._errors import DataWarning, InputError, collect_warnings, list
 from pysae_bridge._labels import find_labels, match_labels
 from pysae_bridge._tables import numeric_column
 from pysae_bridge.files._neighbours import read_neighbours
-from pysae_native.area.distance import Distance
+from pysae_native.area.distance import DistanceDecay
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
 _DEGREES = re.compile(r"(?<![a-z])(lat|lon|long|lng|latitude|longitude)(?![a-z])", re.IGNORECASE)
@@ -88,7 +88,7 @@ def neighbour_structure(
 
 def distance_structure(
     frame: pl.DataFrame, coordinates: Sequence[str], labels: pl.Series, sampling_variance: np.ndarray
-) -> Distance:
+) -> DistanceDecay:
     """Effects correlated by the distance between the points in two columns of `frame`."""
     if isinstance(coordinates, str) or not isinstance(coordinates, Sequence) or len(coordinates) != 2:
         raise InputError(f"coordinates must name two columns, such as ('x', 'y'), but is {coordinates!r}.")
@@ -108,4 +108,4 @@ def distance_structure(
             "plane. Project them first, to metres for example.",
             DataWarning,
         )
-    return Distance(sampling_variance, points)
+    return DistanceDecay(sampling_variance, points)

@@ -11,10 +11,10 @@ import numpy as np
 from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, listing, warn
 from pysae_bridge._tables import numeric_column, where
 from pysae_bridge.area._options import MeasurementError, Robust
-from pysae_bridge.area._plan import METHODS, Plan
 from pysae_bridge.area._scales import way_back
+from pysae_bridge.area._settings import METHODS, AreaSettings
 from pysae_bridge.area._solution import (
-    Solution,
+    AreaSolution,
     jackknife_total,
     progress_of,
     report_area_variance,
@@ -34,7 +34,7 @@ from pysae_native.area.measurement_error import (
     measurement_error_mse,
     predict_measurement_error,
 )
-from pysae_native.area.regression import Regression
+from pysae_native.area.regression import WeightedRegression
 from pysae_native.area.resampling import mean_squared_error
 from pysae_native.area.robust_prediction import (
     RobustPrediction,
@@ -46,7 +46,7 @@ from pysae_native.area.robust_prediction import (
 _FEW_AREAS = 100
 
 
-def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
+def solve_robust(table: AreaTable, plan: AreaSettings, options: Robust) -> AreaSolution:
     def predict(direct: np.ndarray) -> Any:
         return predict_robust(direct, table.design, table.sampling_variance, options.tuning, options.limit)
 
@@ -82,7 +82,7 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
         out=fit.area_variance / fit.equations.variance,
         where=residuals != 0,
     )
-    return Solution(
+    return AreaSolution(
         estimate=prediction.estimate,
         synthetic=prediction.synthetic,
         shrinkage=shrinkage,
@@ -103,7 +103,7 @@ def solve_robust(table: AreaTable, plan: Plan, options: Robust) -> Solution:
 
 def _robust_bootstrap(
     table: AreaTable,
-    plan: Plan,
+    plan: AreaSettings,
     prediction: RobustPrediction,
     predict: Callable[[np.ndarray], Any],
     corrected: bool,
@@ -132,12 +132,12 @@ def error_columns(options: MeasurementError | None) -> list[str]:
     return [] if options is None else [*options.variances.values(), *(options.covariances or {}).values()]
 
 
-def solve_measurement_error(table: AreaTable, plan: Plan, options: MeasurementError) -> Solution:
+def solve_measurement_error(table: AreaTable, plan: AreaSettings, options: MeasurementError) -> AreaSolution:
     data = (table.direct, table.design, table.sampling_variance, _error_covariance(table, options))
     if plan.mse:
         require_jackknife(int(table.sampled.sum()), len(table.names) + 1)
         require_deletable(
-            Regression(table.design[table.sampled]).leverage, table.labels.filter(table.sampled)
+            WeightedRegression(table.design[table.sampled]).leverage, table.labels.filter(table.sampled)
         )
     fit = fit_measurement_error(*data)
     report_area_variance(fit.converged, fit.area_variance)
@@ -145,7 +145,7 @@ def solve_measurement_error(table: AreaTable, plan: Plan, options: MeasurementEr
     prediction = predict_measurement_error(fit, *data)
     mse = jackknife_total(measurement_error_mse(fit, *data), table.labels) if plan.mse else None
     deviation = np.sqrt(prediction.model_variance + table.sampling_variance)
-    return Solution(
+    return AreaSolution(
         estimate=prediction.estimate,
         synthetic=prediction.synthetic,
         shrinkage=prediction.shrinkage,

@@ -36,7 +36,7 @@ _FINAL_OPTIONS = ("method", "mse", "intervals", "confidence", "progress")
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class SelectionStep:
     """A model on the path, the `change` that led to it, and the value of each change tried from it."""
 
     formula: Formula
@@ -52,12 +52,12 @@ def search_terms(
     score: Callable[[Formula], float],
     direction: str,
     steps: int,
-) -> list[Step]:
+) -> list[SelectionStep]:
     """Take the best single change until none improves; ties go to the current model, then the earlier change.
 
     As in R, a term is dropped only if no other contains it, and added only once those it contains are in.
     """
-    path = [Step(start, "start", score(start), {})]
+    path = [SelectionStep(start, "start", score(start), {})]
     seen = {_key(start)}
     while len(path) <= steps:
         current = path[-1]
@@ -66,7 +66,7 @@ def search_terms(
         best = min(current.tried, key=current.tried.__getitem__, default=None)
         if best is None or not current.tried[best] < current.value or _key(candidates[best]) in seen:
             break
-        path.append(Step(candidates[best], best, current.tried[best], {}))
+        path.append(SelectionStep(candidates[best], best, current.tried[best], {}))
         seen.add(_key(candidates[best]))
     return path
 

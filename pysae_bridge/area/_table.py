@@ -10,6 +10,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._labels import index_labels, label_column, label_order, match_labels, require_distinct
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._tables import (
     Table,
@@ -22,7 +23,6 @@ from pysae_bridge._tables import (
     where,
 )
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
-from pysae_native.indicators.definitions import POVERTY
 
 _ADDED = ("(direct estimate)", "(direct variance)", "(sample size)", "(exact value)")
 _DIRECT, _VARIANCE, _SIZE, _EXACT = _ADDED
@@ -143,9 +143,7 @@ def prepare_areas(
 
 def limits_of(result: Result | None, indicator: str) -> tuple[float, float]:
     """The range of an indicator: as the result knows it, or as its name implies."""
-    shares = ("head_count", "proportion")
-    named = (0.0, 1.0 if indicator in shares else np.inf) if indicator in (*shares, *POVERTY) else None
-    return getattr(result, "_limits", {}).get(indicator) or named or (-np.inf, np.inf)
+    return (ResultRecord() if result is None else result._record).limits_of(indicator)
 
 
 def design_matrix(

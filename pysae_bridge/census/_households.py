@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pysae_bridge._errors import DataWarning, listing, warn
-from pysae_bridge.census._plan import Plan
+from pysae_bridge.census._preparation import PreparedCensus
 from pysae_bridge.census._request import Request
 from pysae_native.census.inspection import Inspection
 
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
 
 
-def warn_of_households(found: Inspection, model: NestedErrorModel, request: Request, plan: Plan) -> None:
+def warn_of_households(
+    found: Inspection, model: NestedErrorModel, request: Request, plan: PreparedCensus
+) -> None:
     response, layout = model._fit.response, plan.loader.layout
     surveyed = (
         f"'{model._survey.response}' in the survey, which runs from {response.min():g} to {response.max():g}"

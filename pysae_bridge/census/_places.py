@@ -14,11 +14,11 @@ from pysae_native.census.streams import combine
 
 if TYPE_CHECKING:
     from pysae_bridge.census._request import Request
-    from pysae_bridge.unit._survey import Survey
+    from pysae_bridge.unit._survey import UnitSurvey
     from pysae_native.unit.model import Sample
 
 
-def survey_places(survey: Survey, sample: Sample) -> Places:
+def survey_places(survey: UnitSurvey, sample: Sample) -> Places:
     """The places of the survey's clusters, or of its domains if it has none."""
     domain = sample.parents.codes
     domain_key = label_keys(survey.domains)[domain]
@@ -29,7 +29,7 @@ def survey_places(survey: Survey, sample: Sample) -> Places:
     )
 
 
-def census_places(classes: Classes, request: Request, survey: Survey, sampled: Places) -> Places:
+def census_places(classes: Classes, request: Request, survey: UnitSurvey, sampled: Places) -> Places:
     """The places of the census's classes. Refuses or reports what the survey has and the census lacks."""
     domains = classes.columns[request.domain]
     in_survey = find_labels(domains.labels, survey.domains)

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from pysae_bridge._errors import choice, number, records_warnings, whole_number
-from pysae_bridge._tables import Table
-from pysae_bridge.census._indicators import (
+from pysae_bridge._indicators import (
     IndicatorsLike,
     MedianShare,
     needs_threshold,
     read_indicators,
     read_threshold,
 )
+from pysae_bridge._tables import Table
 from pysae_bridge.census._request import Request, Resources, available_cores, census_cluster, read_levels
 from pysae_bridge.census._result import CensusResult
 

@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import EstimateWarning, listing, warn
+from pysae_bridge._indicators import MedianShare
 from pysae_bridge._labels import label_text
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import estimate_table
-from pysae_bridge.census._indicators import MedianShare
-from pysae_bridge.census._plan import Plan
+from pysae_bridge.census._preparation import PreparedCensus
 from pysae_bridge.census._request import Request
 from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._survey_side import direct_estimates, survey_groups
@@ -30,7 +31,7 @@ _ELL_NOTE = "Census EB (method='eb') is now preferred to ELL: it uses what the s
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class CensusFigures:
     prediction: Prediction
     mse: np.ndarray | None  # (2, n_groups, n_indicators), as in a `Tally`
     count: np.ndarray | None  # the replicates behind each entry of `mse`
@@ -42,7 +43,11 @@ class Outcome:
 
 
 def report(
-    model: NestedErrorModel, request: Request, plan: Plan, outcome: Outcome, covariates: pl.DataFrame
+    model: NestedErrorModel,
+    request: Request,
+    plan: PreparedCensus,
+    outcome: CensusFigures,
+    covariates: pl.DataFrame,
 ) -> CensusResult:
     columns = [level.labels for level in plan.levels.values()]
     if len({column.dtype for column in columns}) > 1:
@@ -94,11 +99,20 @@ def report(
         covariates=covariates,
         model=model,
         domain=request.levels[0],
-        _limits={item.name: outcome.scales.limits(item) for item in request.indicators},
+        _record=ResultRecord(
+            domain=(request.levels[0],),
+            outcome=model._survey.response,
+            limits={item.name: outcome.scales.limits(item) for item in request.indicators},
+            household_size=request.household_size,
+            threshold=None if isinstance(request.threshold, str | None) else plan.loader.fields.line,
+            confidence=request.confidence,
+        ),
     )
 
 
-def _facts(model: NestedErrorModel, request: Request, plan: Plan, outcome: Outcome) -> dict[str, Any]:
+def _facts(
+    model: NestedErrorModel, request: Request, plan: PreparedCensus, outcome: CensusFigures
+) -> dict[str, Any]:
     ell = request.method != "eb"
     simulated = [item.name for item in request.indicators if ell or not item.among(LINEAR)]
     facts: dict[str, Any] = {"formula": model._survey.coding.formula.text}
@@ -137,7 +151,7 @@ def _facts(model: NestedErrorModel, request: Request, plan: Plan, outcome: Outco
     return facts | _out_of_range(model, outcome, request.draws if simulated else 0)
 
 
-def _out_of_range(model: NestedErrorModel, outcome: Outcome, draws: int) -> dict[str, float]:
+def _out_of_range(model: NestedErrorModel, outcome: CensusFigures, draws: int) -> dict[str, float]:
     """Count the values beyond the Box-Cox transformation's range, and warn if there are any."""
     transformation = model._fit.parameters.transformation
     below, above = outcome.prediction.outside.tolist()
@@ -166,7 +180,7 @@ def _out_of_range(model: NestedErrorModel, outcome: Outcome, draws: int) -> dict
     return {f"households {side} the transformation's range": count}
 
 
-def _warn_of_short_run(request: Request, outcome: Outcome) -> None:
+def _warn_of_short_run(request: Request, outcome: CensusFigures) -> None:
     if outcome.mse is not None and 0 < outcome.used < _FEWEST_REPLICATES:
         option, usual = ("replicates", 200) if request.bootstraps else ("draws", 100)
         warn(
@@ -177,7 +191,7 @@ def _warn_of_short_run(request: Request, outcome: Outcome) -> None:
 
 
 def _warn_of_undefined(
-    labels: pl.Series, indicators: tuple[Indicator, ...], estimate: np.ndarray, outcome: Outcome
+    labels: pl.Series, indicators: tuple[Indicator, ...], estimate: np.ndarray, outcome: CensusFigures
 ) -> None:
     for j, indicator in enumerate(indicators):
         if indicator.among(ENTROPY):

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from pysae_bridge._errors import InputError, listing
-from pysae_bridge.census._indicators import MedianShare
+from pysae_bridge._indicators import MedianShare
 from pysae_native.indicators.definitions import Indicator
 
 if TYPE_CHECKING:
-    from pysae_bridge.unit._survey import Survey
+    from pysae_bridge.unit._survey import UnitSurvey
 
 _MOST_THREADS = 16
 
@@ -59,7 +59,7 @@ class Request:
     def bootstraps(self) -> bool:
         return self.method == "eb" and self.replicates > 0
 
-    def extras(self, survey: Survey) -> dict[str, str]:
+    def extras(self, survey: UnitSurvey) -> dict[str, str]:
         """The census's column for each per-household value that the run needs."""
         columns = {
             "size": self.household_size,
@@ -100,7 +100,7 @@ def read_levels(levels: str | Iterable[str] | None, domain: str) -> tuple[str, .
     return names
 
 
-def census_cluster(cluster: str | None, survey: Survey) -> str | None:
+def census_cluster(cluster: str | None, survey: UnitSurvey) -> str | None:
     """The census's column of clusters, if the model has cluster effects."""
     if survey.clusters is not None:
         return survey.columns.cluster if cluster is None else cluster

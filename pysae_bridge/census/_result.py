@@ -30,7 +30,6 @@ class CensusResult(Result):
     covariates: pl.DataFrame
     model: Fit
     domain: str
-    _limits: dict[str, tuple[float, float]]
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Covariates in survey and census": self.covariates, **super()._tables()}

@@ -16,8 +16,8 @@ from pysae_bridge.census._cluster import cluster_blocks
 from pysae_bridge.census._covariates import check_covariates
 from pysae_bridge.census._households import warn_of_households
 from pysae_bridge.census._links import check_links
-from pysae_bridge.census._plan import Plan, make_plan
-from pysae_bridge.census._report import Outcome, report
+from pysae_bridge.census._preparation import PreparedCensus, make_plan
+from pysae_bridge.census._report import CensusFigures, report
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._storage import local_blocks
@@ -71,13 +71,13 @@ def make_map(
             state = _bootstrap(predictor, prediction, request, resources, saved, progress)
             tally, mse, used = state.tally, state.tally.mean_square, state.done - state.failed
     count = None if tally is None else tally.count
-    outcome = Outcome(prediction, mse, count, used, predictor.scales, inspection.sizes, linked, seed)
+    outcome = CensusFigures(prediction, mse, count, used, predictor.scales, inspection.sizes, linked, seed)
     return report(model, request, plan, outcome, covariates)
 
 
 @contextmanager
 def _engine(
-    model: NestedErrorModel, plan: Plan, resources: Resources, progress: Progress
+    model: NestedErrorModel, plan: PreparedCensus, resources: Resources, progress: Progress
 ) -> Iterator[tuple[Engine, np.ndarray]]:
     """An engine over the census's blocks, and the sums of its covariates."""
     with one_blas_thread(), Threads(resources.threads) as threads:

@@ -9,7 +9,7 @@ import polars as pl
 
 from pysae_bridge._errors import InputError, collect_warnings
 from pysae_bridge._labels import find_labels
-from pysae_bridge.census._plan import Plan
+from pysae_bridge.census._preparation import PreparedCensus
 from pysae_bridge.census._request import Request
 from pysae_bridge.design._direct import direct
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
 
 
-def survey_groups(model: NestedErrorModel, request: Request, plan: Plan) -> dict[str, np.ndarray]:
+def survey_groups(model: NestedErrorModel, request: Request, plan: PreparedCensus) -> dict[str, np.ndarray]:
     """For each level, the area of each surveyed household, or -1.
 
     The census tells the area if the household's domain or cluster lies in just one. Failing that, the
@@ -47,7 +47,7 @@ def _sole_area(place: np.ndarray, area: np.ndarray, n_places: int) -> np.ndarray
 
 
 def direct_estimates(
-    model: NestedErrorModel, request: Request, plan: Plan, placed: dict[str, np.ndarray]
+    model: NestedErrorModel, request: Request, plan: PreparedCensus, placed: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """`direct` and `direct_variance` for each row, under the design that the model was given.
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError
-from pysae_bridge._labels import Domains, find_labels, index_labels, label_column, label_text
+from pysae_bridge._labels import LabelIndex, find_labels, index_labels, label_column, label_text
 from pysae_bridge.census._source import TABLE, Source, plain
 
 NATIONAL = "national"
@@ -23,7 +23,7 @@ _Frame = TypeVar("_Frame", pl.DataFrame, pl.LazyFrame)
 class Classes:
     """Sets of census rows that agree in some columns of labels, sorted by those columns in turn."""
 
-    columns: Mapping[str, Domains]  # per column, its labels and the code of each class
+    columns: Mapping[str, LabelIndex]  # per column, its labels and the code of each class
     counts: np.ndarray
     lookup: pl.DataFrame  # the labels as the census spells them, in columns "0", "1", ..., and "class"
 
@@ -45,11 +45,11 @@ class Classes:
         rows = self.lookup.filter(pl.Series(np.isin(self.lookup["class"].to_numpy(), classes)))
         return rows["0"].unique().alias(next(iter(self.columns)))
 
-    def level(self, name: str) -> Domains:
+    def level(self, name: str) -> LabelIndex:
         """The reporting areas of a level, with the code of each class."""
         if name in self.columns:
             return self.columns[name]
-        return Domains(pl.Series(name, [NATIONAL]), np.zeros(self.counts.size, dtype=np.intp))
+        return LabelIndex(pl.Series(name, [NATIONAL]), np.zeros(self.counts.size, dtype=np.intp))
 
 
 def changed_error() -> InputError:
@@ -74,7 +74,7 @@ def tabulate(source: Source, names: Sequence[str]) -> Classes:
     classes[order] = np.cumsum(new) - 1
     return Classes(
         columns={
-            name: Domains(c.labels, c.codes[order[new]]) for name, c in zip(names, indexed, strict=True)
+            name: LabelIndex(c.labels, c.codes[order[new]]) for name, c in zip(names, indexed, strict=True)
         },
         counts=np.bincount(classes, raw["len"].to_numpy()).astype(np.int64),
         lookup=raw.drop("len").with_columns(pl.Series("class", classes)),

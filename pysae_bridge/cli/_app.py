@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pysae_bridge._version import __version__
-from pysae_bridge.cli import _estimate, _plan, _production, _unit_level
+from pysae_bridge.cli import _estimate, _planning, _production, _unit_level
 from pysae_bridge.cli._command import command
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ for function in (
     _estimate.fay_herriot,
     _unit_level.nested_error,
     _unit_level.poverty_map,
-    _plan.allocate,
+    _planning.allocate,
     _production.run,
 ):
     app.command()(command(function))

@@ -18,7 +18,7 @@ PopulationDomain = Annotated[
 
 
 @dataclass(frozen=True)
-class FitOptions:
+class FitFlags:
     """The options of `nested_error`."""
 
     domain: Annotated[str | None, option("The survey's column of area labels. Required.", panel=_FIT)] = None
@@ -73,7 +73,7 @@ def nested_error(
     keep: Annotated[
         list[str] | None, option("A further survey column to save, such as an identifier.")
     ] = None,
-    fit: FitOptions,
+    fit: FitFlags,
     read: Reader,
     output: Output,
 ) -> None:
@@ -123,14 +123,14 @@ def poverty_map(
     progress: Annotated[
         bool | None, option("Report progress. By default, only in long runs.", "--progress/--no-progress")
     ] = None,
-    fit: FitOptions,
+    fit: FitFlags,
     read: Reader,
     output: Output,
 ) -> None:
     """Estimate poverty and inequality in every area of a census."""
     if model is None and formula is not None and data is not None:
         fitted = fit.fit(formula, read.main(data), missing)
-    elif model is not None and formula is None and fit == FitOptions():
+    elif model is not None and formula is None and fit == FitFlags():
         fitted = sb.load_model(model)
         if not isinstance(fitted, sb.NestedErrorModel):
             raise InputError(

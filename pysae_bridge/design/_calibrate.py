@@ -179,21 +179,24 @@ def calibrate(
     )
 
 
-def _distance(method: str, bounds: tuple[float, float] | None) -> native.Distance:
+def _distance(method: str, bounds: tuple[float, float] | None) -> native.CalibrationDistance:
     method = choice("method", method, ("linear", "raking", "logit"))
     if method != "logit":
         if bounds is not None:
             raise InputError(f"method='{method}' takes no bounds. Use method='logit' to bound the weights.")
-        return native.Distance("linear" if method == "linear" else "raking")
+        return native.CalibrationDistance("linear" if method == "linear" else "raking")
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError(f"method='logit' needs two bounds, as in bounds=(0.5, 2), but got {bounds!r}.")
-    return native.Distance(
+    return native.CalibrationDistance(
         "logit", number("The lower bound", bounds[0], below=1), number("The upper bound", bounds[1], above=1)
     )
 
 
 def _require_met(
-    found: native.CalibratedWeights, distance: native.Distance, names: list[str], labels: pl.Series | None
+    found: native.CalibratedWeights,
+    distance: native.CalibrationDistance,
+    names: list[str],
+    labels: pl.Series | None,
 ) -> None:
     def naming(cells: np.ndarray) -> str:
         terms = listing(np.array(names)[cells.any(axis=0)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,7 @@ def composite(
                 )
         weight = np.where(np.isnan(first.estimate), 0.0, np.where(first.variance == 0, 1.0, weight))
         result = native.compose(weight, first, second)
-        limits = direct._limits[indicator]
+        limits = direct._record.limits_of(indicator)
         table = estimate_table(
             labels,
             indicator,
@@ -150,22 +151,21 @@ def composite(
         details=joined.select(list(details)),
         outcome=direct.outcome,
         domain=direct.domain,
-        _limits=direct._limits,
-        _direct=False,
+        _record=replace(direct._record, kind="composite", confidence=confidence, errors=None),
     )
 
 
 def _check_arguments(
     direct: DesignResult, synthetic: object, method: str, classes: object, variance_ratio: object
 ) -> None:
-    if "estimated_size" not in direct.details.columns:
+    if direct._record.kind != "direct":
         raise InputError("The first argument must come from direct() or greg(), not from a table of areas.")
     if method == "longford":
         if synthetic is not None:
             raise InputError(
                 "method='longford' composes with the national mean. Pass no synthetic estimates."
             )
-    elif not (isinstance(synthetic, DesignResult) and "negative_mse" in synthetic.details.columns):
+    elif not (isinstance(synthetic, DesignResult) and synthetic._record.kind == "synthetic"):
         raise InputError(f"method='{method}' needs a result of synthetic() as its second argument.")
     if variance_ratio is not None and method != "longford":
         raise InputError(f"variance_ratio= applies to method='longford', not to '{method}'.")

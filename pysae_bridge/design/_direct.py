@@ -10,23 +10,24 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, choice, did_you_mean, listing, records_warnings
-from pysae_bridge._labels import index_labels, label_text
-from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
-from pysae_bridge.census._indicators import (
+from pysae_bridge._indicators import (
     IndicatorsLike,
     MedianShare,
     needs_threshold,
     read_indicators,
     read_threshold,
 )
+from pysae_bridge._labels import index_labels, label_text
+from pysae_bridge._record import ResultRecord, domain_columns
+from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages, stage_columns
 from pysae_bridge.design._population import read_population
-from pysae_bridge.design._survey import Survey, read_survey
+from pysae_bridge.design._survey import DesignSurvey, read_survey
 from pysae_bridge.design._table import (
     INTERVALS,
     DesignResult,
-    Rows,
+    IndicatorRows,
     outcome_limits,
     tabulate,
     warn_of_gaps,
@@ -163,7 +164,7 @@ def direct(
         warn_of_scale(survey.domains.estimated_size, known.size)
     facts: dict[str, Any] = {"outcome": y, "method": method, "intervals": intervals, "confidence": confidence}
     facts |= survey.facts
-    found: dict[str, Rows] = {}
+    found: dict[str, IndicatorRows] = {}
     skipped: list[str] = []
     if others:
         from pysae_bridge.design._direct_indicators import indicator_rows
@@ -172,14 +173,14 @@ def direct(
             survey, y, others, line, mse=mse, replicates=replicates, seed=seed
         )
         facts |= more
-    rows: dict[str, Rows] = {}
+    rows: dict[str, IndicatorRows] = {}
     for indicator in wanted:
         if not indicator.among(_SUMS):
             rows[indicator.name] = found[indicator.name]
             continue
         for name, values in _outcomes(survey, y, indicator.name).items():
             value = _sum(survey, survey.padded(values), indicator.name == "total", method)
-            rows[name] = Rows(value, outcome_limits(values, indicator.name))
+            rows[name] = IndicatorRows(value, outcome_limits(values, indicator.name))
     warn_of_gaps(survey, {name: part.value for name, part in rows.items()}, without_variance=skipped)
     warn_of_range(survey, rows)
     estimates, details = tabulate(survey, rows, confidence, intervals)
@@ -190,7 +191,14 @@ def direct(
         details=details,
         outcome=y,
         domain=domain,
-        _limits={name: part.limits for name, part in rows.items()},
+        _record=ResultRecord(
+            kind="direct",
+            domain=domain_columns(domain),
+            outcome=y,
+            limits={name: part.limits for name, part in rows.items()},
+            confidence=confidence,
+            threshold=None if isinstance(used := facts.get("threshold"), str) else used,
+        ),
     )
 
 
@@ -227,7 +235,7 @@ def _require_means(wanted: list[Indicator], method: str, *, weighted: bool, size
         raise InputError("A weighted sum needs the design's weights. Pass weights= or fpc=.")
 
 
-def _outcomes(survey: Survey, y: str, indicator: str) -> dict[str, np.ndarray]:
+def _outcomes(survey: DesignSurvey, y: str, indicator: str) -> dict[str, np.ndarray]:
     """The values to be summed, by the name of their row: the outcome, or each of its categories."""
     values = survey.frame[y]
     if indicator != "proportion":
@@ -245,7 +253,7 @@ def _outcomes(survey: Survey, y: str, indicator: str) -> dict[str, np.ndarray]:
     }
 
 
-def _sum(survey: Survey, y: np.ndarray, total: bool, method: str) -> DomainEstimate:
+def _sum(survey: DesignSurvey, y: np.ndarray, total: bool, method: str) -> DomainEstimate:
     size = survey.size
     if size is None:
         return (horvitz_thompson_total if total else hajek_mean)(survey.domains, y)

@@ -15,10 +15,10 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
+from pysae_bridge._indicators import MedianShare, ignoring_weights, needs_threshold
 from pysae_bridge._tables import numeric_column, where
-from pysae_bridge.census._indicators import MedianShare, ignoring_weights, needs_threshold
-from pysae_bridge.design._survey import Survey
-from pysae_bridge.design._table import Rows, areas_named
+from pysae_bridge.design._survey import DesignSurvey
+from pysae_bridge.design._table import IndicatorRows, areas_named
 from pysae_native.design.direct import DomainEstimate
 from pysae_native.design.indicators import Line, bootstrapped, linearised
 from pysae_native.indicators.definitions import POVERTY, Indicator
@@ -28,7 +28,7 @@ _FEW_REPLICATES = 0.5
 
 
 def indicator_rows(
-    survey: Survey,
+    survey: DesignSurvey,
     outcome: str,
     indicators: list[Indicator],
     threshold: float | str | MedianShare | None,
@@ -36,7 +36,7 @@ def indicator_rows(
     mse: str,
     replicates: int,
     seed: int | None,
-) -> tuple[dict[str, Rows], dict[str, Any], list[str]]:
+) -> tuple[dict[str, IndicatorRows], dict[str, Any], list[str]]:
     """The rows by indicator, facts for the summary, and the indicators whose bootstrap was skipped."""
     domains = survey.domains
     values = numeric_column(survey.frame, outcome, "y", areas=survey.areas)
@@ -81,12 +81,12 @@ def indicator_rows(
                     EstimateWarning,
                 )
     lowest = 0.0 if values.min() >= 0 else -np.inf
-    rows = {item.name: Rows(found[item.name], item.bounds(lowest)) for item in indicators}
+    rows = {item.name: IndicatorRows(found[item.name], item.bounds(lowest)) for item in indicators}
     return rows, facts, [] if replicates else [item.name for item in resampled]
 
 
 def _line(
-    survey: Survey, threshold: float | str | MedianShare | None, y: np.ndarray, weights: np.ndarray
+    survey: DesignSurvey, threshold: float | str | MedianShare | None, y: np.ndarray, weights: np.ndarray
 ) -> tuple[Line, Any]:
     """The line, and what the summary says of it."""
     if isinstance(threshold, str):

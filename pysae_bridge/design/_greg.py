@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from pysae_bridge._errors import InputError, choice, number, records_warnings
+from pysae_bridge._record import ResultRecord, domain_columns
 from pysae_bridge._tables import Table
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
@@ -169,5 +170,11 @@ def greg(
         coefficients=fitted.coefficients,
         outcome=fitted.outcome,
         domain=domain,
-        _limits={name: part.limits for name, part in rows.items()},
+        _record=ResultRecord(
+            kind="direct",
+            domain=domain_columns(domain),
+            outcome=fitted.outcome,
+            limits={name: part.limits for name, part in rows.items()},
+            confidence=confidence,
+        ),
     )

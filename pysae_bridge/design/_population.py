@@ -11,7 +11,7 @@ from pysae_bridge._errors import DataWarning, InputError, did_you_mean, listing,
 from pysae_bridge._labels import index_labels, label_column, match_labels
 from pysae_bridge._tables import Table, as_frame, numeric_column
 from pysae_bridge.formula import Coding
-from pysae_bridge.formula._syntax import Call, Name, Node
+from pysae_bridge.formula._syntax import FunctionCall, Name, Node
 from pysae_bridge.formula._terms import columns_of
 from pysae_native.design.groups import group_of, group_sum
 
@@ -27,7 +27,7 @@ def domain_labels(frame: pl.DataFrame, domain: str | None, table: str = "data") 
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class KnownPopulation:
     """A table whose rows stand for `counts` units each and hold their means, or are the units themselves."""
 
     frame: pl.DataFrame
@@ -130,12 +130,12 @@ class Population:
 
 def _is_plain_factor(variable: Node) -> bool:
     """Whether the categories are a column's own values, not a function of them such as I(age > 64)."""
-    while isinstance(variable, Call) and variable.function in ("factor", "as.factor", "relevel"):
+    while isinstance(variable, FunctionCall) and variable.function in ("factor", "as.factor", "relevel"):
         variable = variable.operands[0]
     return isinstance(variable, Name)
 
 
-def read_population(population: Table | None, domain: str | None, size: str | None) -> Population | None:
+def read_population(population: Table | None, domain: str | None, size: str | None) -> KnownPopulation | None:
     """The checked table, if one is given. Rows that stand for no unit are left aside."""
     if population is None:
         if size is not None:
@@ -145,7 +145,7 @@ def read_population(population: Table | None, domain: str | None, size: str | No
     areas = domain_labels(frame, domain, "population")
     index = index_labels(areas)
     if size is None:
-        return Population(frame, areas, index.codes, None, index.labels, index.counts.astype(float))
+        return KnownPopulation(frame, areas, index.codes, None, index.labels, index.counts.astype(float))
     counts = numeric_column(frame, size, "size", areas=areas, table="population", sign="non-negative")
     sizes = group_sum(counts, index.codes, len(index))
     if (sizes == 0).any():
@@ -154,6 +154,6 @@ def read_population(population: Table | None, domain: str | None, size: str | No
             "sizes, or remove the areas that have no units."
         )
     used = counts > 0
-    return Population(
+    return KnownPopulation(
         frame.filter(used), areas.filter(used), index.codes[used], counts[used], index.labels, sizes
     )

@@ -12,27 +12,27 @@ from pysae_bridge._errors import InputError, listing
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages, stage_columns
-from pysae_bridge.design._population import Population, read_population
-from pysae_bridge.design._survey import Survey, read_survey
-from pysae_bridge.design._table import Rows, areas_named, outcome_limits
+from pysae_bridge.design._population import KnownPopulation, read_population
+from pysae_bridge.design._survey import DesignSurvey, read_survey
+from pysae_bridge.design._table import IndicatorRows, areas_named, outcome_limits
 from pysae_bridge.formula import Coding, Formula, check_rank, learn_coding, parse_formula
 from pysae_bridge.formula._syntax import Name
 from pysae_native.design.direct import DomainEstimate, hajek_mean
-from pysae_native.design.regression import Model, Regression, fit_regression
+from pysae_native.design.regression import Model, SurveyRegression, fit_regression
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     outcome: str
-    survey: Survey
-    population: Population
-    regression: Regression
+    survey: DesignSurvey
+    population: KnownPopulation
+    regression: SurveyRegression
     coefficients: pl.DataFrame
     facts: dict[str, Any]
 
     def rows(
         self, total: DomainEstimate, indicators: list[str], **details: tuple[np.ndarray, int]
-    ) -> dict[str, Rows]:
+    ) -> dict[str, IndicatorRows]:
         """Totals as the indicators asked for. Each detail comes with the power of the outcome that it has."""
         model, domains = self.regression.model, self.survey.domains
         direct = hajek_mean(domains, model.y).times(model.size)
@@ -43,7 +43,7 @@ class Fitted:
             scaled = {
                 key: value * factor**power if power else value for key, (value, power) in columns.items()
             }
-            rows[name] = Rows(total.times(factor), outcome_limits(model.y, name), scaled)
+            rows[name] = IndicatorRows(total.times(factor), outcome_limits(model.y, name), scaled)
         return rows
 
 
@@ -141,7 +141,7 @@ def fit_model(
     return Fitted(model.response_name, survey, known, regression, coefficients, facts)
 
 
-def _ratio_instrument(model: Formula, coding: Coding, survey: Survey) -> np.ndarray:
+def _ratio_instrument(model: Formula, coding: Coding, survey: DesignSurvey) -> np.ndarray:
     """The model matrix divided by the ratio's covariate, which is defined also where that is 0."""
     numeric = {variable for term in model.terms for variable in term if str(variable) in coding.widths}
     covariate = next(iter(numeric), None)
@@ -161,7 +161,12 @@ def _ratio_instrument(model: Formula, coding: Coding, survey: Survey) -> np.ndar
 
 
 def _require_estimable(
-    regression: Regression, survey: Survey, coding: Coding, *, per_domain: bool, region: str | None
+    regression: SurveyRegression,
+    survey: DesignSurvey,
+    coding: Coding,
+    *,
+    per_domain: bool,
+    region: str | None,
 ) -> None:
     unexplained = regression.unexplained
     if per_domain:

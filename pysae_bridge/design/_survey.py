@@ -14,12 +14,12 @@ from pysae_bridge._labels import index_labels
 from pysae_bridge._tables import complete_rows, is_missing, require_columns, where
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages, describe_design, read_design, stage_columns
-from pysae_bridge.design._population import Population, domain_labels
+from pysae_bridge.design._population import KnownPopulation, domain_labels
 from pysae_native.design.variance import Domains
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class DesignSurvey:
     """`frame` holds the rows that have a domain and every value; the design also keeps the others."""
 
     frame: pl.DataFrame
@@ -50,8 +50,8 @@ def read_survey(
     fpc: Stages,
     single_cluster: str,
     missing: str,
-    population: Population | None,
-) -> Survey:
+    population: KnownPopulation | None,
+) -> DesignSurvey:
     """Check the design and the `columns` to be analysed, and number the domains."""
     missing = choice("missing", missing, ("error", "drop"))
     calibration = weights if isinstance(weights, Calibration) else None
@@ -106,7 +106,9 @@ def read_survey(
     facts: dict[str, Any] = {"design": describe_design(strata, cluster, fpc, design)}
     if not inside.all():
         facts["rows with missing values"] = int((~inside).sum())
-    return Survey(observed, areas, labels, domains, None if population is None else population.size, facts)
+    return DesignSurvey(
+        observed, areas, labels, domains, None if population is None else population.size, facts
+    )
 
 
 def _observed(frame: pl.DataFrame, names: list[str], domain: str | None, missing: str) -> np.ndarray:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, InputError, choice, records_warnings, warn
+from pysae_bridge._record import ResultRecord, domain_columns
 from pysae_bridge._tables import Table
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
@@ -128,6 +129,11 @@ def synthetic(
         coefficients=fitted.coefficients,
         outcome=fitted.outcome,
         domain=domain,
-        _limits={name: part.limits for name, part in rows.items()},
-        _direct=False,
+        _record=ResultRecord(
+            kind="synthetic",
+            domain=domain_columns(domain),
+            outcome=fitted.outcome,
+            limits={name: part.limits for name, part in rows.items()},
+            confidence=confidence,
+        ),
     )

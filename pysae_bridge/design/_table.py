@@ -10,16 +10,16 @@ import polars as pl
 from scipy.special import stdtrit
 
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, listing, number, warn
+from pysae_bridge._record import UNBOUNDED
 from pysae_bridge._results import Result, estimate_table
-from pysae_bridge.design._survey import Survey
+from pysae_bridge.design._survey import DesignSurvey
 from pysae_native.design.direct import DomainEstimate, effective_sample_size
 
-UNBOUNDED = (-np.inf, np.inf)
 INTERVALS = ("normal", "t")
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class IndicatorRows:
     """One indicator in every domain: estimates, the range of an interval, and columns for `.details`."""
 
     value: DomainEstimate
@@ -39,11 +39,6 @@ class DesignResult(Result):
 
     outcome: str
     domain: str | None
-    _limits: Mapping[str, tuple[float, float]]
-    #: Whether the estimates are nearly unbiased, so that `mse` is a sampling variance.
-    _direct: bool = True
-    #: Whether the variances were smoothed by a function that ignores the estimates.
-    _pooled: bool = False
 
     @property
     def _exact(self) -> np.ndarray:
@@ -55,7 +50,7 @@ class DesignResult(Result):
 
 def require_direct(result: object, argument: str, remedy: str) -> DesignResult:
     """Refuse estimates that have already borrowed strength: their MSE is no sampling variance."""
-    if isinstance(result, DesignResult) and result._direct:
+    if isinstance(result, DesignResult) and result._record.kind in ("direct", "tabulated"):
         return result
     found = f"holds '{result.title}'" if isinstance(result, Result) else f"is a {type(result).__name__}"
     raise InputError(
@@ -77,7 +72,7 @@ def means_or_totals(indicators: object) -> list[str]:
 
 
 def tabulate(
-    survey: Survey, rows: Mapping[str, Rows], confidence: float, intervals: str = "normal"
+    survey: DesignSurvey, rows: Mapping[str, IndicatorRows], confidence: float, intervals: str = "normal"
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The estimates and their details, domain by domain. The caller has warned of any gap."""
     domains, parts = survey.domains, list(rows.values())
@@ -124,7 +119,7 @@ def areas_named(labels: pl.Series, chosen: np.ndarray) -> str:
 
 
 def warn_of_gaps(
-    survey: Survey, values: Mapping[str, DomainEstimate], *, without_variance: Collection[str] = ()
+    survey: DesignSurvey, values: Mapping[str, DomainEstimate], *, without_variance: Collection[str] = ()
 ) -> None:
     """Name the domains that have no estimate, no variance, or a variance of zero that is not the truth."""
     domains = survey.domains
@@ -176,7 +171,7 @@ def warn_of_scale(estimated_size: np.ndarray, size: np.ndarray) -> None:
         )
 
 
-def warn_of_range(survey: Survey, rows: Mapping[str, Rows]) -> None:
+def warn_of_range(survey: DesignSurvey, rows: Mapping[str, IndicatorRows]) -> None:
     """Name the domains whose estimate is impossible, such as a negative mean of positive values."""
     outside = np.zeros(survey.domains.n_domains, dtype=bool)
     for part in rows.values():

@@ -21,14 +21,14 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
+from pysae_bridge._indicators import IndicatorsLike, MedianShare
 from pysae_bridge._progress import Progress
 from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
-from pysae_bridge.census._indicators import IndicatorsLike, MedianShare
 from pysae_bridge.census._request import available_cores
 from pysae_bridge.design._direct import direct
 from pysae_bridge.design._population import read_population
 from pysae_bridge.evaluation._evaluation import Evaluation, score_tables
-from pysae_bridge.evaluation._study import ADDED_COLUMNS, ANSWERS, Outcome, Study, read_plan
+from pysae_bridge.evaluation._study import ADDED_COLUMNS, ANSWERS, SampleEstimates, Study, read_plan
 from pysae_native.evaluation.scores import Runs
 
 _BASELINE = "direct"
@@ -223,7 +223,7 @@ class _Direct:
 
 def _outcomes(
     study: Study, samples: int, threads: int, executor: Executor | None, progress: Progress
-) -> Iterator[tuple[int, Outcome]]:
+) -> Iterator[tuple[int, SampleEstimates]]:
     """Each sample's number and outcome, in the order in which they finish."""
     # Another process needs the population anew for each task, so it gets its samples in runs.
     step = 1 if executor is None else -(-samples // _TASKS)

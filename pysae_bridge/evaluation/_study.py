@@ -20,7 +20,7 @@ ANSWERS = ("estimate", "mse", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class StudyDesign:
     frame: Frame
     allocation: np.ndarray  # (n_strata,) first-stage units to draw
     per_cluster: int | None
@@ -32,7 +32,7 @@ def read_plan(
     strata: str | None,
     cluster: str | None,
     per_cluster: int | None,
-) -> Plan:
+) -> StudyDesign:
     """The checked sampling design."""
     if per_cluster is not None and cluster is None:
         raise InputError("per_cluster= counts the units drawn in each cluster, so name cluster= too.")
@@ -61,7 +61,7 @@ def read_plan(
         if bad.any():
             place = "" if strata is None else f" in the strata {listing(index.labels.filter(bad))}"
             raise InputError(f"n would draw {problem}{place}. Change n, or give one size for each stratum.")
-    return Plan(
+    return StudyDesign(
         frame,
         allocation,
         None if per_cluster is None else whole_number("per_cluster", per_cluster, at_least=1),
@@ -69,7 +69,7 @@ def read_plan(
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SampleEstimates:
     """What the estimators made of one sample."""
 
     sample_size: np.ndarray  # (n_domains,)
@@ -81,17 +81,17 @@ class Outcome:
 @dataclass(frozen=True, eq=False)
 class Study:
     population: pl.DataFrame
-    plan: Plan
+    plan: StudyDesign
     labels: pl.Series
     codes: np.ndarray
     indicator: str
     estimators: Mapping[str, Callable[..., Any]]
     seed: int
 
-    def run(self, numbers: range) -> list[Outcome]:
+    def run(self, numbers: range) -> list[SampleEstimates]:
         return [self._one(number) for number in numbers]
 
-    def _one(self, number: int) -> Outcome:
+    def _one(self, number: int) -> SampleEstimates:
         # Each sample has its own stream, so the results do not depend on how the work is shared out.
         rng = np.random.default_rng([self.seed, number])
         drawn = self.plan.frame.draw(self.plan.allocation, self.plan.per_cluster, rng)
@@ -111,7 +111,7 @@ class Study:
                     errors[name] = f"{type(error).__name__}: {error}"
             if log:
                 warned.add(name)
-        return Outcome(
+        return SampleEstimates(
             np.bincount(self.codes[drawn.rows], minlength=len(self.labels)),
             answers,
             errors,

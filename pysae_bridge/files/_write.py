@@ -1,4 +1,4 @@
-"""Writing tables and results to CSV, Parquet and Excel."""
+"""Writing tables to CSV, Parquet and Excel."""
 
 from __future__ import annotations
 
@@ -7,18 +7,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 import polars as pl
 
 from pysae_bridge._errors import InputError, listing
-from pysae_bridge._results import Fit, Result
-from pysae_bridge._summary import display
-from pysae_bridge._version import __version__
 from pysae_bridge.files._atomic import atomic_write
 from pysae_bridge.files._cells import FORMULA_START
 from pysae_bridge.files._workbook import workbook
-from pysae_bridge.presentation._flags import PublicationRules, published, read_rules
 
 FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet", ".xlsx")
 
@@ -49,38 +45,6 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
                     separator="\t" if suffix == ".tsv" else ",",
                     quote_style="non_numeric",
                 )
-
-
-def write_result(
-    result: Result,
-    path: str | os.PathLike[str],
-    *,
-    flags: PublicationRules | bool | None = None,
-    details: bool = False,
-) -> None:
-    """Write the estimates, with publication flags and the columns of `details` if asked.
-
-    A workbook has a second sheet that says how they were made.
-    """
-    rules = read_rules(flags)
-    table = published(result, rules, details=details)
-    if output_format(path) != ".xlsx":
-        write_table(table, path)
-        return
-    facts = {**result.facts, "software": f"pysae-bridge {__version__}"}
-    if rules is not None:
-        facts["publication rules"] = rules.describe()
-    tables = {}
-    if isinstance(result, Fit):
-        facts |= {"converged": result.converged, "on a boundary": result.on_boundary}
-        tables = {name: part for name, part in result._tables().items() if part is not result.estimates}
-    with atomic_write(path) as temporary, workbook(temporary) as book:
-        book.add_table("Estimates", table)
-        blocks: list[Any] = [
-            ("", [(name, display(fact)) for name, fact in facts.items()]),
-            ("Warnings", [(warning,) for warning in result.warnings]),
-        ]
-        book.add_page("About", result.title, [*blocks, *tables.items()])
 
 
 def _without_formulas(frame: pl.DataFrame) -> pl.DataFrame:

@@ -16,7 +16,7 @@ import polars as pl
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
-from pysae_bridge.formula._functions import Factor, evaluate, labels, numbers
+from pysae_bridge.formula._functions import Categories, evaluate, labels, numbers
 from pysae_bridge.formula._syntax import Node
 from pysae_bridge.formula._terms import Formula, parse_formula
 
@@ -187,7 +187,7 @@ def _variables(formula: Formula) -> dict[str, Node]:
 
 def _value(node: Node, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
     value = evaluate(node, frame, state)
-    values = value.values if isinstance(value, Factor) else value
+    values = value.values if isinstance(value, Categories) else value
     if getattr(values, "shape", ())[:1] != (frame.height,):
         raise InputError(f"The term {node} must give one value for each row.")
     return value
@@ -204,7 +204,7 @@ def _check_covariates(formula: Formula, frame: pl.DataFrame, areas: pl.Series | 
 
 
 def _levels(name: str, value: Any, areas: pl.Series | None, table: str) -> list[str]:
-    factor = value if isinstance(value, Factor) else Factor(labels(value))
+    factor = value if isinstance(value, Categories) else Categories(labels(value))
     if isinstance(value, pl.Series) and value.dtype == pl.String:
         _check_text_is_no_number(value, areas)
     count = factor.values.n_unique()

@@ -17,13 +17,13 @@ import polars as pl
 from pysae_bridge._errors import InputError, did_you_mean, listing
 from pysae_bridge._labels import find_labels, label_text, r_levels
 from pysae_bridge._tables import to_numbers
-from pysae_bridge.formula._syntax import Call, Constant, Name, Node, Operation, walk
+from pysae_bridge.formula._syntax import Constant, FunctionCall, Name, Node, Operation, walk
 
 _HIGHEST_DEGREE = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Categories:
     """Values that are categories; `levels` is their order, where the formula sets one."""
 
     values: pl.Series
@@ -36,14 +36,14 @@ class Factor:
 
 def numbers(value: Any) -> np.ndarray:
     """Any value of an expression as floats."""
-    if isinstance(value, Factor | str):
+    if isinstance(value, Categories | str):
         raise ValueError("it does arithmetic on text or on a factor")
     return to_numbers(value) if isinstance(value, pl.Series) else np.asarray(value, dtype=float)
 
 
 def labels(value: Any) -> pl.Series:
     """Any value of an expression as a column of labels."""
-    if isinstance(value, Factor):
+    if isinstance(value, Categories):
         return value.values
     if isinstance(value, pl.Series):
         return value
@@ -53,7 +53,7 @@ def labels(value: Any) -> pl.Series:
 
 
 def _is_text(value: Any) -> bool:
-    return isinstance(value, Factor | str) or (
+    return isinstance(value, Categories | str) or (
         isinstance(value, pl.Series) and not (value.dtype.is_numeric() or value.dtype == pl.Boolean)
     )
 
@@ -64,15 +64,15 @@ def _equal(left: Any, right: Any) -> np.ndarray:
     return numbers(left) == numbers(right)
 
 
-def _factor(x: Any, levels: Any = None) -> Factor:
+def _factor(x: Any, levels: Any = None) -> Categories:
     if levels is None:
-        return x if isinstance(x, Factor) else Factor(labels(x))
-    return Factor(labels(x), list(dict.fromkeys(label_text(labels(levels)))))
+        return x if isinstance(x, Categories) else Categories(labels(x))
+    return Categories(labels(x), list(dict.fromkeys(label_text(labels(levels)))))
 
 
-def _relevel(state: dict[str, Any], x: Any, ref: Any) -> Factor:
+def _relevel(state: dict[str, Any], x: Any, ref: Any) -> Categories:
     factor = _factor(x)
-    if isinstance(ref, pl.Series | Factor | np.ndarray):
+    if isinstance(ref, pl.Series | Categories | np.ndarray):
         raise ValueError("ref must be one level, or its position")
     if not state:
         levels = factor.used_levels()
@@ -82,10 +82,10 @@ def _relevel(state: dict[str, Any], x: Any, ref: Any) -> Factor:
             raise ValueError(f"{ref!r} is none of the levels {listing(levels)}")
         first = ref if isinstance(ref, str) else levels[int(ref) - 1]
         state["levels"] = list(dict.fromkeys([first, *levels]))
-    return Factor(factor.values, state["levels"])
+    return Categories(factor.values, state["levels"])
 
 
-def _cut(x: Any, breaks: Any, *, right: bool = True, include_lowest: bool = False) -> Factor:
+def _cut(x: Any, breaks: Any, *, right: bool = True, include_lowest: bool = False) -> Categories:
     values, edges = numbers(x), np.unique(numbers(breaks))
     if edges.size < 2:
         raise ValueError("give the breaks as limits, such as c(0, 15, 65, Inf)")
@@ -100,7 +100,7 @@ def _cut(x: Any, breaks: Any, *, right: bool = True, include_lowest: bool = Fals
         raise ValueError(f"{outside.sum():,} values, such as {values[outside][0]:g}, lie outside the breaks")
     pairs = zip(ends, itertools.pairwise(edges), strict=True)
     names = [f"{a}{low:.15g},{high:.15g}{b}".replace("inf", "Inf") for (a, b), (low, high) in pairs]
-    return Factor(pl.Series(names).gather(classes), names)
+    return Categories(pl.Series(names).gather(classes), names)
 
 
 def _scale(state: dict[str, Any], x: Any, center: Any = True, scale: Any = True) -> np.ndarray:
@@ -149,7 +149,7 @@ def _as_numeric(x: Any) -> np.ndarray:
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     if _is_text(yes) or _is_text(no):
         branches = [label_text(labels(branch)).to_numpy() for branch in (yes, no)]
-        return Factor(pl.Series(np.where(numbers(test) != 0, *branches).tolist(), dtype=pl.String))
+        return Categories(pl.Series(np.where(numbers(test) != 0, *branches).tolist(), dtype=pl.String))
     return np.where(numbers(test) != 0, numbers(yes), numbers(no))
 
 
@@ -220,7 +220,7 @@ def check_calls(tree: Node) -> None:
     for node in walk(tree):
         if isinstance(node, Operation) and node.operator == "~":
             raise InputError("A formula has one '~', between the outcome and the covariates.")
-        if not isinstance(node, Call):
+        if not isinstance(node, FunctionCall):
             continue
         if node.function not in FUNCTIONS:
             raise InputError(
@@ -237,7 +237,9 @@ def check_calls(tree: Node) -> None:
             ) from None
 
 
-def _arguments(node: Call, values: list[Any], state: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+def _arguments(
+    node: FunctionCall, values: list[Any], state: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
     pairs = list(zip(node.keywords, values, strict=True))
     memory = [state.setdefault(str(node), {})] if node.function in _LEARNING else []
     return memory + [v for key, v in pairs if not key], {key.replace(".", "_"): v for key, v in pairs if key}

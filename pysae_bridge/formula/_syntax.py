@@ -64,7 +64,7 @@ class Operation:
 
 
 @dataclass(frozen=True)
-class Call:
+class FunctionCall:
     """A function call; `keywords` holds each argument's name, or "" if it has none."""
 
     function: str
@@ -76,7 +76,7 @@ class Call:
         return f"{self.function}({', '.join(f'{key} = {node}' if key else str(node) for key, node in pairs)})"
 
 
-Node: TypeAlias = Name | Constant | Operation | Call
+Node: TypeAlias = Name | Constant | Operation | FunctionCall
 
 
 def walk(node: Node) -> list[Node]:
@@ -160,7 +160,7 @@ class _Parser:
             return self.call(token, depth + 10)
         return Constant(_CONSTANTS[token]) if kind == "name" and token in _CONSTANTS else Name(token)
 
-    def call(self, function: str, depth: int) -> Call:
+    def call(self, function: str, depth: int) -> FunctionCall:
         self.take()
         keywords: list[str] = []
         operands: list[Node] = []
@@ -176,4 +176,4 @@ class _Parser:
                 operand = Constant(operand == Name("T"))
             operands.append(operand)
         self.take()
-        return Call(function, tuple(operands), tuple(keywords))
+        return FunctionCall(function, tuple(operands), tuple(keywords))

@@ -13,7 +13,7 @@ import polars as pl
 from pysae_bridge._errors import InputError
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
 from pysae_bridge.formula._functions import check_calls, evaluate, labels
-from pysae_bridge.formula._syntax import Call, Constant, Name, Node, Operation, parse, walk
+from pysae_bridge.formula._syntax import Constant, FunctionCall, Name, Node, Operation, parse, walk
 
 _MOST_PRODUCTS = 20_000
 
@@ -163,7 +163,7 @@ def _algebra(
         if not others:
             raise InputError("The '.' in the formula stands for no column. Name the covariates.")
         return f"({' + '.join(_algebra(Name(name), variables, ())[0] for name in others)})", len(others)
-    if isinstance(node, Name | Call):
+    if isinstance(node, Name | FunctionCall):
         variables.setdefault(str(node), node)
         return f"v{list(variables).index(str(node))}", 1
     if isinstance(node, Constant):

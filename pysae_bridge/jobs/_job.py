@@ -39,7 +39,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Step:
+class JobStep:
     """One call, the files to write of its result, and the arguments of those writers."""
 
     call: str
@@ -52,7 +52,7 @@ class Step:
 class Job:
     path: Path
     inputs: dict[str, Input]
-    steps: dict[str, Step]
+    steps: dict[str, JobStep]
     record: Path
     seed: int | None
 
@@ -81,7 +81,7 @@ def read_job(path: Path) -> Job:
     inputs = {
         name: _input(name, entry, folder) for name, entry in _table(document.get("inputs", {}), "[inputs]")
     }
-    steps: dict[str, Step] = {}
+    steps: dict[str, JobStep] = {}
     for name, entry in _table(document["steps"], "[steps]"):
         if name in inputs:
             raise InputError(f"'{name}' names both an input and a step. Rename one of them.")
@@ -150,7 +150,7 @@ def _input(name: str, entry: Any, folder: Path) -> Input:
     return Input(_path(options.pop("path"), f"path in {place}", folder), kind, options)
 
 
-def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> Step:
+def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> JobStep:
     arguments = dict(_table(entry, place))
     call = _one_of(arguments.pop("call", None), FUNCTIONS + METHODS, "call", place)
     write = arguments.pop("write", {})
@@ -169,7 +169,7 @@ def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> Step:
         raise InputError(
             f'write.shapes of {place} must refer to an input of kind "shapes", as in "@borders".'
         )
-    return Step(call, arguments, files, presentation)
+    return JobStep(call, arguments, files, presentation)
 
 
 def _value(value: Any, earlier: list[str], place: str) -> Any:

@@ -17,7 +17,16 @@ import pysae_bridge as sb
 from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
 from pysae_bridge._tables import FilePath
 from pysae_bridge.files._atomic import atomic_write_all
-from pysae_bridge.jobs._job import FUNCTIONS, READERS, Input, Job, Reference, Step, check_arguments, read_job
+from pysae_bridge.jobs._job import (
+    FUNCTIONS,
+    READERS,
+    Input,
+    Job,
+    JobStep,
+    Reference,
+    check_arguments,
+    read_job,
+)
 
 RECORD_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "polars", "pandas", "formulaic", "numba")
@@ -113,7 +122,7 @@ def _resolved(arguments: Mapping[str, Any], values: Mapping[str, Any]) -> dict[s
     }
 
 
-def _call(name: str, step: Step, values: Mapping[str, Any], seed: int) -> Any:
+def _call(name: str, step: JobStep, values: Mapping[str, Any], seed: int) -> Any:
     arguments = _resolved(step.arguments, values)
     if step.call in FUNCTIONS:
         function = getattr(sb, step.call)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._results import coefficient_table
-from pysae_bridge.unit._survey import Survey
+from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.unit.diagnostics import cooks_distance, fit_statistics, standardised_effects
 from pysae_native.unit.model import UnitFit
 from pysae_native.unit.transformations import POWER_FAMILIES
@@ -41,7 +41,7 @@ def on_search_edge(fit: UnitFit) -> bool:
     return value != 0 and any(np.isclose(value, end, rtol=1e-12, atol=0) for end in fit.search_interval or ())
 
 
-def describe(fit: UnitFit, survey: Survey) -> dict[str, Any]:
+def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
     """The public fields of a `NestedErrorModel`."""
     parameters, sample = fit.parameters, fit.sample
     components = {}
@@ -95,7 +95,7 @@ def _effects(effect: np.ndarray, variance: float, posterior_variance: np.ndarray
     return pl.DataFrame({"effect": effect.copy(), "standardised": standardised})
 
 
-def _facts(fit: UnitFit, survey: Survey) -> dict[str, Any]:
+def _facts(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
     transformation, sample = fit.parameters.transformation, fit.sample
     facts: dict[str, Any] = {"formula": str(survey.coding.formula), "method": method_name(fit)}
     if transformation.name != "none":

@@ -24,7 +24,7 @@ from pysae_bridge._tables import Table, as_frame, numeric_column, require_column
 from pysae_bridge.formula import parse_formula
 from pysae_bridge.unit import _proportions, _storage
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE
-from pysae_bridge.unit._survey import Columns, Survey, read_survey
+from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import binomial_statistics, pearson_residuals, standardised_effects
 from pysae_native.unit.logistic import LARGEST_SPREAD, LogisticFit, LogisticModel
 from pysae_native.unit.model import Sample
@@ -49,7 +49,7 @@ class LogisticMixedModel(Fit):
     covariance: np.ndarray
     _fit: LogisticFit
     _model: LogisticModel
-    _survey: Survey
+    _survey: UnitSurvey
     _sample: Sample  # its weights are the trials
     _successes: np.ndarray
     _arguments: dict[str, Any]  # with which `logistic_mixed` repeats the fit
@@ -154,7 +154,7 @@ def logistic_mixed(
     )
 
 
-def _trials(survey: Survey, y: np.ndarray, trials: str | None) -> np.ndarray:
+def _trials(survey: UnitSurvey, y: np.ndarray, trials: str | None) -> np.ndarray:
     """The number of units in each row, of which y must be a count."""
     counts = np.ones(y.size)
     if trials is not None:
@@ -174,7 +174,7 @@ def _trials(survey: Survey, y: np.ndarray, trials: str | None) -> np.ndarray:
 
 
 def _check_identified(
-    model: LogisticModel, survey: Survey, sample: Sample, y: np.ndarray, counts: np.ndarray
+    model: LogisticModel, survey: UnitSurvey, sample: Sample, y: np.ndarray, counts: np.ndarray
 ) -> None:
     if y.sum() in (0, counts.sum()):
         raise InputError(
@@ -195,7 +195,7 @@ def _check_identified(
         )
 
 
-def _refuse_separation(survey: Survey, sample: Sample, y: np.ndarray, counts: np.ndarray) -> None:
+def _refuse_separation(survey: UnitSurvey, sample: Sample, y: np.ndarray, counts: np.ndarray) -> None:
     found = find_separation(sample.design, y, counts)
     if found is not None:
         names = listing(np.array(survey.coding.names)[found.columns], 8)
@@ -207,7 +207,7 @@ def _refuse_separation(survey: Survey, sample: Sample, y: np.ndarray, counts: np
 
 
 def _doubt_large_effects(
-    fit: LogisticFit, survey: Survey, sample: Sample, y: np.ndarray, counts: np.ndarray
+    fit: LogisticFit, survey: UnitSurvey, sample: Sample, y: np.ndarray, counts: np.ndarray
 ) -> None:
     """Covariates and effects can separate the outcome together, and then grow together."""
     if separates_within(sample.groups, sample.design @ fit.coefficients, y, counts):

@@ -11,7 +11,7 @@ from pysae_bridge._results import Fit
 from pysae_bridge.census import _predict
 from pysae_bridge.unit import _means, _storage
 from pysae_bridge.unit._stored_fit import flatten
-from pysae_bridge.unit._survey import Survey
+from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.unit.model import UnitFit
 
 
@@ -37,7 +37,7 @@ class NestedErrorModel(Fit):
     cluster_effects: pl.DataFrame
     heteroscedasticity: pl.DataFrame
     _fit: UnitFit
-    _survey: Survey
+    _survey: UnitSurvey
 
     predict = _predict.predict
     predict_means = _means.predict_means

@@ -25,7 +25,7 @@ from pysae_bridge.formula import parse_formula
 from pysae_bridge.unit import _storage
 from pysae_bridge.unit._population import column_mapping, read_population
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
-from pysae_bridge.unit._survey import Columns, Survey, read_survey
+from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import correlations, information_criteria, standardised_effects
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.model import FitOptions, Sample
@@ -38,7 +38,7 @@ _MOST_OUTCOMES = 12
 class _Outcomes:
     """Each outcome's own survey, and the arrays of all of them in the table's row order."""
 
-    surveys: list[Survey]
+    surveys: list[UnitSurvey]
     samples: list[Sample]
     designs: list[np.ndarray]
     responses: np.ndarray

@@ -25,7 +25,7 @@ from pysae_bridge._tables import Table, as_frame, where
 from pysae_bridge.formula import parse_formula
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
 from pysae_bridge.unit._model import NestedErrorModel
-from pysae_bridge.unit._survey import Columns, Survey, read_survey
+from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import area_effect_p_value
 from pysae_native.unit.fitting import fit
 from pysae_native.unit.model import METHODS, FitOptions, UnitFit
@@ -193,7 +193,7 @@ def _check_combination(
         )
 
 
-def _check_transformable(y: np.ndarray, options: FitOptions, survey: Survey) -> None:
+def _check_transformable(y: np.ndarray, options: FitOptions, survey: UnitSurvey) -> None:
     if options.transform == "none":
         return
     shift = options.shift
@@ -208,7 +208,7 @@ def _check_transformable(y: np.ndarray, options: FitOptions, survey: Survey) -> 
         )
 
 
-def _with_sandwich(fitted: UnitFit, survey: Survey, single_cluster: str) -> UnitFit:
+def _with_sandwich(fitted: UnitFit, survey: UnitSurvey, single_cluster: str) -> UnitFit:
     from pysae_bridge.design._design import read_design
     from pysae_native.unit.sandwich import sandwich_covariance
 
@@ -229,7 +229,7 @@ def _with_sandwich(fitted: UnitFit, survey: Survey, single_cluster: str) -> Unit
     return dataclasses.replace(fitted, covariance=sandwich_covariance(fitted, design))
 
 
-def _warn_of_shared_labels(survey: Survey, cluster: str) -> None:
+def _warn_of_shared_labels(survey: UnitSurvey, cluster: str) -> None:
     """`direct` would take a label that several areas of a stratum have for one cluster."""
     columns = survey.columns
     keys = list(dict.fromkeys([cluster] if columns.strata is None else [cluster, columns.strata]))

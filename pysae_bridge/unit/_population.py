@@ -12,8 +12,8 @@ from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, 
 from pysae_bridge._labels import find_labels, index_labels, label_column, match_labels, require_distinct
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.formula._terms import columns_of
-from pysae_bridge.unit._survey import Survey
-from pysae_native.unit.means import Population, gather
+from pysae_bridge.unit._survey import UnitSurvey
+from pysae_native.unit.means import PopulationMeans, gather
 from pysae_native.unit.model import Sample
 
 _TABLE = "population"
@@ -24,12 +24,12 @@ class PopulationTable:
     """The population's rows in order of domain, and the sorted labels of those domains."""
 
     labels: pl.Series
-    arrays: Population
+    arrays: PopulationMeans
 
 
 def read_population(
     table: Table,
-    survey: Survey,
+    survey: UnitSurvey,
     sample: Sample,
     *,
     size: str | None,
@@ -68,7 +68,7 @@ def read_population(
             factor = numeric_column(frame, names[name], argument, areas=areas, table=_TABLE, sign="positive")
     within = np.zeros(frame.height) if cluster_labels is None else index_labels(cluster_labels).codes
     order = np.lexsort([within, domains.codes])
-    arrays = Population(
+    arrays = PopulationMeans(
         means[order],
         None if sizes is None else sizes[order],
         domains.codes[order],
@@ -86,7 +86,7 @@ class Names(dict[str, str]):
         return name
 
 
-def column_mapping(columns: Mapping[str, str] | None, *surveys: Survey) -> Names:
+def column_mapping(columns: Mapping[str, str] | None, *surveys: UnitSurvey) -> Names:
     """The option `columns`, each of whose keys must be known to one of the models."""
     if not isinstance(columns, Mapping | None):
         raise InputError("columns must map the model's names to the population's, as in {'x': 'mean_x'}.")
@@ -106,7 +106,7 @@ def column_mapping(columns: Mapping[str, str] | None, *surveys: Survey) -> Names
     return Names(columns or {})
 
 
-def match_domains(labels: pl.Series, survey: Survey, absent_domains: str, table: str) -> np.ndarray:
+def match_domains(labels: pl.Series, survey: UnitSurvey, absent_domains: str, table: str) -> np.ndarray:
     """The code in the survey of each of a table's distinct labels, or -1."""
     if choice("absent_domains", absent_domains, ("error", "fit_only")) == "error":
         remedy = "Add their rows, or pass absent_domains='fit_only' to use them in the fit alone."
@@ -121,7 +121,12 @@ def match_domains(labels: pl.Series, survey: Survey, absent_domains: str, table:
 
 
 def _row_identity(
-    frame: pl.DataFrame, areas: pl.Series, codes: np.ndarray, survey: Survey, names: Names, size: str | None
+    frame: pl.DataFrame,
+    areas: pl.Series,
+    codes: np.ndarray,
+    survey: UnitSurvey,
+    names: Names,
+    size: str | None,
 ) -> pl.Series | None:
     """Check that each area, or each cluster of a model with clusters, has one row; return the clusters."""
     if survey.columns.cluster is None:
@@ -144,7 +149,7 @@ def _row_identity(
     return clusters
 
 
-def _match_clusters(labels: pl.Series, domain: np.ndarray, survey: Survey, sample: Sample) -> np.ndarray:
+def _match_clusters(labels: pl.Series, domain: np.ndarray, survey: UnitSurvey, sample: Sample) -> np.ndarray:
     """Each row's cluster in the sample, or -1; `domain` has each row's domain in the sample, or -1."""
     assert survey.clusters is not None
     known = index_labels(survey.clusters)
@@ -162,7 +167,9 @@ def _match_clusters(labels: pl.Series, domain: np.ndarray, survey: Survey, sampl
     return groups
 
 
-def _means(frame: pl.DataFrame, areas: pl.Series, survey: Survey, sample: Sample, names: Names) -> np.ndarray:
+def _means(
+    frame: pl.DataFrame, areas: pl.Series, survey: UnitSurvey, sample: Sample, names: Names
+) -> np.ndarray:
     """The mean of each column of the design. The mean of log(x) is not log of the mean, so a term is
     only computed from the table's covariates if those describe whole areas."""
     coding = survey.coding
@@ -202,12 +209,12 @@ def _means(frame: pl.DataFrame, areas: pl.Series, survey: Survey, sample: Sample
     return means
 
 
-def _describes_groups(survey: Survey, sample: Sample, name: str) -> bool:
+def _describes_groups(survey: UnitSurvey, sample: Sample, name: str) -> bool:
     pairs = pl.DataFrame({"group": sample.groups.codes, "value": survey.frame.get_column(name)})
     return pairs.n_unique() == sample.groups.count
 
 
-def _warn_of_far_means(means: np.ndarray, areas: pl.Series, survey: Survey, sample: Sample) -> None:
+def _warn_of_far_means(means: np.ndarray, areas: pl.Series, survey: UnitSurvey, sample: Sample) -> None:
     low, high = sample.design.min(axis=0), sample.design.max(axis=0)
     far = (means < low - (high - low) / 2) | (means > high + (high - low) / 2)
     for j in np.flatnonzero(far.any(axis=0)):

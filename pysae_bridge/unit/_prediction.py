@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import EstimateWarning, InputError, number, warn
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Fit, FitResult, estimate_table, normal_quantile
 from pysae_bridge._tables import where
 from pysae_bridge.design._table import means_or_totals
@@ -84,7 +85,13 @@ def prediction(
     described["title"] = f"Area {kinds} from a {model.title.lower()}"
     described["facts"] = {**model.facts, "areas": n.size, **facts, "confidence": wanted.confidence}
     details = pl.DataFrame({name: columns[name] for name in outcomes[0].details}, nan_to_null=True)
-    return FitResult(**described, estimates=estimates, details=details)
+    limits = {
+        means.indicator(kind): means.limits if kind == "mean" else (means.limits[0], np.inf)
+        for means in outcomes
+        for kind in wanted.indicators
+    }
+    record = ResultRecord(domain=(labels.name,), limits=limits, confidence=wanted.confidence)
+    return FitResult(**described, estimates=estimates, details=details, _record=record)
 
 
 def _columns(means: Means, factor: np.ndarray, confidence: float) -> dict[str, np.ndarray]:

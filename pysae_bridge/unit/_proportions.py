@@ -102,7 +102,7 @@ def predict(
     from pysae_bridge.census._reader import coded_batches
     from pysae_bridge.census._request import available_cores
     from pysae_native.census.runner import Threads
-    from pysae_native.unit.proportions import ProportionPredictor, Rows
+    from pysae_native.unit.proportions import CountedRows, ProportionPredictor
 
     survey, sample = model._survey, model._sample
     replicates = whole_number("replicates", replicates)
@@ -126,10 +126,10 @@ def predict(
     labels, first_pass = open_batches()
     unread = [first_pass]
 
-    def blocks() -> Iterator[Rows]:
+    def blocks() -> Iterator[CountedRows]:
         for codes, design, sizes in unread.pop() if unread else open_batches()[1]:
             ones = np.ones(codes.size)
-            yield Rows(codes, design, sizes if size else ones, sizes if household_size else ones)
+            yield CountedRows(codes, design, sizes if size else ones, sizes if household_size else ones)
 
     sample_domain = match_domains(labels, survey, absent_domains, "the census")
     persons = np.ones(sample.domain.size)
@@ -143,7 +143,9 @@ def predict(
             sign="positive",
         )
     assert sample.weights is not None
-    rows = Rows(find_labels(survey.domains, labels)[sample.domain], sample.design, sample.weights, persons)
+    rows = CountedRows(
+        find_labels(survey.domains, labels)[sample.domain], sample.design, sample.weights, persons
+    )
     n = gather(sample.groups.total(sample.weights), sample_domain)
     facts: dict[str, Any] = {"observed outcomes kept": bool(observed)}
     mse = interval = None

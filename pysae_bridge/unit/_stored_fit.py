@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge.formula import Coding
-from pysae_bridge.unit._survey import Columns, Survey
+from pysae_bridge.unit._survey import Columns, UnitSurvey
 from pysae_native.unit.model import METHODS, FitOptions, Heteroscedasticity, Parameters, Sample, UnitFit
 from pysae_native.unit.transformations import Transformation
 
 
-def flatten(fit: UnitFit, survey: Survey) -> tuple[dict[str, Any], pl.DataFrame]:
+def flatten(fit: UnitFit, survey: UnitSurvey) -> tuple[dict[str, Any], pl.DataFrame]:
     """The entries of the model file's document, and the arrays that have a row for each unit."""
     document = {
         "columns": dataclasses.asdict(survey.columns),
@@ -56,7 +56,7 @@ def _interval(ends: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) -> tuple[UnitFit, Survey]:
+def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) -> tuple[UnitFit, UnitSurvey]:
     """The fit that `flatten` described. Any exception means that the parts are damaged."""
     columns, coding = Columns(**document["columns"]), Coding.from_dict(document["coding"])
     variance_coding = (
@@ -90,7 +90,7 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
 
     clusters = None if columns.cluster is None else labels(columns.cluster, sample.groups.codes)
     domains = labels(columns.domain, sample.domain)
-    survey = Survey(frame, columns, coding, variance_coding, domains, clusters, codes("table_order"))
+    survey = UnitSurvey(frame, columns, coding, variance_coding, domains, clusters, codes("table_order"))
     require(not domains.is_duplicated().any() and frame.select(set(survey.used_columns)).height == n)
     require(np.array_equal(np.sort(survey.table_order), np.arange(n)))
     # The census will be coded by the stored codings, so these must give the matrices that were fitted.

@@ -33,7 +33,7 @@ class Columns:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class UnitSurvey:
     """The labels and codings of a `Sample`, whose rows are those of `frame`.
 
     Rows are sorted by domain, cluster and values, so that nothing depends on their order in the table.
@@ -78,7 +78,7 @@ def read_survey(
     variance_formula: Formula | None = None,
     also: tuple[str, ...] = (),
     spare: int = 2,
-) -> tuple[Survey, Sample, np.ndarray]:
+) -> tuple[UnitSurvey, Sample, np.ndarray]:
     """The survey, its arrays and its response.
 
     The columns in `also` must be complete too, and there must be `spare` more rows than coefficients.
@@ -120,7 +120,7 @@ def read_survey(
         None if part is None else part[order] for part in (cluster, weights, factors, variance_design)
     ]
     sample = Sample(np.ascontiguousarray(design[order]), domains.codes[order], *optional)
-    survey = Survey(
+    survey = UnitSurvey(
         frame[order], columns, coding, variance_coding, domains.labels, cluster_labels, np.argsort(order)
     )
     return survey, sample, y[order]

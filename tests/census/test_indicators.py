@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pysae_native.indicators.definitions import NAMES, QUANTILES, Conventions, Indicator
-from pysae_native.indicators.evaluation import Groups, evaluate, weighted_median
+from pysae_native.indicators.evaluation import IndicatorGroups, evaluate, weighted_median
 from pysae_native.indicators.sorting import sort_runs
 
 ALL = [Indicator(name) for name in NAMES]
@@ -49,7 +49,9 @@ def test_the_fast_weighted_sort_equals_the_exact_one():
     rng = np.random.default_rng(2)
     sizes = np.array([1, 5, 5, 5, 40, 700])
     values, weights = rng.normal(3, 2, (4, sizes.sum())).round(1), rng.uniform(1, 5, sizes.sum())
-    fast, exact = (Groups(sizes, weights, 1.0, exact_order=flag).ranks(values) for flag in (False, True))
+    fast, exact = (
+        IndicatorGroups(sizes, weights, 1.0, exact_order=flag).ranks(values) for flag in (False, True)
+    )
     np.testing.assert_allclose(fast, exact, rtol=1e-12)
 
 

@@ -9,7 +9,7 @@ from pysae_native.census import closed_forms, elementary, streams
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.quadrature import power_terms
 from pysae_native.census.scenarios import Inverse
-from pysae_native.indicators.evaluation import Groups
+from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.unit.transformations import Transformation
 
 
@@ -122,7 +122,7 @@ def test_histograms_are_within_their_bounds(sigma, distance):
 
     found, exact = (
         binning.ranks(histogram)[0, 0],
-        Groups(np.array([40_000]), weights, None).ranks(values)[0, 0],
+        IndicatorGroups(np.array([40_000]), weights, None).ranks(values)[0, 0],
     )
 
     width = 2 * (1 + np.abs(exact[2:] - binning.centre) / binning.spread) ** 2 / BINS * binning.spread

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pysae_native.design.bootstrap import rescaled_weights
-from pysae_native.design.calibration import Distance
+from pysae_native.design.calibration import CalibrationDistance
 from pysae_native.design.sample import Calibrated, make_design
 from pysae_native.design.variance import Domains, Shared, total_covariance
 
@@ -60,7 +60,7 @@ def test_domains_agree_with_dense_scores(remedy, calibration, regions):
             calibration
         ]
         base = rng.uniform(1, 5, n)
-        used = replace(design, calibrated=Calibrated(x, x, base, part, part.max() + 1, Distance()))
+        used = replace(design, calibrated=Calibrated(x, x, base, part, part.max() + 1, CalibrationDistance()))
         wide = np.hstack([x * (part == g)[:, None] for g in range(part.max() + 1)])
         root, z = np.sqrt(base)[:, None], dense / design.weights[:, None]
         dense = design.weights[:, None] * (z - wide @ np.linalg.lstsq(wide * root, z * root)[0])

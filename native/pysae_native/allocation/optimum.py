@@ -33,7 +33,7 @@ class Constraints:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class OptimalSizes:
     exact: np.ndarray
     whole: np.ndarray
 
@@ -43,10 +43,10 @@ def whole_bounds(lower: np.ndarray, upper: np.ndarray, quota: int) -> tuple[np.n
     return np.ceil(lower / quota * (1 - _SLACK)) * quota, np.floor(upper / quota) * quota
 
 
-def optimise(objective: Objective, constraints: Constraints) -> Optimum:
+def optimise(objective: Objective, constraints: Constraints) -> OptimalSizes:
     """Minimise the objective within feasible constraints."""
     exact, price = _exact_optimum(objective, constraints)
-    return Optimum(exact, _whole_optimum(objective, constraints, price).astype(np.int64))
+    return OptimalSizes(exact, _whole_optimum(objective, constraints, price).astype(np.int64))
 
 
 def _sizes_at(price: float, objective: Objective, constraints: Constraints) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtr, chdtrc, ndtri
 
-from pysae_native.area.regression import Regression
+from pysae_native.area.regression import WeightedRegression
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def dependence_test(
 
 
 def _added_term_test(y: np.ndarray, design: np.ndarray, variance: np.ndarray, term: np.ndarray) -> Statistic:
-    new = Regression(design).residuals(term, variance)
+    new = WeightedRegression(design).residuals(term, variance)
     if np.abs(new).max() <= 1e-6 * np.abs(term).max():
         return Statistic(np.nan)
     return chi_squared(float((y @ (new / variance)) ** 2 / (new @ (new / variance))), 1)

@@ -12,7 +12,7 @@ from pysae_native.errors import InputError
 MAX_AREAS = 4_000
 
 
-class Distance(Blocks):
+class DistanceDecay(Blocks):
     """G_ij = A exp(-distance_ij / range), for `points` (areas, 2) on a plane: one dense block.
 
     `sampling_variance` is (areas,), and NaN where unsampled.

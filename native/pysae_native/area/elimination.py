@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pysae_native.area.fronts import Batch, Layout
+from pysae_native.area.fronts import FrontBatch, FrontLayout
 from pysae_native.area.matrices import diagonals
 
 # SciPy and NumPy each bring a pool of threads. On larger blocks SciPy would wake its own, and the two would
@@ -23,10 +23,10 @@ from pysae_native.area.matrices import diagonals
 _ONE_THREAD_SIZE = 50
 
 
-class Factor:
+class SparseFactor:
     """The `pivots` P_ee^-1 and the `steps` U of each batch, for the matrix P with these `values`."""
 
-    def __init__(self, layout: Layout, values: np.ndarray) -> None:
+    def __init__(self, layout: FrontLayout, values: np.ndarray) -> None:
         self.layout, self.log_determinant = layout, 0.0
         self.pivots: list[np.ndarray] = []
         self.steps: list[np.ndarray] = []
@@ -105,7 +105,7 @@ def _inverse_cholesky(stack: np.ndarray) -> np.ndarray:
     return half
 
 
-def _reduce(batch: Batch, storage: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+def _reduce(batch: FrontBatch, storage: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     """X becomes T_P' X T_Q, for the steps `first` of P and `second` of Q."""
     if not first.size:
         return
@@ -117,7 +117,7 @@ def _reduce(batch: Batch, storage: np.ndarray, first: np.ndarray, second: np.nda
 
 
 def _restore(
-    batch: Batch, storage: np.ndarray, corner: np.ndarray, first: np.ndarray, second: np.ndarray
+    batch: FrontBatch, storage: np.ndarray, corner: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> None:
     """Y becomes T_P Y T_Q', given its `corner`. It is symmetric if the steps are the same."""
     if not first.size:
@@ -129,7 +129,7 @@ def _restore(
     below[:] = right.mT if first is second else below - corner @ second.mT
 
 
-def _divide(first: Factor, k: int, storage: np.ndarray, second: Factor) -> None:
+def _divide(first: SparseFactor, k: int, storage: np.ndarray, second: SparseFactor) -> None:
     """In batch k, the reduced X becomes P^-1 X Q^-1, still to be restored."""
     batch = first.layout.batches[k]
     inner, right, below = batch.blocks(storage)
@@ -140,7 +140,7 @@ def _divide(first: Factor, k: int, storage: np.ndarray, second: Factor) -> None:
     below[:] = right.mT if first is second else batch.corner(first.stored_inverse) @ below @ second.pivots[k]
 
 
-def sandwich(first: Factor, values: np.ndarray, second: Factor) -> np.ndarray:
+def sandwich(first: SparseFactor, values: np.ndarray, second: SparseFactor) -> np.ndarray:
     """P^-1 X Q^-1 on the pattern, with P `first`, Q `second` and X symmetric."""
     layout, storage = first.layout, first.layout.spread(values)
     for k, batch in enumerate(layout.batches):
@@ -151,7 +151,7 @@ def sandwich(first: Factor, values: np.ndarray, second: Factor) -> np.ndarray:
     return layout.on_pattern(storage)
 
 
-def double_sandwich(outer: Factor, values: np.ndarray, inner: Factor) -> np.ndarray:
+def double_sandwich(outer: SparseFactor, values: np.ndarray, inner: SparseFactor) -> np.ndarray:
     """P^-1 X Q^-1 X P^-1 on the pattern, with P `outer` and Q `inner`.
 
     It is the term in t^2 of the first diagonal block of the inverse of [[P, t X], [t X, Q]], found by

@@ -15,7 +15,7 @@ from pysae_native.area.jackknife import Jackknife, equal_weights, jackknife
 from pysae_native.area.likelihood import Likelihood, ModelFit, fit_at, fit_model
 from pysae_native.area.moments import moment_accuracy
 from pysae_native.area.mse import MseTerms, coefficient_term, second_order_mse
-from pysae_native.area.search import Maximum, Optimum, Rule
+from pysae_native.area.search import Maximum, Rule, SearchOutcome
 from pysae_native.area.variance_rules import AdjustedMaximum, MomentRule, area_effects_test, scaled_noise
 
 # Whether the likelihood is the restricted one, and the rule that finds the area variance.
@@ -32,7 +32,7 @@ SINGLE_METHODS: dict[str, tuple[bool, Rule]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Branch(Optimum):
+class Branch(SearchOutcome):
     """Which single `method` a combined one fell on, and whether the REML estimate was 0."""
 
     method: str = "reml"
@@ -51,7 +51,7 @@ class CombinedRule:
     method: str
     alpha: float
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         reml = Maximum()(likelihood)
         zero = bool(reml.parameters[0] == 0)
         if not zero and (self.method == "reml_aml" or finds_effects(likelihood, self.alpha)):

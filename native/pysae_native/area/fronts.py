@@ -20,7 +20,7 @@ _BATCH_ENTRIES = 200_000
 _PADDING_ENTRIES = 20_000
 
 
-class Batch:
+class FrontBatch:
     """Fronts padded to e own areas and a boundary of b. The padding of a boundary has the row and place 0.
 
     In a vector, their own areas fill the slice `rows`, and their boundaries lie at `boundary` (fronts, b).
@@ -52,7 +52,7 @@ class Batch:
         np.subtract.at(storage, self.places.ravel(), update.ravel())
 
 
-class Layout:
+class FrontLayout:
     """The storage of the matrices whose entries lie in a symmetric `pattern`, given its `fronts`.
 
     `batches` are in the order of elimination. A padded vector has `length` rows, with each area at its
@@ -64,11 +64,11 @@ class Layout:
         self.rows, self.columns = entries.row.astype(np.intp), entries.col.astype(np.intp)
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.position = np.empty(self.diagonal.size, dtype=np.intp)
-        self.batches: list[Batch] = []
+        self.batches: list[FrontBatch] = []
         self.length = self.storage = 1
         groups = list(_similar(fronts))
         for group in groups:
-            batch = Batch([fronts[k] for k in group], self.length, self.storage)
+            batch = FrontBatch([fronts[k] for k in group], self.length, self.storage)
             areas = np.concatenate([fronts[k].own for k in group])
             self.position[areas] = self.length + np.flatnonzero(~batch.padding)
             self.length, self.storage = batch.rows.stop, batch.stop

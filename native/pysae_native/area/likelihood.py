@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pysae_native.area.search import Maximum, Optimum, Rule
+from pysae_native.area.search import Maximum, Rule, SearchOutcome
 from pysae_native.area.structure import Covariance, Structure
 
-__all__ = ["Likelihood", "ModelFit", "Optimum", "Point", "fit_at", "fit_model"]
+__all__ = ["Likelihood", "ModelFit", "Point", "SearchOutcome", "fit_at", "fit_model"]
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -148,7 +148,7 @@ class ModelFit:
     iterations: int
     boundary: np.ndarray
     rule: Rule | None
-    optimum: Optimum
+    optimum: SearchOutcome
     point: Point
 
     @property
@@ -175,7 +175,7 @@ class ModelFit:
         """Fit other direct estimates in the same way."""
         likelihood = self.point.likelihood.with_direct(direct)
         return _finish(
-            likelihood, self.rule(likelihood) if self.rule else Optimum(self.parameters), self.rule
+            likelihood, self.rule(likelihood) if self.rule else SearchOutcome(self.parameters), self.rule
         )
 
     def predict(self, direct: np.ndarray) -> np.ndarray:
@@ -214,10 +214,10 @@ def fit_at(
 ) -> ModelFit:
     """Generalised least squares and the BLUP at given covariance parameters."""
     likelihood = Likelihood(direct, design, structure, restricted=restricted)
-    return _finish(likelihood, Optimum(np.atleast_1d(np.asarray(parameters, dtype=float))), None)
+    return _finish(likelihood, SearchOutcome(np.atleast_1d(np.asarray(parameters, dtype=float))), None)
 
 
-def _finish(likelihood: Likelihood, optimum: Optimum, rule: Rule | None) -> ModelFit:
+def _finish(likelihood: Likelihood, optimum: SearchOutcome, rule: Rule | None) -> ModelFit:
     point = optimum.point or likelihood.at(optimum.parameters)
     rotated = likelihood.least_squares + point.shift
     back, structure = likelihood.to_coefficients, likelihood.structure

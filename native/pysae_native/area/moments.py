@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysae_native.area.regression import Regression
+from pysae_native.area.regression import WeightedRegression
 
 _RELATIVE_TOLERANCE = 1e-12
 _MAX_ITERATIONS = 200
@@ -36,7 +36,7 @@ def prasad_rao_moments(y: np.ndarray, design: np.ndarray, sampling_variance: np.
 
     Prasad and Rao (1990).
     """
-    regression = Regression(design)
+    regression = WeightedRegression(design)
     residuals = regression.residuals(y)
     excess = residuals @ residuals - sampling_variance @ (1 - regression.leverage)
     return MomentFit(max(0.0, float(excess) / regression.degrees_of_freedom), 0, True)
@@ -49,7 +49,7 @@ def fay_herriot_moments(
 
     The estimate is exactly 0 when the left side is at most m - p there. Fay and Herriot (1979).
     """
-    regression = Regression(design)
+    regression = WeightedRegression(design)
     if newton is not None:
         return _iterate_from_median(y, regression, sampling_variance, newton)
     # The reciprocal of the left side is concave and nearly linear in A, so Newton's steps on it rise
@@ -70,7 +70,7 @@ def fay_herriot_moments(
 
 
 def _iterate_from_median(
-    y: np.ndarray, regression: Regression, sampling_variance: np.ndarray, rule: NewtonRule
+    y: np.ndarray, regression: WeightedRegression, sampling_variance: np.ndarray, rule: NewtonRule
 ) -> MomentFit:
     area_variance = np.median(sampling_variance)
     change, iterations = np.inf, 0

@@ -13,8 +13,8 @@ import numpy as np
 from pysae_native.area.blocks import Blocks
 from pysae_native.area.likelihood import Likelihood, ModelFit, fit_model
 from pysae_native.area.matrices import diagonals, is_positive_definite
-from pysae_native.area.patterns import Components
-from pysae_native.area.search import Maximum, Optimum
+from pysae_native.area.patterns import ComponentPattern
+from pysae_native.area.search import Maximum, SearchOutcome
 
 _ROUNDS = 12
 _STEPS_PER_ROUND = 40
@@ -41,7 +41,7 @@ def fit_multivariate(
     basis = np.zeros((len(pairs), size, size))
     for matrix, pair in zip(basis, pairs, strict=True):
         matrix[pair] = matrix[pair[::-1]] = 1
-    pattern = Components(basis, tuple(f"area_{i}_{j}" for i, j in pairs), one_unit=False)
+    pattern = ComponentPattern(basis, tuple(f"area_{i}_{j}" for i, j in pairs), one_unit=False)
     design = np.hstack([np.kron(part, np.eye(size)[:, [j]]) for j, part in enumerate(designs)])
     rule = semidefinite_maximum if correlated else None
     return fit_model(
@@ -56,14 +56,14 @@ def effect_covariance(fit: ModelFit) -> tuple[np.ndarray, bool]:
     return matrix, varying.size > 1 and not is_positive_definite(matrix[np.ix_(varying, varying)][None])[0]
 
 
-def semidefinite_maximum(likelihood: Likelihood) -> Optimum:
+def semidefinite_maximum(likelihood: Likelihood) -> SearchOutcome:
     """The maximum over all positive semi-definite covariances of the effects.
 
     Each round climbs in the factors of the matrix. At a singular matrix the factors can hide a way up. The
     score in the entries shows it as a positive eigenvalue, and the next round starts along its eigenvector.
     """
     structure = cast(Blocks, likelihood.structure)
-    basis = cast(Components, structure.pattern).basis
+    basis = cast(ComponentPattern, structure.pattern).basis
     counts = basis.sum(axis=(1, 2))
     matrix = np.diag(structure.excess_variance(likelihood.residual))
     noise = diagonals(structure.sampling_covariance).sum(axis=0) / structure.present.sum(axis=0)
@@ -83,9 +83,9 @@ def semidefinite_maximum(likelihood: Likelihood) -> Optimum:
         slope = direction @ point.score()
         length = slope / (direction @ point.information() @ direction)
         if slope <= 0 or slope * length < _NEGLIGIBLE_GAIN:
-            return Optimum(point.parameters, True, iterations, point)
+            return SearchOutcome(point.parameters, True, iterations, point)
         matrix = matrix + length * np.outer(steepest, steepest)
-    return Optimum(point.parameters, False, iterations, point)
+    return SearchOutcome(point.parameters, False, iterations, point)
 
 
 class Factored:

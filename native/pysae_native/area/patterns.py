@@ -27,7 +27,7 @@ class Pattern(Protocol):
         """Starting points (n, q), given a rough variance of each member."""
 
 
-class Components:
+class ComponentPattern:
     """Gamma = sum_j theta_j basis_j, for known matrices `basis` (q, k, k)."""
 
     def __init__(self, basis: np.ndarray, names: tuple[str, ...], *, one_unit: bool = True) -> None:

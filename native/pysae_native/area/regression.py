@@ -21,7 +21,7 @@ class WeightedFit:
     fitted_variance: np.ndarray
 
 
-class Regression:
+class WeightedRegression:
     """Weighted least squares on one design (n_areas, p) of full column rank.
 
     The design is made orthonormal once, so that covariates of very different sizes cost no accuracy

@@ -23,7 +23,7 @@ _SAME_HEIGHT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class SearchOutcome:
     """How a search ended.
 
     `point` is the likelihood there, if the rule has it at hand. Fisher scoring also keeps its `path`
@@ -38,7 +38,7 @@ class Optimum:
     information: np.ndarray | None = None
 
 
-Rule = Callable[["Likelihood"], Optimum]
+Rule = Callable[["Likelihood"], SearchOutcome]
 Evaluated = dict[bytes, tuple["Point | None", float]]
 Adjustment = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
@@ -58,7 +58,7 @@ class Maximum:
     adjustment: Adjustment | None = None
     max_iterations: int = 300
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         structure = likelihood.structure
         starts = structure.starts(likelihood.residual)
         peaks, kept = self._peaks(likelihood, starts)
@@ -84,7 +84,9 @@ class Maximum:
         peaks = [k for k in range(len(starts)) if heights[k] < heights[k + 1] >= heights[k + 2]]
         return peaks or [0], kept
 
-    def _highest(self, likelihood: Likelihood, starts: np.ndarray, kept: Evaluated) -> tuple[float, Optimum]:
+    def _highest(
+        self, likelihood: Likelihood, starts: np.ndarray, kept: Evaluated
+    ) -> tuple[float, SearchOutcome]:
         best = self._climb(likelihood, starts[0], kept)
         for start in starts[1:]:
             other = self._climb(likelihood, start, kept)
@@ -110,12 +112,14 @@ class Maximum:
             return score + gradient, information + curvature
         return score, information
 
-    def _climb(self, likelihood: Likelihood, start: np.ndarray, kept: Evaluated) -> tuple[float, Optimum]:
+    def _climb(
+        self, likelihood: Likelihood, start: np.ndarray, kept: Evaluated
+    ) -> tuple[float, SearchOutcome]:
         lower, upper = likelihood.structure.lower, likelihood.structure.upper
         key = start.tobytes()
         point, height = kept.pop(key) if key in kept else self._evaluate(likelihood, start)
         if point is None:
-            return height, Optimum(start, converged=False)
+            return height, SearchOutcome(start, converged=False)
         score, information = self._slope(point)
         correction = np.zeros_like(information)
         previous = np.inf
@@ -127,17 +131,17 @@ class Maximum:
                 step = _newton_step(score, point.information(), 0 * correction, here <= lower, here >= upper)
             size = float(step @ score)
             if size <= _CONVERGED or previous <= size <= _ROUNDING_FLOOR:
-                return height, Optimum(here, True, iteration, point)
+                return height, SearchOutcome(here, True, iteration, point)
             previous = size
             moved = self._line_search(point, height, step, size)
             if moved is None:
-                return height, Optimum(here, False, iteration, point)
+                return height, SearchOutcome(here, False, iteration, point)
             point, height = moved
             new_score, new_information = self._slope(point)
             average = (information + new_information) / 2
             correction = _secant_correction(correction, average, point.parameters - here, score - new_score)
             score, information = new_score, new_information
-        return height, Optimum(point.parameters, False, self.max_iterations, point)
+        return height, SearchOutcome(point.parameters, False, self.max_iterations, point)
 
     def _line_search(
         self, point: Point, height: float, step: np.ndarray, size: float
@@ -241,7 +245,7 @@ class FisherScoring:
     signed: bool = False
     to_unit: bool = False
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         is_correlation = likelihood.structure.upper == CORRELATION_LIMIT
         path = [np.array(self.start, dtype=float)]
         change, information = np.inf, None
@@ -264,7 +268,7 @@ class FisherScoring:
                 parameters = last.parameters
             except np.linalg.LinAlgError:
                 pass
-        return Optimum(parameters, converged, iterations, last, np.array(path), information)
+        return SearchOutcome(parameters, converged, iterations, last, np.array(path), information)
 
 
 def relative_change(old: np.ndarray, new: np.ndarray, *, signed: bool = False) -> float:

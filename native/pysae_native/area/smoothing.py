@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysae_native.area.regression import Regression
+from pysae_native.area.regression import WeightedRegression
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ def fit_variance_function(variance: np.ndarray, design: np.ndarray, usable: np.n
     Hidiroglou, Beaumont and Yung (2019).
     """
     logs = np.log(variance[usable])
-    fit = Regression(design[usable]).fit(logs, np.ones(logs.size))
+    fit = WeightedRegression(design[usable]).fit(logs, np.ones(logs.size))
     unexplained, total = float(fit.residuals @ fit.residuals), float(np.sum((logs - logs.mean()) ** 2))
     predicted = np.exp(design @ fit.coefficients)
     correction = float(variance[usable].sum() / predicted[usable].sum())

@@ -20,10 +20,10 @@ from scipy import sparse
 
 from pysae_native.area.blocks import Blocks
 from pysae_native.area.dissection import dissect
-from pysae_native.area.elimination import Factor, double_sandwich, sandwich
-from pysae_native.area.fronts import Layout
+from pysae_native.area.elimination import SparseFactor, double_sandwich, sandwich
+from pysae_native.area.fronts import FrontLayout
 from pysae_native.area.matrices import root
-from pysae_native.area.patterns import Components
+from pysae_native.area.patterns import ComponentPattern
 from pysae_native.area.structure import CORRELATION_LIMIT, Normals
 from pysae_native.errors import InputError
 
@@ -49,7 +49,7 @@ class Neighbourhood:
         own, boundary = np.array([(front.own.size, front.boundary.size) for front in fronts], dtype=float).T
         # A fit holds several copies of the first three blocks of each front, but one index of the fourth.
         self._require_room(np.sum(own * (own + 2 * boundary) + boundary**2 / 4))
-        self.layout = Layout(pattern, fronts)
+        self.layout = FrontLayout(pattern, fronts)
         self.identity = self.layout.from_diagonal(np.ones(self.size))
         self.mutual = self.layout.values(self.weights + self.transposed)
         self.square = self.layout.values(self.transposed @ self.weights)
@@ -84,7 +84,7 @@ class Spatial:
         # R accepts a variance of 0. The precision must be finite, and this floor is below rounding.
         floor = 1e-16 * np.nanmax(sampling_variance)
         variance = np.where(sampling_variance == 0, floor, sampling_variance)
-        return cls(Blocks(variance[:, None, None], Components(np.empty((0, 1, 1)), ())), neighbourhood)
+        return cls(Blocks(variance[:, None, None], ComponentPattern(np.empty((0, 1, 1)), ())), neighbourhood)
 
     def at(self, parameters: np.ndarray) -> SpatialCovariance:
         return SpatialCovariance(self, parameters)
@@ -117,10 +117,10 @@ class SpatialCovariance:
         self._precision = self._loading.sum(axis=1)
         layout, rho = self._map.layout, self.correlation
         prior = self._map.identity - rho * self._map.mutual + rho**2 * self._map.square
-        self._prior = Factor(layout, prior)
+        self._prior = SparseFactor(layout, prior)
         if not self._prior.largest_pivot < _SINGULAR:
             raise np.linalg.LinAlgError("I - rho W is singular")
-        self._posterior = Factor(layout, prior + layout.from_diagonal(self.variance * self._precision))
+        self._posterior = SparseFactor(layout, prior + layout.from_diagonal(self.variance * self._precision))
         self.log_determinant = (
             self._within.log_determinant + self._posterior.log_determinant - self._prior.log_determinant
         )

@@ -13,7 +13,7 @@ from pysae_native.area.diagnostics import Statistic, chi_squared
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import Likelihood
 from pysae_native.area.moments import NewtonRule, fay_herriot_moments, prasad_rao_moments
-from pysae_native.area.search import Maximum, Optimum
+from pysae_native.area.search import Maximum, SearchOutcome
 
 Adjusted = Literal["li_lahiri", "yoshimori_lahiri"]
 
@@ -43,7 +43,7 @@ class MomentRule:
     method: Literal["fay_herriot", "prasad_rao"]
     newton: NewtonRule | None = None
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         structure = cast(Independent, likelihood.structure)
         scaled = (likelihood.columns / np.sqrt(structure.squared_scale)[:, None])[structure.rows]
         data = (scaled[:, -1], scaled[:, :-1], scaled_noise(likelihood))
@@ -51,7 +51,7 @@ class MomentRule:
             fit = prasad_rao_moments(*data)
         else:
             fit = fay_herriot_moments(*data, newton=self.newton)
-        return Optimum(np.array([fit.area_variance]), fit.converged, fit.iterations)
+        return SearchOutcome(np.array([fit.area_variance]), fit.converged, fit.iterations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class AdjustedMaximum:
 
     kind: Adjusted
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         structure, moved = cast(Independent, likelihood.structure), copy.copy(likelihood)
         moved.structure = _PositiveStarts(structure.sampling_variance, np.sqrt(structure.squared_scale))
         return replace(Maximum(Adjustment(self.kind, scaled_noise(likelihood)))(moved), point=None)
@@ -116,7 +116,7 @@ class BrentSearch:
     adjusted: Adjusted | None = None
     tolerance: float = 2.0**-13
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         adjustment = Adjustment(self.adjusted, scaled_noise(likelihood)) if self.adjusted else None
 
         def height(area_variance: float) -> float:
@@ -129,10 +129,10 @@ class BrentSearch:
                 return found
         return self._maximise(height)
 
-    def _maximise(self, function: Callable[[float], float]) -> Optimum:
+    def _maximise(self, function: Callable[[float], float]) -> SearchOutcome:
         from scipy.optimize import fminbound
 
         best, _, failed, calls = fminbound(
             lambda value: -function(value), *self.interval, xtol=self.tolerance, full_output=True, disp=0
         )
-        return Optimum(np.array([best]), not failed, calls)
+        return SearchOutcome(np.array([best]), not failed, calls)

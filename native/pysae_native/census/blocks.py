@@ -12,7 +12,7 @@ from pysae_native.census import kernels, streams
 from pysae_native.census.layout import Layout, Outline, rows_by_group
 from pysae_native.census.scenarios import Scenarios
 from pysae_native.indicators.compiling import kernel
-from pysae_native.indicators.evaluation import Groups
+from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.indicators.sorting import sort_runs
 
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
@@ -193,10 +193,12 @@ class Block:
         return streams.row_keys(np.repeat(self.outline.cell_key, sizes), position)
 
     @cached_property
-    def whole_groups(self) -> tuple[np.ndarray, Groups | None]:
+    def whole_groups(self) -> tuple[np.ndarray, IndicatorGroups | None]:
         """The groups that lie wholly in this block, as positions in the outline's list."""
         present, sizes, rows = rows_by_group(self.starts, self.outline.cell_groups, ~self.outline.spanning)
-        return present, Groups(sizes, self.weights, self.threshold, rows=rows) if present.size else None
+        return present, IndicatorGroups(
+            sizes, self.weights, self.threshold, rows=rows
+        ) if present.size else None
 
     @property
     def design(self) -> np.ndarray:

@@ -15,7 +15,7 @@ SD_RATIO = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class CovariateComparison:
     """Arrays of (n_covariates,)."""
 
     survey_mean: np.ndarray
@@ -26,7 +26,7 @@ class Comparison:
     differs: np.ndarray
 
 
-def compare_covariates(sample: Sample, census_moments: np.ndarray) -> Comparison:
+def compare_covariates(sample: Sample, census_moments: np.ndarray) -> CovariateComparison:
     """Compare the survey's weighted means and spreads with a census's count, sums and sums of squares (3, p).
 
     A standard error is the larger of those from independent households and from independent clusters
@@ -63,7 +63,7 @@ def compare_covariates(sample: Sample, census_moments: np.ndarray) -> Comparison
         stretched = ~two_valued & (
             log_ratio > np.maximum(2 * np.log(SD_RATIO), STANDARD_ERRORS * ratio_error)
         )
-    return Comparison(
+    return CovariateComparison(
         mean,
         census_mean,
         np.sqrt(variance),

@@ -25,7 +25,7 @@ from pysae_native.census.simulation import (
     simulate,
 )
 from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
-from pysae_native.indicators.evaluation import Groups, from_ranks, from_sums
+from pysae_native.indicators.evaluation import IndicatorGroups, from_ranks, from_sums
 from pysae_native.indicators.kernels import N_SUMS
 
 #: Numbers that one pass over the blocks may keep for groups that span blocks (32 MB).
@@ -53,7 +53,7 @@ class Engine:
     binning: Binning
     line: float
     advance: Callable[[int], None] = lambda work: None
-    _gathered: tuple[np.ndarray, Groups] | None = field(default=None, init=False)
+    _gathered: tuple[np.ndarray, IndicatorGroups] | None = field(default=None, init=False)
 
     def predict(
         self, scenarios: Scenarios, indicators: Sequence[Indicator], draws: int, model_streams: np.ndarray
@@ -161,11 +161,11 @@ class Engine:
 
     def _prepare_gathered(
         self, wanted: np.ndarray, indicators: Sequence[Indicator]
-    ) -> tuple[np.ndarray, Groups]:
+    ) -> tuple[np.ndarray, IndicatorGroups]:
         """The spanning groups whose values are brought together, over the rows that the blocks hand on."""
         cell_rows, weights, lines = map(
             np.concatenate, zip(*self.run(describe_gathered, indicators), strict=True)
         )
         starts = np.concatenate([[0], np.cumsum(cell_rows)])
         present, sizes, rows = rows_by_group(starts, self.layout.cell_groups, wanted)
-        return present, Groups(sizes, weights, lines if lines.size else self.line, rows=rows)
+        return present, IndicatorGroups(sizes, weights, lines if lines.size else self.line, rows=rows)

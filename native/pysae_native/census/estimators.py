@@ -20,7 +20,7 @@ from pysae_native.census.simulation import SIGNS
 from pysae_native.census.stand_ins import StandIns
 from pysae_native.census.streams import Purpose
 from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
-from pysae_native.indicators.evaluation import Groups
+from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.model import Parameters, UnitFit
 
@@ -188,7 +188,7 @@ class Predictor:
 
     def _medians(self, responses: np.ndarray) -> np.ndarray:
         assert self.median_weights is not None
-        survey = Groups(np.array([responses.shape[1]]), self.median_weights, None)
+        survey = IndicatorGroups(np.array([responses.shape[1]]), self.median_weights, None)
         return survey.ranks(responses)[:, 0, RANKED.index("median")]
 
     @cached_property

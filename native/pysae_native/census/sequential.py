@@ -15,7 +15,7 @@ from pysae_native.census import kernels
 from pysae_native.census.runner import tiles
 from pysae_native.census.simulation import SIGNS
 from pysae_native.indicators.definitions import Indicator
-from pysae_native.indicators.evaluation import Groups
+from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.r_random import RStream
 from pysae_native.unit.model import Parameters, Sample
 from pysae_native.unit.transformations import Transformation
@@ -50,7 +50,7 @@ class OrderedCensus:
 def predict_census_by_census(
     census: OrderedCensus,
     fit: Parameters,
-    groups: Groups,
+    groups: IndicatorGroups,
     indicators: Sequence[Indicator],
     draws: int,
     stream: RStream,

@@ -15,7 +15,7 @@ _HALVINGS = 60
 
 
 @dataclass(frozen=True)
-class Distance:
+class CalibrationDistance:
     """A distance of Deville and Särndal (1992), by its function F: a weight d becomes d F(x'λ)."""
 
     name: Literal["linear", "raking", "logit"] = "linear"
@@ -63,7 +63,7 @@ def calibrate(
     x: np.ndarray,
     totals: np.ndarray,
     *,
-    distance: Distance,
+    distance: CalibrationDistance,
     group: np.ndarray | None = None,
     instrument: np.ndarray | None = None,
     rule: StopRule | None = None,

@@ -13,7 +13,7 @@ from typing import Literal
 
 import numpy as np
 
-from pysae_native.design.calibration import Distance, calibrate
+from pysae_native.design.calibration import CalibrationDistance, calibrate
 from pysae_native.design.direct import DomainEstimate, mean_scores, settle
 from pysae_native.design.groups import divide, group_sum, spread
 from pysae_native.design.linear import Normal, least_squares, normal_equations
@@ -34,7 +34,7 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class SurveyRegression:
     domains: Domains
     model: Model
     coefficients: np.ndarray  # (n_regions, p)
@@ -57,15 +57,15 @@ class Regression:
         return Shared(scores, self.normal.solve(totals, self.model.region), self.group, self.model.region)
 
 
-def fit_regression(domains: Domains, model: Model) -> Regression:
+def fit_regression(domains: Domains, model: Model) -> SurveyRegression:
     group = np.where(domains.domain >= 0, model.region[domains.domain], -1)
     weighted = model.instrument * domains.design.weights[:, None]
     normal = normal_equations(weighted, model.x, group, int(model.region.max()) + 1)
     coefficients, residuals = least_squares(normal, weighted, model.x, model.y, group)
-    return Regression(domains, model, coefficients, residuals, normal, group)
+    return SurveyRegression(domains, model, coefficients, residuals, normal, group)
 
 
-def domain_greg(fit: Regression) -> DomainEstimate:
+def domain_greg(fit: SurveyRegression) -> DomainEstimate:
     """GREG on each domain's own coefficients (`model.region` numbers the domains themselves).
 
     The variance is that of Σ w g e, with g = 1 + (X_d - X̂_d)' A⁻ h (Särndal, Swensson and Wretman 1992,
@@ -79,7 +79,7 @@ def domain_greg(fit: Regression) -> DomainEstimate:
     return settle(domains, total, np.where(saturated, np.nan, domains.variance(weights * g * fit.residuals)))
 
 
-def calibrated_greg(fit: Regression) -> DomainEstimate:
+def calibrated_greg(fit: SurveyRegression) -> DomainEstimate:
     """Σ w y over the domain, with weights calibrated (linear distance) to the totals of its region."""
     domains, model, design = fit.domains, fit.model, fit.domains.design
     n_regions = len(fit.coefficients)
@@ -87,15 +87,22 @@ def calibrated_greg(fit: Regression) -> DomainEstimate:
     group = np.maximum(fit.group, 0)
     totals = group_sum(model.totals, model.region, n_regions)
     weights = calibrate(
-        design.weights, model.x, totals, distance=Distance(), group=group, instrument=model.instrument
+        design.weights,
+        model.x,
+        totals,
+        distance=CalibrationDistance(),
+        group=group,
+        instrument=model.instrument,
     ).weights
-    known = Calibrated(model.x, model.instrument, design.weights, group, n_regions, Distance())
+    known = Calibrated(model.x, model.instrument, design.weights, group, n_regions, CalibrationDistance())
     after = Domains(replace(design, weights=weights, calibrated=known), domains.domain, domains.n_domains)
     total = np.where(domains.sample_size > 0, after.sum(weights * model.y), np.nan)
     return settle(after, total, after.variance(weights * model.y), centred=False)
 
 
-def corrected(fit: Regression, kind: Literal["re", "mre", "are"], dampening: float = 2.0) -> DomainEstimate:
+def corrected(
+    fit: SurveyRegression, kind: Literal["re", "mre", "are"], dampening: float = 2.0
+) -> DomainEstimate:
     """X_d' b + c Σ w e over the domain (Hidiroglou, eq. 3.7 to 3.11).
 
     RE, the modified GREG, has c = 1 and the variance of Σ w e. MRE has c = N / N̂ and the variance of
@@ -125,7 +132,7 @@ class Synthetic:
     averaged: np.ndarray
 
 
-def synthetic(fit: Regression, *, predictive: bool, classes: np.ndarray) -> Synthetic:
+def synthetic(fit: SurveyRegression, *, predictive: bool, classes: np.ndarray) -> Synthetic:
     """X_d' b, or in predictive form Σ y over the sample plus x'b over the rest (Hidiroglou, eq. 2.5-2.16).
 
     With s this estimate and t N times the Hájek mean, the MSE estimators of Chauvet's course are

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from pysae_native.design.calibration import Distance
+from pysae_native.design.calibration import CalibrationDistance
 from pysae_native.design.groups import cross_codes, divide, group_of
 from pysae_native.errors import InputError
 
@@ -51,7 +51,7 @@ class Calibrated:
     base_weights: np.ndarray  # (n,)
     group: np.ndarray  # (n,) each group met its own totals
     n_groups: int
-    distance: Distance
+    distance: CalibrationDistance
 
 
 @dataclass(frozen=True, eq=False)

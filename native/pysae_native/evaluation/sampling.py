@@ -10,7 +10,7 @@ from pysae_native.design.groups import cross_codes, group_count, group_of, group
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class DrawnSample:
     rows: np.ndarray  # (n,) rows of the population, in increasing order
     weights: np.ndarray  # (n,) 1 / inclusion probability
     stratum_size: np.ndarray  # (n,) first-stage units in the row's stratum
@@ -33,7 +33,7 @@ class Frame:
         self._order = np.argsort(self.cluster, kind="stable")
         self._first = np.cumsum(self.cluster_size) - self.cluster_size
 
-    def draw(self, allocation: np.ndarray, per_cluster: int | None, rng: np.random.Generator) -> Sample:
+    def draw(self, allocation: np.ndarray, per_cluster: int | None, rng: np.random.Generator) -> DrawnSample:
         """Draw allocation[h] clusters in stratum h, then `per_cluster` units of each (or all it has)."""
         pairs = zip(self._of_stratum, allocation, strict=True)
         chosen = np.concatenate([rng.choice(members, count, replace=False) for members, count in pairs])
@@ -47,7 +47,7 @@ class Frame:
         stratum, cluster_size = self.strata[rows], self.cluster_size[self.cluster[rows]]
         taken = cluster_size if per_cluster is None else np.minimum(cluster_size, per_cluster)
         weights = self.stratum_size[stratum] / allocation[stratum] * cluster_size / taken
-        return Sample(rows, weights, self.stratum_size[stratum], cluster_size)
+        return DrawnSample(rows, weights, self.stratum_size[stratum], cluster_size)
 
 
 def proportional_allocation(sizes: np.ndarray, n: int) -> np.ndarray:

@@ -45,7 +45,7 @@ def evaluate(
     lines = threshold[rows] if isinstance(threshold, np.ndarray) and threshold.ndim else threshold
     result = np.full((n_groups, len(indicators)), np.nan)
     if rows.size:
-        groups = Groups(sizes[present], weights[rows], lines, conventions, exact_order=True)
+        groups = IndicatorGroups(sizes[present], weights[rows], lines, conventions, exact_order=True)
         result[present] = groups.evaluate(values[None, rows], indicators)[0]
     return result
 
@@ -80,7 +80,7 @@ def _positions(indicators: Sequence[Indicator], names: tuple[str, ...]) -> np.nd
     return np.array([names.index(item.name) if item.among(names) else -1 for item in indicators])
 
 
-class Groups:
+class IndicatorGroups:
     """Groups of rows, prepared once for the indicators of many populations.
 
     Parameters

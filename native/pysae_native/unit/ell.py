@@ -11,7 +11,7 @@ import numpy as np
 from pysae_native.errors import InputError
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.model import Heteroscedasticity
-from pysae_native.unit.shrinkage import Components
+from pysae_native.unit.shrinkage import VarianceComponents
 from pysae_native.unit.sums import orthonormal_basis, times
 
 
@@ -23,7 +23,9 @@ class WeightedLeastSquares:
         self._columns, self._groups, self._weights = columns, groups, weights
         self._projection = self.instruments @ np.linalg.inv(columns.T @ self.instruments)
 
-    def fit(self, responses: np.ndarray, *, clustered: bool) -> tuple[np.ndarray, Components, np.ndarray]:
+    def fit(
+        self, responses: np.ndarray, *, clustered: bool
+    ) -> tuple[np.ndarray, VarianceComponents, np.ndarray]:
         """Coefficients (B, p), components, and residuals about their cluster's mean (B, n).
 
         σ_v² is eq. (10), in which u_b. is a cluster's mean residual, u.. the weighted mean of those,
@@ -45,7 +47,9 @@ class WeightedLeastSquares:
         between = (means - (means @ share)[:, None]) ** 2 @ share
         group = np.maximum((between - mean_noise @ spread) / spread.sum(), 0.0)
         unit = residuals**2 @ self._weights / (n - p) - group
-        components = Components.one_level(clustered, group, np.where(unit > 0, unit, pooled), unit > 0)
+        components = VarianceComponents.one_level(
+            clustered, group, np.where(unit > 0, unit, pooled), unit > 0
+        )
         return coefficients, components, deviations
 
 

@@ -14,10 +14,10 @@ from pysae_native.unit.ell import EllRegression, WeightedLeastSquares, fit_heter
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.henderson import Henderson
 from pysae_native.unit.iwee import iwee_components
-from pysae_native.unit.likelihood import Likelihood
+from pysae_native.unit.likelihood import UnitLikelihood
 from pysae_native.unit.model import FitOptions, Heteroscedasticity, Parameters, Sample, UnitFit
 from pysae_native.unit.power import choose_transformations, search_interval
-from pysae_native.unit.shrinkage import Components, Shrinkage, instruments, solve_coefficients
+from pysae_native.unit.shrinkage import Shrinkage, VarianceComponents, instruments, solve_coefficients
 from pysae_native.unit.sums import GroupedDesign, Sums, orthonormal_basis
 from pysae_native.unit.transformations import Transformation
 
@@ -131,8 +131,8 @@ class Refitter:
         size = self._batch if self.sample.variance_design is None else 1
         return [responses[start : start + size] for start in range(0, len(responses), size)]
 
-    def _likelihood_components(self, sums: Sums, *, restricted: bool) -> Components:
-        likelihood = Likelihood(*self.sample.design.shape, restricted=restricted)
+    def _likelihood_components(self, sums: Sums, *, restricted: bool) -> VarianceComponents:
+        likelihood = UnitLikelihood(*self.sample.design.shape, restricted=restricted)
         if self._two_fold:
             return likelihood.two_fold(sums, self.sample.parents)
         return likelihood.one_level(sums, clustered=self._clustered)
@@ -162,7 +162,7 @@ class Refitter:
                 variance_model = fit_heteroscedasticity(deviations[0], sample.variance_design)
                 variances = variance_model.variance(sample.variance_design)
                 unit = variances.mean(keepdims=True)
-                components = Components(components.area, components.cluster, unit, unit > 0)
+                components = VarianceComponents(components.area, components.cluster, unit, unit > 0)
                 design = self.grouped(variances / unit)
             if method == "ell":
                 ratio = (components.area + components.cluster) / components.unit
@@ -185,7 +185,7 @@ class Refitter:
         )
         return fits, components.deviance
 
-    def _components(self, residuals: np.ndarray, sums: Sums) -> Components:
+    def _components(self, residuals: np.ndarray, sums: Sums) -> VarianceComponents:
         method = self.options.method
         if method == "iwee":
             return iwee_components(self.weighted, sums, clustered=self._clustered)
@@ -199,7 +199,7 @@ class Refitter:
         self,
         transformations: list[Transformation],
         coefficients: np.ndarray,
-        components: Components,
+        components: VarianceComponents,
         shrinkage: Shrinkage,
         residual_means: np.ndarray,
         variance_model: Heteroscedasticity | None,

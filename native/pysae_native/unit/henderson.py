@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysae_native.unit.groups import Groups
-from pysae_native.unit.shrinkage import Components
+from pysae_native.unit.shrinkage import VarianceComponents
 from pysae_native.unit.sums import GroupedDesign, Sums, times
 
 
@@ -40,13 +40,13 @@ class Henderson:
             [[*(self._trace(fit, level) for level in levels), fit.degrees] for fit in self._regressions]
         )
 
-    def estimate(self, sums: Sums, *, clustered: bool) -> Components:
+    def estimate(self, sums: Sums, *, clustered: bool) -> VarianceComponents:
         """Negative estimates are raised to 0 after the equations are solved."""
         squares = np.array([self._residual_square(fit, sums) for fit in self._regressions])
         *levels, unit = np.maximum(np.linalg.solve(self._expectation, squares), 0.0)
         if len(levels) == 1:
-            return Components.one_level(clustered, levels[0], unit, unit > 0)
-        return Components(levels[0], levels[1], unit, unit > 0)
+            return VarianceComponents.one_level(clustered, levels[0], unit, unit > 0)
+        return VarianceComponents(levels[0], levels[1], unit, unit > 0)
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
         """Exact covariance under normality of the untruncated estimates of (levels..., unit).

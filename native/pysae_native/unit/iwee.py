@@ -6,11 +6,11 @@ import numpy as np
 
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.search import minimise_ratio
-from pysae_native.unit.shrinkage import Components, Shrinkage, solve_coefficients
+from pysae_native.unit.shrinkage import Shrinkage, VarianceComponents, solve_coefficients
 from pysae_native.unit.sums import GroupedDesign, Sums
 
 
-def iwee_components(design: GroupedDesign, sums: Sums, *, clustered: bool) -> Components:
+def iwee_components(design: GroupedDesign, sums: Sums, *, clustered: bool) -> VarianceComponents:
     """The fixed point of eqs. (17), (21) and (22) of Haslett, Isidro and Jones (2010).
 
     The ratio λ = σ_v²/σ_e² fixes β by (17) and then σ_e² by (21). With r_g the weighted mean
@@ -34,4 +34,4 @@ def iwee_components(design: GroupedDesign, sums: Sums, *, clustered: bool) -> Co
 
     ratio, converged = minimise_ratio(objective, float(np.mean(1 / design.noise)))
     unit = state(ratio)[1]
-    return Components.one_level(clustered, ratio * unit, unit, converged)
+    return VarianceComponents.one_level(clustered, ratio * unit, unit, converged)

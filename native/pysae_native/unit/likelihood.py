@@ -16,7 +16,7 @@ import numpy as np
 
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.search import minimise_ratio
-from pysae_native.unit.shrinkage import Components, Shrinkage
+from pysae_native.unit.shrinkage import Shrinkage, VarianceComponents
 from pysae_native.unit.sums import Sums, times
 
 
@@ -29,27 +29,27 @@ class _Profile:
     inverse: np.ndarray  # (B or 1, p, p), of X'V₀⁻¹X
 
 
-class Likelihood:
+class UnitLikelihood:
     """The profiled likelihood of n units and p coefficients, restricted or not."""
 
     def __init__(self, n: int, p: int, *, restricted: bool) -> None:
         self.restricted = restricted
         self.degrees = n - p if restricted else n
 
-    def one_level(self, sums: Sums, *, clustered: bool) -> Components:
+    def one_level(self, sums: Sums, *, clustered: bool) -> VarianceComponents:
         """Effects for the groups of `sums` alone. Their variance is exactly 0 on the boundary."""
         ratio, converged, profile = self._best_ratio(sums, float(sums.size.mean()))
         unit = profile.unit_variance
-        return Components.one_level(clustered, ratio * unit, unit, converged, profile.deviance)
+        return VarianceComponents.one_level(clustered, ratio * unit, unit, converged, profile.deviance)
 
-    def two_fold(self, sums: Sums, parents: Groups) -> Components:
+    def two_fold(self, sums: Sums, parents: Groups) -> VarianceComponents:
         """Effects for clusters and for their domains.
 
         At a given cluster ratio, the clusters' means merge into a one-level problem for the domains.
         """
         cluster_size = float(sums.size.mean())
 
-        def solve(cluster_ratio: np.ndarray) -> tuple[Components, np.ndarray]:
+        def solve(cluster_ratio: np.ndarray) -> tuple[VarianceComponents, np.ndarray]:
             spread = cluster_ratio[:, None] * sums.size
             precision = sums.size / (1 + spread)
             domain_size = cluster_size * float(parents.sizes.mean())
@@ -64,7 +64,9 @@ class Likelihood:
                 profile.unit_variance,
             )
             unit, deviance = profile.unit_variance, profile.deviance + np.log1p(spread).sum(axis=-1)
-            return Components(area_ratio * unit, cluster_ratio * unit, unit, converged, deviance), slope
+            return VarianceComponents(
+                area_ratio * unit, cluster_ratio * unit, unit, converged, deviance
+            ), slope
 
         def objective(cluster_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             components, slope = solve(cluster_ratio)
@@ -73,7 +75,9 @@ class Likelihood:
 
         cluster_ratio, converged = minimise_ratio(objective, cluster_size)
         best = solve(cluster_ratio)[0]
-        return Components(best.area, best.cluster, best.unit, best.converged & converged, best.deviance)
+        return VarianceComponents(
+            best.area, best.cluster, best.unit, best.converged & converged, best.deviance
+        )
 
     def _best_ratio(self, sums: Sums, typical_size: float) -> tuple[np.ndarray, np.ndarray, _Profile]:
         def objective(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

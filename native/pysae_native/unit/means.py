@@ -21,7 +21,7 @@ _DRAW_ELEMENTS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class PopulationMeans:
     """J rows, one for each of K domains, or for each of their clusters if the model has clusters."""
 
     means: np.ndarray  # (J, p) of the columns of the design
@@ -59,7 +59,7 @@ class MeanPredictor:
     where s is the domain's sample and c runs over its rows. Without sizes it is X̄'β + û.
     """
 
-    def __init__(self, sample: Sample, population: Population) -> None:
+    def __init__(self, sample: Sample, population: PopulationMeans) -> None:
         self.sample, self.population = sample, population
         self.rows = rows = Groups(population.domain)
         self.sample_size = gather(sample.parents.total(sample.groups.sizes), population.sample_domain)
@@ -241,7 +241,7 @@ class VarianceSplit:
     unit: np.ndarray
 
 
-def split_variance(fit: UnitFit, population: Population) -> VarianceSplit:
+def split_variance(fit: UnitFit, population: PopulationMeans) -> VarianceSplit:
     """Var(X̄'β̂ - Ȳ) = X̄'ΦX̄ + σ_u² + σ_v² Σ N_c²/N² + σ_e²/N, for a population with sizes.
 
     Haslett, Isidro and Jones (2010), eq. (27), with the area term that their model lacks.

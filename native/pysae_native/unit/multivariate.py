@@ -43,7 +43,7 @@ class MultivariateFit:
 
 
 @dataclass(frozen=True, eq=False)
-class _Profile:
+class _MultivariateProfile:
     deviance: float
     coordinates: np.ndarray  # (P,)
     inverse: np.ndarray  # (P, P), of X'V⁻¹X
@@ -70,7 +70,7 @@ class _Strata:
         self.sizes = np.append(0, sizes)
         self.counts = np.append(len(columns) - domains.count, counts)
 
-    def profile(self, area: np.ndarray, unit: np.ndarray) -> _Profile:
+    def profile(self, area: np.ndarray, unit: np.ndarray) -> _MultivariateProfile:
         p, member = self.p, self.member
         covariances = unit + self.sizes[:, None, None] * area
         precisions = np.linalg.inv(covariances)
@@ -88,7 +88,7 @@ class _Strata:
         if self.restricted:
             deviance += np.linalg.slogdet(weighted[:p, :p])[1]
             slopes -= leverage
-        return _Profile(float(deviance), coordinates, inverse, precisions, slopes, leverage)
+        return _MultivariateProfile(float(deviance), coordinates, inverse, precisions, slopes, leverage)
 
 
 def fit_multivariate(
@@ -179,7 +179,7 @@ def _directions(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _component_moments(
-    strata: _Strata, profile: _Profile, scales: np.ndarray
+    strata: _Strata, profile: _MultivariateProfile, scales: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inverse information of the components, and under ML their bias: Datta and Lahiri (2000)."""
     of_area, of_unit = _directions(scales)

@@ -27,7 +27,7 @@ _FEWEST_DEGREES = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class CountedRows:
     """Rows of a census or a sample. A row stands for `counts` units, each of weight `weights`."""
 
     domain: np.ndarray  # (m,) codes among the census's K domains
@@ -52,7 +52,7 @@ class Proportions:
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class ProportionBootstrap:
     mse: np.ndarray  # (K,)
     degrees: np.ndarray  # (K,) of freedom of the MSE
     irregular: int  # fits that did not converge or whose coefficients ran off; they are kept
@@ -87,16 +87,16 @@ class ProportionPredictor:
     def __init__(
         self,
         model: LogisticModel,
-        sample: Rows,
+        sample: CountedRows,
         sample_domain: np.ndarray,
-        census: Callable[[], Iterable[Rows]],
+        census: Callable[[], Iterable[CountedRows]],
         *,
         observed: bool,
         mapper: Callable[..., Iterable[Any]] = map,
     ) -> None:
         self._model, self._sample, self._sample_domain = model, sample, sample_domain
         self._census, self._observed, self._map = census, observed, mapper
-        self._listed = Rows(*(part[sample.domain >= 0] for part in vars(sample).values()))
+        self._listed = CountedRows(*(part[sample.domain >= 0] for part in vars(sample).values()))
 
     def predict(self, fit: LogisticFit, successes: np.ndarray) -> Proportions:
         """The estimates, given the successes of each row of the sample."""
@@ -104,7 +104,7 @@ class ProportionPredictor:
         prior = self._prior(fit, nodes)
         posterior = self._posterior([fit], [self._model.cells.total(successes)], nodes)
 
-        def summarise(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        def summarise(rows: CountedRows) -> tuple[np.ndarray, np.ndarray]:
             sizes = [
                 np.bincount(rows.domain, part, count) for part in (rows.counts * rows.weights, rows.counts)
             ]
@@ -147,7 +147,7 @@ class ProportionPredictor:
         replicates: int,
         generator: np.random.Generator,
         advance: Callable[[int], None],
-    ) -> Bootstrap:
+    ) -> ProportionBootstrap:
         """The parametric bootstrap of González-Manteiga and others (2007).
 
         Given a replicate's effects, the true sum over r has a known mean and variance, which stand in for
@@ -167,7 +167,7 @@ class ProportionPredictor:
             squares += np.sum(totals[0] ** 2 + np.maximum(totals[1], 0.0), axis=0)
             advance(len(fits))
         mse = squares * (point.rest > 0) / (replicates * point.size**2)
-        return Bootstrap(mse, self._degrees(point, mse, np.array(spreads) ** 2), irregular)
+        return ProportionBootstrap(mse, self._degrees(point, mse, np.array(spreads) ** 2), irregular)
 
     def _degrees(self, point: Proportions, mse: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Satterthwaite's degrees of freedom of each MSE, from how its leading term varies with σ̂².
@@ -220,13 +220,13 @@ class ProportionPredictor:
         return fits, self._posterior(fits, responses, nodes), truth
 
 
-def _errors(rows: Rows, refitted: _Scenarios, truth: _Scenarios) -> np.ndarray:
+def _errors(rows: CountedRows, refitted: _Scenarios, truth: _Scenarios) -> np.ndarray:
     """(2, B, K): the predicted sums less their true expectations, and the true sums' variances."""
     expected, variance = _sums(rows, truth)
     return np.array([_sums(rows, refitted)[0] - expected, variance])
 
 
-def _sums(rows: Rows, scenarios: _Scenarios) -> np.ndarray:
+def _sums(rows: CountedRows, scenarios: _Scenarios) -> np.ndarray:
     """(2, B, K): each domain's Σ count·weight·E(p), and with one node also Σ count·weight²·p(1 - p)."""
     replicates, count, _ = scenarios.effects.shape
     sums = np.zeros((2, replicates, count))
@@ -238,7 +238,7 @@ def _sums(rows: Rows, scenarios: _Scenarios) -> np.ndarray:
     return sums
 
 
-def _tiles(rows: Rows, models: int) -> Iterator[list[np.ndarray]]:
+def _tiles(rows: CountedRows, models: int) -> Iterator[list[np.ndarray]]:
     """The rows in order of domain, in pieces whose odds under all models stay in cache."""
     order = np.argsort(rows.domain, kind="stable")
     step = max(1024, _TILE_ELEMENTS // models)

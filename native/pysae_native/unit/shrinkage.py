@@ -11,7 +11,7 @@ from pysae_native.unit.sums import GroupedDesign, Sums, times
 
 
 @dataclass(frozen=True, eq=False)
-class Components:
+class VarianceComponents:
     """Variance components for a batch of responses; arrays are (B,)."""
 
     area: np.ndarray
@@ -28,7 +28,7 @@ class Components:
         unit: np.ndarray,
         converged: np.ndarray,
         deviance: np.ndarray | None = None,
-    ) -> Components:
+    ) -> VarianceComponents:
         """For a model whose only effects are those of the finest groups."""
         absent = np.zeros_like(group)
         return cls(*((absent, group) if clustered else (group, absent)), unit, converged, deviance)

@@ -22,7 +22,7 @@ from pysae_bridge.compat.emdi._ebp_methods import (
     warn_of_cells,
 )
 from pysae_native.design.bootstrap import replicate_variance, resampled_rows
-from pysae_native.design.calibration import Distance, StopRule, calibrate
+from pysae_native.design.calibration import CalibrationDistance, StopRule, calibrate
 from pysae_native.design.groups import group_count
 from pysae_native.indicators.definitions import Conventions
 from pysae_native.indicators.evaluation import evaluate, weighted_median
@@ -206,7 +206,9 @@ class _Bootstrap:
             weights = sample.weights[rows]
             if self.known is not None:
                 x, totals = self.known
-                raked = calibrate(weights, x[rows], totals[None], distance=Distance("raking"), rule=_RAKING)
+                raked = calibrate(
+                    weights, x[rows], totals[None], distance=CalibrationDistance("raking"), rule=_RAKING
+                )
                 if not raked.met.all():
                     raise InputError(
                         f"Resample {replicate} cannot be raked to the totals of the columns "

@@ -19,15 +19,15 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
-from pysae_bridge.census._indicators import ignoring_weights
+from pysae_bridge._indicators import ignoring_weights
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.emdi._ebp_inputs import Tables, read_tables
 from pysae_bridge.compat.emdi._ebp_methods import emdi_indicators, indicator_table, warn_of_cells
-from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, WayBack, fit_options
+from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, EbpInverse, fit_options
 from pysae_native.census.sequential import parametric_replicate, predict_census_by_census, wild_replicate
 from pysae_native.indicators.definitions import Conventions, Indicator
-from pysae_native.indicators.evaluation import Groups
+from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.r_random import RStream
 from pysae_native.unit.fitting import Refitter, fit
 from pysae_native.unit.model import Parameters, UnitFit
@@ -123,7 +123,7 @@ def ebp(
     fitted = refitter.fit(y)
     _warn_of_fit(fitted)
 
-    run = _Run(tables, indicators, draws, r_stream(seed), WayBack())
+    run = _Run(tables, indicators, draws, r_stream(seed), EbpInverse())
     line = _line(0.6 * np.median(y) if threshold is None else threshold, y)
     estimates = run.predict(fitted.parameters, line)
     mse = (
@@ -174,7 +174,7 @@ class _Run:
     indicators: list[Indicator]
     draws: int
     stream: RStream
-    back: WayBack
+    back: EbpInverse
 
     def predict(self, fit: Parameters, line: float) -> np.ndarray:
         census, groups = self.tables.census, self._groups(line)
@@ -185,9 +185,9 @@ class _Run:
     def evaluate(self, incomes: np.ndarray, line: float) -> np.ndarray:
         return self._groups(line).evaluate(incomes[None], self.indicators)[0]
 
-    def _groups(self, line: float) -> Groups:
+    def _groups(self, line: float) -> IndicatorGroups:
         tables = self.tables
-        return Groups(tables.group_sizes, tables.weights, line, _CONVENTIONS, rows=tables.group_rows)
+        return IndicatorGroups(tables.group_sizes, tables.weights, line, _CONVENTIONS, rows=tables.group_rows)
 
 
 def _bootstrap(

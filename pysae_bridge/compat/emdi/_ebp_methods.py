@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, listing, warn
-from pysae_bridge.census._indicators import user_indicator
+from pysae_bridge._indicators import user_indicator
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList
 from pysae_native.area.diagnostics import normality_test, shape_moments

@@ -90,7 +90,7 @@ def fit_options(transformation: str, interval: Any, y: np.ndarray) -> FitOptions
     return FitOptions(transform=name, shift=None, interval=ends, search="emdi")
 
 
-class WayBack:
+class EbpInverse:
     """The inverse transformation. Box-Cox values outside its range become 0, as in R, unless corrected."""
 
     def __init__(self) -> None:

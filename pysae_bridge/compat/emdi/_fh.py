@@ -12,7 +12,7 @@ from pysae_bridge._errors import EstimateWarning, warn
 from pysae_bridge._results import coefficient_table
 from pysae_bridge._tables import where
 from pysae_bridge.compat._runtime import RList, r_stream
-from pysae_bridge.compat.emdi._fh_inputs import Areas, Outcome, Settings, read_areas, read_settings
+from pysae_bridge.compat.emdi._fh_inputs import FhAreas, FhSolution, Settings, read_areas, read_settings
 from pysae_bridge.compat.emdi._fh_likelihood import likelihood_outcome
 from pysae_bridge.compat.emdi._fh_methods import Printed
 from pysae_bridge.compat.emdi._fh_special import measurement_error_outcome, robust_outcome, spatial_outcome
@@ -97,7 +97,7 @@ def fh(
     return _result(areas, settings, outcome, given)
 
 
-def _report_gaps(areas: Areas, outcome: Outcome) -> None:
+def _report_gaps(areas: FhAreas, outcome: FhSolution) -> None:
     absent = np.isnan(outcome.estimate)
     gaps = {"As in R, this method gives no estimate in {}. pysae_bridge.fay_herriot does.": absent}
     if outcome.mse is not None:
@@ -110,7 +110,7 @@ def _report_gaps(areas: Areas, outcome: Outcome) -> None:
             warn(message.format(where(rows, areas.labels)), EstimateWarning)
 
 
-def _result(areas: Areas, settings: Settings, outcome: Outcome, given: Mapping[str, Any]) -> RList:
+def _result(areas: FhAreas, settings: Settings, outcome: FhSolution, given: Mapping[str, Any]) -> RList:
     table, rows = given["combined_data"], areas.sampled
     if isinstance(table, pd.DataFrame) and given["domains"] in table.columns:
         labels = table[given["domains"]].reset_index(drop=True)
@@ -148,7 +148,9 @@ def _result(areas: Areas, settings: Settings, outcome: Outcome, given: Mapping[s
     return Printed(items, r_class=("fh", "emdi"), hidden=given)
 
 
-def _model(areas: Areas, settings: Settings, outcome: Outcome, labels: pd.Series, seed: int | None) -> RList:
+def _model(
+    areas: FhAreas, settings: Settings, outcome: FhSolution, labels: pd.Series, seed: int | None
+) -> RList:
     rows = areas.sampled
     fitted = areas.design[rows] @ outcome.coefficients
     residuals = areas.y[rows] - fitted - outcome.effects

@@ -86,7 +86,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Areas:
+class FhAreas:
     """The rows in their own order. `y` and `noise` are on the model scale; all four are NaN out of sample."""
 
     formula: Formula
@@ -107,7 +107,7 @@ class Areas:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome:
+class FhSolution:
     """A fit of any kind. `estimate`, `mse` and `shrinkage` cover all domains, `effects` the sampled."""
 
     estimate: np.ndarray
@@ -175,7 +175,7 @@ def _interval(interval: Any) -> tuple[float, float] | None:
     return lower, number("The upper limit of interval", upper, above=lower)
 
 
-def read_areas(given: Mapping[str, Any], settings: Settings) -> Areas:
+def read_areas(given: Mapping[str, Any], settings: Settings) -> FhAreas:
     frame, domains, table = (
         as_frame(given["combined_data"], "combined_data"),
         given["domains"],
@@ -235,7 +235,7 @@ def read_areas(given: Mapping[str, Any], settings: Settings) -> Areas:
         if settings.robust or not np.nanmedian(noise):
             raise InputError(f"{found} Correct these variances, or use pysae_bridge.smooth_variances.")
         warn(f"{found} As in R, those direct estimates are taken as exact.", DataWarning)
-    return Areas(formula, labels, sampled, direct, variance, y, noise, design, names)
+    return FhAreas(formula, labels, sampled, direct, variance, y, noise, design, names)
 
 
 def label_positions(index: pd.Index, labels: pl.Series, argument: str) -> np.ndarray | None:

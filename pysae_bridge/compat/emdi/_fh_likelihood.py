@@ -9,7 +9,7 @@ import numpy as np
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, InputError, warn
 from pysae_bridge.area._solution import report_replicates, require_deletable, require_jackknife
 from pysae_bridge.compat._differences import follows_r, meets
-from pysae_bridge.compat.emdi._fh_inputs import Areas, Outcome, Settings
+from pysae_bridge.compat.emdi._fh_inputs import FhAreas, FhSolution, Settings
 from pysae_native.area.bootstrap import Draw, Replicate, Replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria, explained_variation, information_criteria
 from pysae_native.area.fay_herriot import SINGLE_METHODS, fewest_areas, fit_fay_herriot, usual_mse
@@ -50,7 +50,7 @@ def then_skip(draw: Draw, stream: RStream, needed: bool) -> Draw:
 
 
 def model_select(
-    areas: Areas, fit: ModelFit | None, names: tuple[str, ...], **more: float
+    areas: FhAreas, fit: ModelFit | None, names: tuple[str, ...], **more: float
 ) -> dict[str, float]:
     """Those of R's criteria in `names` that are at hand, then the two R-squared."""
     values = dict(more)
@@ -66,7 +66,7 @@ def model_select(
     }
 
 
-def likelihood_outcome(areas: Areas, settings: Settings, stream: RStream) -> Outcome:
+def likelihood_outcome(areas: FhAreas, settings: Settings, stream: RStream) -> FhSolution:
     fit = _fit(areas, settings)
     skip_normal(stream, not areas.sampled.all())
     if settings.transformation == "no":
@@ -78,7 +78,7 @@ def likelihood_outcome(areas: Areas, settings: Settings, stream: RStream) -> Out
         back = _from_logs if settings.transformation == "log" else _to_shares
         estimate, mse = back(areas, fit, settings, stream)
     assert isinstance(fit.covariance, IndependentCovariance)
-    return Outcome(
+    return FhSolution(
         estimate=estimate,
         mse=mse,
         coefficients=fit.coefficients,
@@ -90,7 +90,7 @@ def likelihood_outcome(areas: Areas, settings: Settings, stream: RStream) -> Out
     )
 
 
-def _fit(areas: Areas, settings: Settings) -> ModelFit:
+def _fit(areas: FhAreas, settings: Settings) -> ModelFit:
     method, y = _METHODS[settings.method], areas.y[areas.sampled]
     restricted, exact_rule = SINGLE_METHODS[method]
     lower, upper = settings.interval or (0.0, float(np.var(y, ddof=1)))
@@ -122,7 +122,9 @@ def _fit(areas: Areas, settings: Settings) -> ModelFit:
     return fit
 
 
-def _bootstrap_criteria(areas: Areas, fit: ModelFit, settings: Settings, stream: RStream) -> dict[str, float]:
+def _bootstrap_criteria(
+    areas: FhAreas, fit: ModelFit, settings: Settings, stream: RStream
+) -> dict[str, float]:
     if not settings.criteria_replicates:
         return {}
     rows = areas.sampled
@@ -140,7 +142,7 @@ def _bootstrap_criteria(areas: Areas, fit: ModelFit, settings: Settings, stream:
     return criteria if settings.criteria_replicates > 1 else {}
 
 
-def _analytic_mse(areas: Areas, fit: ModelFit, settings: Settings, stream: RStream) -> np.ndarray:
+def _analytic_mse(areas: FhAreas, fit: ModelFit, settings: Settings, stream: RStream) -> np.ndarray:
     terms, unsampled = usual_mse(fit, _METHODS[settings.method]), ~areas.sampled
     skip_normal(stream, bool(unsampled.any()))
     if settings.method not in ("reml", "ml"):
@@ -151,7 +153,7 @@ def _analytic_mse(areas: Areas, fit: ModelFit, settings: Settings, stream: RStre
 
 
 def _from_logs(
-    areas: Areas, fit: ModelFit, settings: Settings, stream: RStream
+    areas: FhAreas, fit: ModelFit, settings: Settings, stream: RStream
 ) -> tuple[np.ndarray, np.ndarray | None]:
     scale, rows = SCALES["log"], areas.sampled
     if settings.backtransformation == "bc_crude":
@@ -170,7 +172,7 @@ def _from_logs(
 class _Shares:
     """R's way from the arcsine or logit scale to shares. It warns once if R's integral loses anything."""
 
-    def __init__(self, areas: Areas, settings: Settings) -> None:
+    def __init__(self, areas: FhAreas, settings: Settings) -> None:
         self.scale = SCALES["arcsine" if settings.transformation == "arcsin" else "logit"]
         self._sampled, self._corrected = areas.sampled, settings.backtransformation == "bc"
         self._truncates: bool | None = None
@@ -192,7 +194,7 @@ class _Shares:
 
 
 def _to_shares(
-    areas: Areas, fit: ModelFit, settings: Settings, stream: RStream
+    areas: FhAreas, fit: ModelFit, settings: Settings, stream: RStream
 ) -> tuple[np.ndarray, np.ndarray | None]:
     shares, rows = _Shares(areas, settings), areas.sampled
     estimate = shares(fit, clipped=True)

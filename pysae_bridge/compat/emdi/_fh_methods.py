@@ -15,7 +15,8 @@ from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._differences import follows_r
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh_inputs import label_positions, report_realignment
-from pysae_native.area import benchmarking, diagnostics
+from pysae_native.area import diagnostics
+from pysae_native.inference import benchmarking
 
 _INDICATORS = {
     "all": "All indicators",

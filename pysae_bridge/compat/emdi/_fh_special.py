@@ -22,7 +22,13 @@ from pysae_bridge.area._solution import (
 from pysae_bridge.area._special_fits import report_identification
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat.emdi._combine import RESORTED
-from pysae_bridge.compat.emdi._fh_inputs import Areas, Outcome, Settings, label_positions, report_realignment
+from pysae_bridge.compat.emdi._fh_inputs import (
+    FhAreas,
+    FhSolution,
+    Settings,
+    label_positions,
+    report_realignment,
+)
 from pysae_bridge.compat.emdi._fh_likelihood import model_select, skip_normal, then_skip
 from pysae_bridge.compat.sae._area_shared import square_matrix
 from pysae_bridge.compat.sae._area_spatial import SpatialScoring
@@ -31,7 +37,7 @@ from pysae_native.area.bootstrap import Draw, Replicates, bootstrap_mse, paramet
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import fit_at, fit_model
 from pysae_native.area.mse import second_order_mse
-from pysae_native.area.regression import Regression
+from pysae_native.area.regression import WeightedRegression
 from pysae_native.area.robust_cycles import Cycles, limited_prediction
 from pysae_native.area.spatial import Neighbourhood, Spatial
 from pysae_native.r_random import RStream
@@ -41,7 +47,7 @@ _R_CONDITION_LIMIT = 2.0**26
 _NOTICEABLE_ERROR = 0.05  # in standard errors of the direct estimate
 
 
-def _spatial_structure(areas: Areas, given: Mapping[str, Any]) -> Spatial:
+def _spatial_structure(areas: FhAreas, given: Mapping[str, Any]) -> Spatial:
     matrix, labels = given["corMatrix"], areas.labels.filter(areas.sampled)
     if matrix is None:
         raise InputError("correlation='spatial' needs corMatrix, the weights between the in-sample domains.")
@@ -63,7 +69,9 @@ def _spatial_structure(areas: Areas, given: Mapping[str, Any]) -> Spatial:
     return Spatial.of_areas(areas.noise[areas.sampled], Neighbourhood(weights))
 
 
-def spatial_outcome(areas: Areas, settings: Settings, stream: RStream, given: Mapping[str, Any]) -> Outcome:
+def spatial_outcome(
+    areas: FhAreas, settings: Settings, stream: RStream, given: Mapping[str, Any]
+) -> FhSolution:
     rows, structure = areas.sampled, _spatial_structure(areas, given)
     rule = SpatialScoring(float(np.median(areas.noise[rows])), settings.tolerance, settings.max_iterations)
     try:
@@ -90,7 +98,7 @@ def spatial_outcome(areas: Areas, settings: Settings, stream: RStream, given: Ma
         mse = found.mse if found.corrected is None else found.corrected
         successful = f"{found.used} out of {settings.replicates}"
     variance, correlation = fit.parameters
-    return Outcome(
+    return FhSolution(
         estimate=estimate,
         mse=None if mse is None else areas.everywhere(mse),
         coefficients=fit.coefficients,
@@ -105,7 +113,7 @@ def spatial_outcome(areas: Areas, settings: Settings, stream: RStream, given: Ma
     )
 
 
-def measurement_error_outcome(areas: Areas, settings: Settings, stream: RStream, slices: Any) -> Outcome:
+def measurement_error_outcome(areas: FhAreas, settings: Settings, stream: RStream, slices: Any) -> FhSolution:
     rows = areas.sampled
     data = (areas.y, areas.design, areas.noise, _error_covariance(areas, slices))
     rule: measurement_error.AbsoluteRule | None = None
@@ -120,12 +128,12 @@ def measurement_error_outcome(areas: Areas, settings: Settings, stream: RStream,
     report_identification(fit)
     skip_normal(stream, not rows.all())
     prediction = measurement_error.predict_measurement_error(fit, *data)
-    regression, mse = Regression(areas.design[rows]), None
+    regression, mse = WeightedRegression(areas.design[rows]), None
     if settings.mse_type:
         require_jackknife(int(rows.sum()), len(areas.names) + 1)
         require_deletable(regression.leverage, areas.labels.filter(rows))
         mse = np.where(rows, measurement_error.measurement_error_mse(fit, *data, rule).mse, np.nan)
-    return Outcome(
+    return FhSolution(
         estimate=prediction.estimate,
         mse=mse,
         coefficients=fit.coefficients,
@@ -138,7 +146,7 @@ def measurement_error_outcome(areas: Areas, settings: Settings, stream: RStream,
     )
 
 
-def _error_covariance(areas: Areas, slices: Any) -> np.ndarray:
+def _error_covariance(areas: FhAreas, slices: Any) -> np.ndarray:
     shape = (len(areas.names), len(areas.names), areas.sampled.size)
     try:
         array = np.asarray(slices, dtype=float)
@@ -164,7 +172,9 @@ class _Refit:
     converged: bool = True
 
 
-def robust_outcome(areas: Areas, settings: Settings, stream: RStream, given: Mapping[str, Any]) -> Outcome:
+def robust_outcome(
+    areas: FhAreas, settings: Settings, stream: RStream, given: Mapping[str, Any]
+) -> FhSolution:
     rows, spatial = areas.sampled, settings.correlation == "spatial"
     structure = _spatial_structure(areas, given) if spatial else Independent(areas.noise[rows])
     shape = _dense_shape(structure) if isinstance(structure, Spatial) else None
@@ -202,7 +212,7 @@ def robust_outcome(areas: Areas, settings: Settings, stream: RStream, given: Map
     elif settings.mse_type:
         mse = robust.pseudo_linear_mse(fit, robust.linear_form(fit))
     table = pd.DataFrame([{"correlation": fit.correlation, "variance": fit.area_variance}])
-    return Outcome(
+    return FhSolution(
         estimate=areas.everywhere(predict(fit)),
         mse=None if mse is None else areas.everywhere(mse),
         coefficients=fit.coefficients,

@@ -8,7 +8,7 @@ from typing import Any
 
 from pysae_bridge._errors import InputError, choice, collect_warnings, listing, whole_number
 from pysae_bridge._tables import as_frame
-from pysae_bridge.area._stepwise import Step, search_terms, term_sets
+from pysae_bridge.area._stepwise import SelectionStep, search_terms, term_sets
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh import fh
 from pysae_bridge.compat.emdi._fh_methods import require_fh
@@ -108,7 +108,7 @@ def _scope(scope: Any, start: Formula) -> tuple[Formula, Formula]:
     return lower, upper
 
 
-def _account(step: Step, criterion: str) -> str:
+def _account(step: SelectionStep, criterion: str) -> str:
     tried = sorted({"<none>": step.value, **step.tried}.items(), key=lambda item: item[1])
     width = max(len(change) for change, _ in tried)
     head = f"{'Start' if step.change == 'start' else 'Step'}: {criterion} = {step.value:.2f}"

@@ -12,7 +12,7 @@ from pysae_bridge._errors import choice, whole_number
 from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
-from pysae_bridge.compat.sae._area_shared import Areas, goodness, read_areas, report, report_negative
+from pysae_bridge.compat.sae._area_shared import SaeAreas, goodness, read_areas, report, report_negative
 from pysae_native.area.bootstrap import Replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria
 from pysae_native.area.independent import Independent
@@ -100,7 +100,7 @@ def mseFH(
 
 
 def _estimate(
-    areas: Areas, method: str, count: int, seed: int | None, prefix: str
+    areas: SaeAreas, method: str, count: int, seed: int | None, prefix: str
 ) -> tuple[ModelFit | None, RList]:
     method, count, stream = (
         choice("method", method, ("REML", "ML", "FH")),

@@ -13,11 +13,11 @@ from pysae_bridge.area._sampling_covariance import require_room
 from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
-from pysae_bridge.compat.sae._area_shared import Areas, goodness, read_areas, report, square_matrix
+from pysae_bridge.compat.sae._area_shared import SaeAreas, goodness, read_areas, report, square_matrix
 from pysae_native.area.blocks import Blocks
 from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.likelihood import ModelFit
-from pysae_native.area.patterns import Autoregressive, Components, Pattern
+from pysae_native.area.patterns import Autoregressive, ComponentPattern, Pattern
 from pysae_native.area.search import FisherScoring
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
@@ -158,7 +158,7 @@ def diagonalizematrix(A: Any, ntimes: int) -> np.ndarray:
     return result.reshape(count * block.shape[0], count * block.shape[1])
 
 
-def _structure(areas: Areas, n_areas: int, n_periods: int, proxmat: Any, model: str) -> Spatial:
+def _structure(areas: SaeAreas, n_areas: int, n_periods: int, proxmat: Any, model: str) -> Spatial:
     n_areas, n_periods = whole_number("D", n_areas, at_least=2), whole_number("T", n_periods, at_least=2)
     if n_areas * n_periods != areas.direct.size:
         raise InputError(
@@ -166,7 +166,7 @@ def _structure(areas: Areas, n_areas: int, n_periods: int, proxmat: Any, model: 
             f"{areas.direct.size:,}. For a panel with gaps, use pysae_bridge.rao_yu."
         )
     require_room(n_areas, n_periods, "periods")
-    pattern: Pattern = Components(np.eye(n_periods)[None], ("time",))
+    pattern: Pattern = ComponentPattern(np.eye(n_periods)[None], ("time",))
     if model == "ST":
         pattern = Autoregressive(np.arange(n_periods), area_effect=False)
     within = Blocks(areas.variance.reshape(n_areas, n_periods, 1) * np.eye(n_periods), pattern)
@@ -189,7 +189,7 @@ def _wandered(fit: ModelFit) -> bool:
 
 
 def _estimate(
-    areas: Areas,
+    areas: SaeAreas,
     n_areas: int,
     n_periods: int,
     proxmat: Any,

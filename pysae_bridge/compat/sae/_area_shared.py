@@ -34,7 +34,7 @@ MAX_DENSE_AREAS = 15_000
 
 
 @dataclass(frozen=True, eq=False)
-class Areas:
+class SaeAreas:
     """The rows of `data` in their own order, and R's stop rule."""
 
     direct: np.ndarray
@@ -62,7 +62,7 @@ class Areas:
         return pd.DataFrame(table.drop("term").to_numpy(), terms, ["beta", "std.error", "tvalue", "pvalue"])
 
 
-def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolerance: float) -> Areas:
+def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolerance: float) -> SaeAreas:
     if data is None:
         raise InputError("data is required: give the table, or a dict, that holds the formula's variables.")
     frame = as_frame(data)
@@ -81,7 +81,7 @@ def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolera
     coding = learn_coding(model, frame)
     design = coding.matrix(frame)
     check_rank(design, coding.names, rows="areas")
-    return Areas(
+    return SaeAreas(
         model.response_values(frame),
         design,
         coding.names,

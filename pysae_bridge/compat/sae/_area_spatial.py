@@ -14,7 +14,7 @@ from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import (
-    Areas,
+    SaeAreas,
     goodness,
     read_areas,
     report,
@@ -24,7 +24,7 @@ from pysae_bridge.compat.sae._area_shared import (
 from pysae_native.area.bootstrap import Draw, Replicates, bootstrap_mse, parametric_draws, resampled_draws
 from pysae_native.area.likelihood import Likelihood, ModelFit
 from pysae_native.area.mse import second_order_mse
-from pysae_native.area.search import FisherScoring, Optimum, relative_change
+from pysae_native.area.search import FisherScoring, SearchOutcome, relative_change
 from pysae_native.area.spatial import Neighbourhood, Spatial
 from pysae_native.r_random import RStream
 
@@ -38,7 +38,7 @@ class SpatialScoring:
         )
         self._met: set[str] = set()
 
-    def __call__(self, likelihood: Likelihood) -> Optimum:
+    def __call__(self, likelihood: Likelihood) -> SearchOutcome:
         optimum = self._scoring(likelihood)
         path = optimum.path
         assert path is not None
@@ -174,7 +174,7 @@ def npbmseSFH(
     return _bootstrap(areas, proxmat, choice("method", method, ("REML",)), B, seed, resampled_draws)
 
 
-def _estimate(areas: Areas, proxmat: Any, method: str, prefix: str) -> tuple[ModelFit | None, RList]:
+def _estimate(areas: SaeAreas, proxmat: Any, method: str, prefix: str) -> tuple[ModelFit | None, RList]:
     method = choice("method", method, ("REML", "ML"))
     weights = Neighbourhood(square_matrix(proxmat, "proxmat", areas.direct.size))
     rule = SpatialScoring(areas.median_variance, areas.tolerance, areas.max_iterations)
@@ -197,7 +197,7 @@ def _estimate(areas: Areas, proxmat: Any, method: str, prefix: str) -> tuple[Mod
 
 
 def _bootstrap(
-    areas: Areas,
+    areas: SaeAreas,
     proxmat: Any,
     method: str,
     count: int,

@@ -24,7 +24,7 @@ from pysae_bridge.compat._arguments import positional_table
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.sae._bhf_inputs import RSample, population_design, read_sample, selected_domains
 from pysae_native.unit.fitting import fit
-from pysae_native.unit.means import MeanPredictor, Population
+from pysae_native.unit.means import MeanPredictor, PopulationMeans
 from pysae_native.unit.model import FitOptions, UnitFit
 
 
@@ -109,7 +109,9 @@ def means_problem(
         sign="positive",
     )
     codes = find_labels(labels, survey.labels)
-    predictor = MeanPredictor(survey.sample, Population(means, sizes, np.arange(codes.size), codes, codes))
+    predictor = MeanPredictor(
+        survey.sample, PopulationMeans(means, sizes, np.arange(codes.size), codes, codes)
+    )
     if (short := sizes < predictor.sample_size).any():
         raise InputError(
             f"popnsize is smaller than the sample in the domains {listing(labels.filter(short))}. "

@@ -22,9 +22,9 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
+from pysae_bridge._indicators import UserFunction
 from pysae_bridge._labels import find_labels, label_column, label_text, why_unmatched
 from pysae_bridge._tables import where
-from pysae_bridge.census._indicators import UserFunction
 from pysae_bridge.compat._arguments import positional_table
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream

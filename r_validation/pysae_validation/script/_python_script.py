@@ -44,7 +44,7 @@ Saver = Callable[[Path], object]
 
 def python_script(recording: Recording, checks: list[Check]) -> tuple[str, dict[str, Saver]]:
     """The script's text, and for each input file a function that writes it."""
-    writer = _Writer()
+    writer = _ScriptWriter()
     blocks = [writer.block(check) for check in checks]
     head = _HEAD + ("from pysae_validation import recorded_function\n" if writer.has_functions else "")
     origin = _comment(f"From {recording.script}, SHA-256 {recording.script_sha256}")
@@ -68,7 +68,7 @@ def seed_of(state: np.ndarray) -> int | None:
     return seed if RStream(seed).state == state.tolist() else None
 
 
-class _Writer:
+class _ScriptWriter:
     def __init__(self) -> None:
         self.loads: list[str] = []
         self.files: dict[str, Saver] = {}

@@ -41,7 +41,7 @@ _CALL_FIELDS = {
 _ATTRIBUTES = ("names", "class", "levels", "dim", "dimnames", "row.names", "tzone", "units", "parameters")
 
 
-class _Writer:
+class _RecordingWriter:
     """Gathers values as JSON, and their numbers in one block of bytes. Each array is stored once."""
 
     def __init__(self) -> None:
@@ -77,12 +77,12 @@ class _Writer:
 
 def sha256(value: RValue) -> str:
     """A hash of a value's contents, types, names and levels."""
-    writer = _Writer()
+    writer = _RecordingWriter()
     return hashlib.sha256(json.dumps(writer.value(value)).encode() + writer.block).hexdigest()
 
 
 def save(recording: Recording, path: Path) -> None:
-    writer = _Writer()
+    writer = _RecordingWriter()
     calls = [
         {name: getattr(call, name) for name in _CALL_FIELDS}
         | {

@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 import pysae_bridge as sb
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.search import Maximum
-from tests.lmm import tables
-from tests.lmm.tables import MIXED_MODELS, changed
+from tests.area import correlated_tables as tables
+from tests.area.correlated_tables import MIXED_MODELS, changed
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from pysae_native.area.dissection import dissect
-from pysae_native.area.elimination import Factor, double_sandwich, sandwich
-from pysae_native.area.fronts import Layout
+from pysae_native.area.elimination import SparseFactor, double_sandwich, sandwich
+from pysae_native.area.fronts import FrontLayout
 
 
 def grid(height, width):
@@ -35,12 +35,12 @@ def pattern_of(links):
 @pytest.mark.parametrize("name", MAPS)
 def test_elimination_agrees_with_dense_inverses(name, definite):
     pattern, rng = pattern_of(MAPS[name]()), np.random.default_rng(1)
-    layout, size = Layout(pattern, dissect(pattern)), pattern.shape[0]
+    layout, size = FrontLayout(pattern, dissect(pattern)), pattern.shape[0]
     at = layout.rows, layout.columns
     p, q, x = ((half + half.T) * pattern.toarray() for half in rng.uniform(size=(3, size, size)))
     p += np.diag(p.sum(axis=1) * (1 if definite else rng.choice([1, -3], size)))
     q += np.diag(q.sum(axis=1))
-    first, second = Factor(layout, p[at]), Factor(layout, q[at])
+    first, second = SparseFactor(layout, p[at]), SparseFactor(layout, q[at])
     left, right = np.linalg.inv(p), np.linalg.inv(q)
 
     for got, expected in [
@@ -57,5 +57,5 @@ def test_elimination_agrees_with_dense_inverses(name, definite):
 
 
 def test_storage_grows_little_faster_than_the_map():
-    small, large = (Layout(p, dissect(p)).storage for p in map(pattern_of, [grid(30, 30), grid(90, 90)]))
+    small, large = (FrontLayout(p, dissect(p)).storage for p in map(pattern_of, [grid(30, 30), grid(90, 90)]))
     assert large < 18 * small  # nine times the areas; a band would take 27 times the room

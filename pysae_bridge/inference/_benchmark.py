@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,11 @@ from pysae_bridge._errors import EstimateWarning, InputError, choice, listing, r
 from pysae_bridge._labels import find_labels, index_labels, label_column, match_labels, require_distinct
 from pysae_bridge._results import Fit, FitResult, Result, estimate_table, normal_quantile
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
-from pysae_bridge.area._table import limits_of
-from pysae_bridge.area._targets import Targets, is_total, read_targets
 from pysae_bridge.design._population import read_population
-from pysae_native.area import benchmarking
+from pysae_bridge.inference._targets import Targets, is_total, read_targets
 from pysae_native.design.groups import group_of
 from pysae_native.indicators.definitions import POVERTY
+from pysae_native.inference import benchmarking
 
 _LARGE_GAP = 0.25
 
@@ -37,7 +36,6 @@ class BenchmarkedResult(Result):
     """Benchmarked estimates. `domain` is the name of the column of area labels, if it is known."""
 
     domain: str | None
-    _limits: Mapping[str, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -114,7 +112,7 @@ def benchmark(
     method = choice("method", method, ("ratio", "difference", "mse_weighted"))
     covers = choice("mse", mse, ("adjusted", "unchanged")) == "adjusted"
     table, details = _one_level(result, level)
-    domain = domain or level or getattr(result, "domain", None)
+    domain = domain or level or next(iter(result._record.domain), None)
     targets = read_targets(
         target, table["indicator"].unique(maintain_order=True).to_list(), indicators, region
     )
@@ -128,11 +126,11 @@ def benchmark(
     after, limits = before.copy(), np.full((2, table.height), [[-np.inf], [np.inf]])
     for indicator, figures in targets.items():
         rows = (table["indicator"] == indicator).to_numpy()
-        bounds = limits_of(result, indicator)
+        bounds = result._record.limits_of(indicator)
         limits[:, rows] = np.array(bounds)[:, None]
         after[rows] = _adjust(table.filter(rows), areas, rows, figures, method, totals, bounds)
 
-    confidence = float(result.facts.get("confidence", 0.95))
+    confidence = result._record.confidence
     error, lower, upper = (table[name].to_numpy() for name in ("mse", "lower", "upper"))
     estimates = estimate_table(
         table["domain"],
@@ -156,6 +154,7 @@ def benchmark(
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(kind)}
     fields |= {
         "title": f"{result.title}, benchmarked",
+        "_record": dataclasses.replace(result._record, errors=None),
         "facts": {**result.facts, **facts},
         "estimates": table.with_columns(estimates.get_columns()),
         "details": pl.DataFrame(
@@ -166,7 +165,7 @@ def benchmark(
         ),
     }
     known = BenchmarkedFit if kind is FitResult else BenchmarkedResult
-    return known(**fields, domain=domain, _limits=getattr(result, "_limits", {}))
+    return known(**fields, domain=domain)
 
 
 def _one_level(result: Result, level: str | None) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -238,7 +237,7 @@ def _require_units(counts: np.ndarray, table: pl.DataFrame) -> None:
 
 
 def _warn_of_other_line(result: Result, target: Any, indicators: Collection[str]) -> None:
-    ours, theirs = result.facts.get("threshold"), getattr(target, "facts", {}).get("threshold")
+    ours, theirs = result._record.threshold, target._record.threshold if isinstance(target, Result) else None
     if not (isinstance(ours, int | float) and isinstance(theirs, int | float)):
         return
     if set(indicators) & set(POVERTY) and abs(ours - theirs) > 1e-9 * abs(ours):

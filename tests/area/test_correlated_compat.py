@@ -9,7 +9,7 @@ from scipy import sparse
 import pysae_bridge as sb
 from pysae_bridge.compat import sae
 from pysae_native.area.likelihood import ModelFit
-from tests.lmm import tables
+from tests.area import correlated_tables as tables
 
 WEIGHTS = tables.links(42) / tables.links(42).sum(axis=1, keepdims=True)
 

@@ -10,7 +10,7 @@ from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import fit_at
 from pysae_native.area.mse import second_order_mse
 from pysae_native.area.multivariate import Factored
-from pysae_native.area.patterns import Autoregressive, Components, Decay
+from pysae_native.area.patterns import Autoregressive, ComponentPattern, Decay
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
 TIMES = np.array([0, 1, 3])
@@ -86,7 +86,7 @@ def distance(rng):
 
 def two_variables(rng):
     psi, basis = errors(rng, 20, 2), np.array([[[1.0, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]]])
-    structure = Blocks(psi, Components(basis, ("a", "b", "ab"), one_unit=False))
+    structure = Blocks(psi, ComponentPattern(basis, ("a", "b", "ab"), one_unit=False))
     return structure, psi, lambda t: np.kron(np.eye(20), [[t[0], t[2]], [t[2], t[1]]]), [0.9, 0.5, 0.3]
 
 

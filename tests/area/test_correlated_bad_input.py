@@ -7,8 +7,16 @@ import pytest
 import pysae_bridge as sb
 from pysae_bridge.compat import emdi, sae
 from pysae_native.area import spatial as native_spatial
-from tests.lmm import tables
-from tests.lmm.tables import changed, distance, multivariate, rao_yu, regression, space_time, spatial
+from tests.area import correlated_tables as tables
+from tests.area.correlated_tables import (
+    changed,
+    distance,
+    multivariate,
+    rao_yu,
+    regression,
+    space_time,
+    spatial,
+)
 
 MAP, PAIRS, PANEL, OUTCOMES = tables.on_map(), tables.pairs(42), tables.panel(), tables.two_outcomes()
 YEAR = pl.col("year")

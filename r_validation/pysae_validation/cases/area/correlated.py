@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pysae_bridge as sb
-from pysae_validation.cases import _lmm_data as maps
+from pysae_validation.cases import _correlated_data as maps
 from pysae_validation.suite import MIXED_MODEL, ROUNDING, Case, Tolerance
 
 _CONVERGED = Tolerance(1e-7, "R iterates to a relative change of 1e-10, at a linear rate")

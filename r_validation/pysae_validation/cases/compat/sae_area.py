@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysae_validation.cases import _lmm_data as maps
+from pysae_validation.cases import _correlated_data as maps
 from pysae_validation.suite import ROUNDING, SAME_STEPS, data, same_call
 
 

@@ -10,11 +10,11 @@ import polars as pl
 from pysae_bridge._errors import EstimateWarning, InputError, warn
 from pysae_bridge._tables import where
 from pysae_native.allocation.objective import Objective
-from pysae_native.allocation.optimum import Constraints, Optimum, optimise, whole_bounds
+from pysae_native.allocation.optimum import Constraints, OptimalSizes, optimise, whole_bounds
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class AllocationProblem:
     """The arguments of `allocate`, as arrays in the order of `domains`."""
 
     domains: pl.Series
@@ -36,13 +36,13 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class AllocationSolution:
     table: pl.DataFrame
     national_standard_error: float
     exact_national_standard_error: float
 
 
-def solve(plan: Plan) -> Solution:
+def solve(plan: AllocationProblem) -> AllocationSolution:
     """The optimal sample sizes and the precision that they give."""
     if plan.variance_ratio is not None and plan.national_priority == 0 and not plan.variance_ratio.any():
         raise InputError(
@@ -53,7 +53,7 @@ def solve(plan: Plan) -> Solution:
     objective = Objective(plan.size, plan.variance, priority, plan.national_priority, plan.variance_ratio)
     lower, upper = _bounds(plan, objective)
     if plan.n is None and plan.budget is None:
-        optimum = Optimum(lower, whole_bounds(lower, upper, plan.quota)[0].astype(np.int64))
+        optimum = OptimalSizes(lower, whole_bounds(lower, upper, plan.quota)[0].astype(np.int64))
     else:
         optimum = optimise(objective, _constraints(plan, lower, upper))
     if not optimum.whole.all():
@@ -72,10 +72,10 @@ def solve(plan: Plan) -> Solution:
         objective.national_standard_error(sizes, finite_population=plan.finite_population)
         for sizes in (optimum.whole, optimum.exact)
     )
-    return Solution(pl.DataFrame(columns), whole, exact)
+    return AllocationSolution(pl.DataFrame(columns), whole, exact)
 
 
-def _bounds(plan: Plan, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(plan: AllocationProblem, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
     # A direct mean needs a unit in its domain, and so does the national mean where it counts.
     needs_sample = plan.variance_ratio is None or plan.national_priority > 0
     lower = np.maximum(np.zeros_like(plan.size) if plan.minimum is None else plan.minimum, needs_sample)
@@ -98,7 +98,7 @@ def _bounds(plan: Plan, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _constraints(plan: Plan, lower: np.ndarray, upper: np.ndarray) -> Constraints:
+def _constraints(plan: AllocationProblem, lower: np.ndarray, upper: np.ndarray) -> Constraints:
     ones = np.ones_like(lower)
     cost = ones if plan.cost is None else plan.cost
     name, total, charge = ("n", plan.n or 0, ones) if plan.budget is None else ("budget", plan.budget, cost)

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, listing, warn
-from pysae_bridge._labels import Domains, label_column, require_distinct
+from pysae_bridge._indicators import MedianShare, ignoring_weights
+from pysae_bridge._labels import LabelIndex, label_column, require_distinct
 from pysae_bridge._tables import numeric_column
-from pysae_bridge.census._indicators import MedianShare, ignoring_weights
 from pysae_bridge.census._places import census_places, survey_places
 from pysae_bridge.census._reader import Coder
 from pysae_bridge.census._request import Request
@@ -25,20 +25,20 @@ from pysae_native.indicators.evaluation import weighted_median
 
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
-    from pysae_bridge.unit._survey import Survey
+    from pysae_bridge.unit._survey import UnitSurvey
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class PreparedCensus:
     source: Source
     loader: Loader
-    levels: dict[str, Domains]  # each level's areas; groups are numbered through them in this order
+    levels: dict[str, LabelIndex]  # each level's areas; groups are numbered through them in this order
     sampled: Places
     survey_weights: np.ndarray | None  # for the census's unit of count; None if the survey lacks the sizes
     median_weights: np.ndarray | None  # given if the MSE is to cover the poverty line's own error
 
 
-def make_plan(model: NestedErrorModel, census: Any, request: Request) -> Plan:
+def make_plan(model: NestedErrorModel, census: Any, request: Request) -> PreparedCensus:
     """Check the census and count it; nothing is coded yet."""
     survey, sample = model._survey, model._fit.sample
     survey_ids = _survey_ids(model, request.household_id)
@@ -74,12 +74,12 @@ def make_plan(model: NestedErrorModel, census: Any, request: Request) -> Plan:
     same_population = np.isin(np.arange(sample.n_domains), places.survey_domain).all()
     estimated_line = isinstance(request.threshold, MedianShare) and request.bootstraps and same_population
     coder = Coder(classes, survey.coding, survey.variance_coding, extras, survey_ids)
-    return Plan(
+    return PreparedCensus(
         source, Loader(coder, fields, layout), levels, sampled, weights, weights if estimated_line else None
     )
 
 
-def _check_response(survey: Survey) -> None:
+def _check_response(survey: UnitSurvey) -> None:
     """A transformation written in the formula is not undone, which is rarely what a poverty map wants."""
     if survey.response_is_transformed:
         warn(

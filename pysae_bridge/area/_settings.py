@@ -27,7 +27,7 @@ _ALWAYS_POSITIVE = ("aml", "areml", "aml_yl", "areml_yl")
 
 
 @dataclass(frozen=True)
-class Plan:
+class AreaSettings:
     """What to compute. `mse` is None when none is wanted; `alpha` serves the method, `mse_alpha` the MSE."""
 
     method: str
@@ -61,7 +61,7 @@ def make_plan(
     seed: int | None,
     progress: bool | None,
     effects: dict[str, object],
-) -> Plan:
+) -> AreaSettings:
     """`effects` holds the arguments `scale`, `neighbours` and `coordinates`."""
     name, alpha, robust, errors = _method(method)
     replicates = whole_number("replicates", replicates)
@@ -74,7 +74,7 @@ def make_plan(
         seed = resolve_seed(seed)
     elif seed is not None:
         resolve_seed(seed)
-    plan = Plan(
+    plan = AreaSettings(
         name,
         alpha,
         robust,
@@ -140,7 +140,7 @@ def _calibration(intervals: object, confidence: float, replicates: int) -> Boots
     return intervals
 
 
-def _refuse_unsupported(plan: Plan, effects: list[str]) -> None:
+def _refuse_unsupported(plan: AreaSettings, effects: list[str]) -> None:
     def refuse(first: str, second: str, remedy: str) -> InputError:
         return InputError(f"{first} cannot be combined with {second}. {remedy}")
 

@@ -1,0 +1,1 @@
+"""Ranks, simultaneous intervals and benchmarks, from estimates and their joint errors."""

@@ -1,0 +1,66 @@
+"""What a result knows about itself. Logic reads this record; `facts` is for display alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from pysae_native.indicators.definitions import POVERTY
+
+if TYPE_CHECKING:
+    from pysae_native.replicates.joint import JointErrors
+
+UNBOUNDED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ResultRecord:
+    """Every estimator fills in what it knows.
+
+    Attributes
+    ----------
+    kind
+        "direct" estimates come from a survey and are nearly unbiased, so their MSE is a sampling variance.
+        "tabulated" ones are direct estimates that the user gave as a table of areas.
+    domain, period, outcome
+        The names of these columns in the user's tables. Crossed domains have several.
+    limits
+        The range of each indicator.
+    household_size
+        The column by which units were weighted, if the figures are about persons.
+    threshold
+        The poverty line, if all units share one.
+    errors
+        The joint errors of the rows of `estimates`; None if there is no MSE.
+    pooled_variances
+        Whether direct variances were smoothed by a function that ignores the estimates.
+    withheld
+        Indicators that failed a check of the model, with a short reason. They are never flagged "publish".
+    """
+
+    kind: Literal["direct", "tabulated", "synthetic", "composite", "model"] = "model"
+    domain: tuple[str, ...] = ()
+    period: str | None = None
+    outcome: str | None = None
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    household_size: str | None = None
+    threshold: float | None = None
+    confidence: float = 0.95
+    errors: JointErrors | None = None
+    pooled_variances: bool = False
+    withheld: Mapping[str, str] = field(default_factory=dict)
+
+    def limits_of(self, indicator: str) -> tuple[float, float]:
+        """The range of an indicator: as the estimator gave it, or as its name implies."""
+        if indicator in self.limits:
+            return self.limits[indicator]
+        if indicator in ("head_count", "proportion"):
+            return 0.0, 1.0
+        return (0.0, math.inf) if indicator in POVERTY else UNBOUNDED
+
+
+def domain_columns(domain: str | None) -> tuple[str, ...]:
+    """A `domain=` argument as the record holds it."""
+    return () if domain is None else (domain,)

@@ -1,0 +1,1 @@
+"""What works on any result: aggregates, differences, change, ranks and benchmarks."""
