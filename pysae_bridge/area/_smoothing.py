@@ -16,10 +16,10 @@ from pysae_bridge.area._table import limits_of, sample_sizes
 from pysae_bridge.design._direct import DirectResult
 from pysae_bridge.design._table import DesignResult, require_direct
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
-from pysae_native.area.smoothing import fit_variance_function
+from pysae_native.area.smoothing import fit_variance_function, sizes_too_alike
+from pysae_native.rounding import zero_if_rounded
 
-# A variance this far below the median is a zero that rounding has left behind.
-_ROUNDED_ZERO = 1e-20
+_LOG_SIZES = ("log(n)", "log(effective_n)")
 _FAR_OUTSIDE = 10.0
 
 
@@ -39,7 +39,7 @@ def smooth_variances(
 
     The logarithm of the variance is regressed on `formula`, over the areas whose variance is positive, and
     the fit is scaled to keep their sum. Areas whose variance is 0 or missing get one too, unless they
-    were wholly sampled.
+    were wholly sampled. If the sample sizes are too alike to show the slope of `log(n)`, it is held at -1.
 
     Parameters
     ----------
@@ -107,8 +107,9 @@ def smooth_variances(
             )
         rows = mine & ~np.isnan(values) & ~direct._exact
         labels = table["domain"].filter(rows)
+        variances = zero_if_rounded(raw[rows], values[rows])
         smoothed[rows], facts[f"variance function of {indicator}"] = _smooth(
-            model, predictors.filter(rows), raw[rows], labels, indicator, everywhere
+            model, predictors.filter(rows), variances, labels, indicator, everywhere
         )
     estimates = estimate_table(
         table["domain"],
@@ -147,11 +148,14 @@ def _smooth(
             f"No area has a positive variance of '{indicator}', so there is nothing to smooth from. Estimate "
             "the variances first, or leave that indicator out."
         )
-    usable &= raw > _ROUNDED_ZERO * np.median(raw[usable])
     coding = learn_coding(model, frame.filter(usable), areas=labels.filter(usable))
     design = coding.matrix(frame, areas=labels)
-    check_rank(design[usable], coding.names, rows=f"areas with a positive variance of '{indicator}'")
-    fit = fit_variance_function(raw, design, usable)
+    sizes = [j for j, name in enumerate(coding.names) if name in _LOG_SIZES and model.intercept]
+    held = next((j for j in sizes if sizes_too_alike(raw, design, usable, j)), None)
+    free = [j for j in range(design.shape[1]) if j != held]
+    rows = f"areas with a positive variance of '{indicator}'"
+    check_rank(design[usable][:, free], [coding.names[j] for j in free], rows=rows)
+    fit = fit_variance_function(raw, design, usable, held)
     known = fit.smoothed[usable]
     far = (fit.smoothed > _FAR_OUTSIDE * known.max()) | (fit.smoothed < known.min() / _FAR_OUTSIDE)
     if far.any():
@@ -168,6 +172,8 @@ def _smooth(
         f"{fit.correction:.4g} exp({terms.lstrip('+')}), from {usable.sum():,} of {usable.size:,} areas, "
         f"R-squared {fit.r_squared:.2f}"
     )
+    if held is not None:
+        account += f"; the slope of {coding.names[held]} is held at -1, as the sample sizes hardly differ"
     return fit.smoothed if everywhere else np.where(usable, raw, fit.smoothed), account
 
 
