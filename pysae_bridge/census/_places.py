@@ -9,7 +9,7 @@ import numpy as np
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
 from pysae_bridge.census._tabulation import Classes, label_keys
-from pysae_native.census.scenarios import Places
+from pysae_native.census.protocol import Places
 from pysae_native.census.streams import combine
 
 if TYPE_CHECKING:

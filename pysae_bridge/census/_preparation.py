@@ -20,7 +20,7 @@ from pysae_bridge.census._storage import Loader
 from pysae_bridge.census._tabulation import NATIONAL, tabulate
 from pysae_native.census.blocks import Fields
 from pysae_native.census.layout import plan_layout
-from pysae_native.census.scenarios import Places
+from pysae_native.census.protocol import Places
 from pysae_native.indicators.evaluation import weighted_median
 
 if TYPE_CHECKING:

@@ -5,11 +5,12 @@ import pytest
 from numba import njit
 from scipy import integrate, special, stats
 
-from pysae_native.census import closed_forms, elementary, streams
+from pysae_native.census import elementary, streams
 from pysae_native.census.histograms import BINS, Binning
-from pysae_native.census.quadrature import power_terms
-from pysae_native.census.scenarios import Inverse
 from pysae_native.indicators.evaluation import IndicatorGroups
+from pysae_native.unit.census import closed_forms
+from pysae_native.unit.census.quadrature import power_terms
+from pysae_native.unit.census.scenarios import Inverse
 from pysae_native.unit.transformations import Transformation
 
 

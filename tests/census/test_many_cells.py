@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import pysae_bridge as sb
-from pysae_native.census import quadrature
+from pysae_native.unit.census import quadrature
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
 HOUSEHOLDS = 100_000

@@ -10,10 +10,10 @@ import numpy as np
 
 from pysae_native.census import kernels, streams
 from pysae_native.census.layout import Layout, Outline, rows_by_group
-from pysae_native.census.scenarios import Scenarios
 from pysae_native.indicators.compiling import kernel
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.indicators.sorting import sort_runs
+from pysae_native.unit.census.scenarios import Scenarios
 
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 

@@ -16,7 +16,6 @@ from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.kernels import add_at
 from pysae_native.census.layout import Layout, rows_by_group
 from pysae_native.census.runner import Runner, Threads
-from pysae_native.census.scenarios import Populations, Scenarios
 from pysae_native.census.simulation import (
     Simulation,
     describe_gathered,
@@ -27,6 +26,7 @@ from pysae_native.census.simulation import (
 from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups, from_ranks, from_sums
 from pysae_native.indicators.kernels import N_SUMS
+from pysae_native.unit.census.scenarios import Populations, Scenarios
 
 #: Numbers that one pass over the blocks may keep for groups that span blocks (32 MB).
 _PASS_VALUES = 1 << 22

@@ -15,12 +15,12 @@ from pysae_native.census import streams
 from pysae_native.census.engine import Engine, Prediction
 from pysae_native.census.intervals import Scales, Tally
 from pysae_native.census.runner import result_of
-from pysae_native.census.scenarios import Places, Pools, Populations, Scenarios, WildErrors
 from pysae_native.census.simulation import SIGNS
-from pysae_native.census.stand_ins import StandIns
 from pysae_native.census.streams import Purpose
 from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
+from pysae_native.unit.census.scenarios import Places, Pools, Populations, Scenarios, WildErrors
+from pysae_native.unit.census.stand_ins import StandIns
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.model import Parameters, UnitFit
 

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from pysae_native.census.blocks import Block
-from pysae_native.census.closed_forms import add_closed_forms, add_effects, add_terms, scratch_for
-from pysae_native.census.quadrature import power_terms
 from pysae_native.census.runner import tiles
-from pysae_native.census.scenarios import Scenarios
 from pysae_native.indicators.definitions import LINEAR, Indicator
 from pysae_native.indicators.evaluation import from_sums
 from pysae_native.indicators.kernels import N_SUMS, add_sums
+from pysae_native.unit.census.closed_forms import add_closed_forms, add_effects, add_terms, scratch_for
+from pysae_native.unit.census.quadrature import power_terms
+from pysae_native.unit.census.scenarios import Scenarios
 
 
 @dataclass(frozen=True, eq=False)

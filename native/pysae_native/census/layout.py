@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pysae_native.census import streams
-from pysae_native.census.scenarios import Places
+from pysae_native.census.protocol import Places
 
 #: Blocks aim at a 64th of the census, within these limits.
 BLOCK_ROWS = (1 << 14, 1 << 17)

@@ -11,10 +11,10 @@ from pysae_native.census import kernels, streams
 from pysae_native.census.blocks import Block
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.runner import tiles
-from pysae_native.census.scenarios import Pools, Populations, Scenarios, WildErrors
 from pysae_native.indicators.definitions import ENTROPY, LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import from_sums
 from pysae_native.indicators.kernels import N_SUMS, add_sums
+from pysae_native.unit.census.scenarios import Pools, Populations, Scenarios, WildErrors
 
 SIGNS = np.array([-1.0, 1.0])
 

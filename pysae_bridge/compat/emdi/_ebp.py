@@ -25,10 +25,10 @@ from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.emdi._ebp_inputs import Tables, read_tables
 from pysae_bridge.compat.emdi._ebp_methods import emdi_indicators, indicator_table, warn_of_cells
 from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, EbpInverse, fit_options
-from pysae_native.census.sequential import parametric_replicate, predict_census_by_census, wild_replicate
 from pysae_native.indicators.definitions import Conventions, Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.r_random import RStream
+from pysae_native.unit.census.sequential import parametric_replicate, predict_census_by_census, wild_replicate
 from pysae_native.unit.fitting import Refitter, fit
 from pysae_native.unit.model import Parameters, UnitFit
 

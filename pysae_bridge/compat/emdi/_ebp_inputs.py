@@ -14,7 +14,7 @@ from pysae_bridge._tables import as_frame, complete_rows, numeric_column, requir
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.formula import Coding, check_rank, learn_coding, parse_formula
 from pysae_native.census.layout import rows_by_group
-from pysae_native.census.sequential import OrderedCensus
+from pysae_native.unit.census.sequential import OrderedCensus
 from pysae_native.unit.model import Sample
 
 

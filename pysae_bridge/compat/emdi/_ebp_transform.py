@@ -11,7 +11,7 @@ from pysae_bridge._tables import as_frame, numeric_column
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.formula import parse_formula
-from pysae_native.census.scenarios import Inverse
+from pysae_native.unit.census.scenarios import Inverse
 from pysae_native.unit.model import FitOptions
 from pysae_native.unit.transformations import POWER_FAMILIES, Transformation, shift_for
 

@@ -32,8 +32,8 @@ from pysae_bridge.compat.sae._bhf import fit_entry
 from pysae_bridge.compat.sae._bhf_bootstrap import sample_layout
 from pysae_bridge.compat.sae._bhf_inputs import RSample, population_design, read_sample, selected_domains
 from pysae_bridge.compat.sae._bhf_transform import bxcx
-from pysae_native.census.sequential import LinkedCensus, OrderedCensus
 from pysae_native.r_random import RStream
+from pysae_native.unit.census.sequential import LinkedCensus, OrderedCensus
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.model import FitOptions, UnitFit
 

@@ -1,0 +1,1 @@
+"""What the unit-level models give the census engine: their draws, expectations and bootstraps."""
