@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Literal
 from pysae_native.indicators.definitions import POVERTY
 
 if TYPE_CHECKING:
+    import numpy as np
+    import polars as pl
+
     from pysae_native.replicates.joint import JointErrors
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -30,6 +33,13 @@ class ResultRecord:
         The range of each indicator.
     household_size
         The column by which units were weighted, if the figures are about persons.
+    sizes
+        For each row, the known size of its area, if `details` has no column `size`.
+    cells
+        In a map of several levels: a row for each combination of areas that has households, with a column of
+        labels for each level, in the order of the levels, and last the combination's size.
+    unsummable
+        The user's own indicators, of which it is not known that a region's value is the mean of its areas'.
     threshold
         The poverty line, if all units share one.
     errors
@@ -40,12 +50,15 @@ class ResultRecord:
         Indicators that failed a check of the model, with a short reason. They are never flagged "publish".
     """
 
-    kind: Literal["direct", "tabulated", "synthetic", "composite", "model"] = "model"
+    kind: Literal["direct", "tabulated", "synthetic", "composite", "model", "change"] = "model"
     domain: tuple[str, ...] = ()
     period: str | None = None
     outcome: str | None = None
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     household_size: str | None = None
+    sizes: np.ndarray | None = None
+    cells: pl.DataFrame | None = None
+    unsummable: frozenset[str] = frozenset()
     threshold: float | None = None
     confidence: float = 0.95
     errors: JointErrors | None = None

@@ -19,11 +19,13 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._solution import progress_of, report_replicates, without_negatives
-from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws
+from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.criteria import information_criteria
+from pysae_native.area.joint_errors import correlated_errors
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.mse import MseTerms, blup_mse, guarded_mse
 
@@ -166,6 +168,12 @@ def correlated_result(
         residuals=residuals.with_columns(key).filter(sampled),
         effects=effects.with_columns(key).filter(sampled),
         diagnostics={"log_likelihood": fit.log_likelihood, **criteria},
+        _record=ResultRecord(
+            domain=(labels.name,),
+            period=None if periods is None else periods.name,
+            confidence=options.confidence,
+            errors=correlated_errors(fit, rows),
+        ),
     )
 
 
@@ -180,8 +188,8 @@ def _mse(
         return without_negatives(terms.total[rows], plain[rows], labels), {"MSE": "second-order"}
     draw = parametric_draws(fit, np.random.default_rng(options.seed))
     count = options.replicates
-    replicates = Replicates(fit, draw, count, progress=progress_of(options.progress, count))
-    found = bootstrap_mse(replicates, corrected=options.mse.bias_corrected)
+    replicates = area_replicates(fit, draw, count, progress=progress_of(options.progress, count))
+    found = bootstrap_mse(fit, replicates, corrected=options.mse.bias_corrected)
     name = f"{'bias-corrected ' * options.mse.bias_corrected}parametric bootstrap"
     facts = {"MSE": name, **report_replicates(replicates, options.seed)}
     if found.corrected is None:

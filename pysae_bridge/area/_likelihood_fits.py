@@ -10,7 +10,7 @@ import numpy as np
 from pysae_bridge._errors import EstimateWarning, InputError, warn
 from pysae_bridge.area._correlated import analytic_terms, report_fit, variance_components
 from pysae_bridge.area._options import Bootstrap
-from pysae_bridge.area._scales import way_back
+from pysae_bridge.area._scales import WayBack, way_back
 from pysae_bridge.area._settings import METHODS, AreaSettings
 from pysae_bridge.area._solution import (
     AreaSolution,
@@ -25,20 +25,21 @@ from pysae_bridge.area._solution import (
 from pysae_bridge.area._table import AreaTable
 from pysae_native.area import diagnostics, fay_herriot
 from pysae_native.area.bootstrap import (
-    Replicate,
-    Replicates,
+    area_replicates,
     bootstrap_mse,
     parametric_draws,
     resampled_draws,
 )
 from pysae_native.area.criteria import explained_variation, information_criteria
 from pysae_native.area.independent import Independent, IndependentCovariance
+from pysae_native.area.joint_errors import correlated_errors
 from pysae_native.area.likelihood import ModelFit, fit_model
 from pysae_native.area.mse import MseTerms
 from pysae_native.area.regression import quadratic_rows
-from pysae_native.area.resampling import MAX_PIVOTS, calibrated_interval, mean_squared_error
+from pysae_native.area.resampling import MAX_PIVOTS, calibrated_interval
 from pysae_native.area.structure import Structure
 from pysae_native.area.variance_rules import area_effects_test
+from pysae_native.replicates.loop import Replicates
 
 
 def solve_independent(table: AreaTable, plan: AreaSettings, scale: np.ndarray | None) -> AreaSolution:
@@ -94,7 +95,7 @@ def solve_correlated(table: AreaTable, plan: AreaSettings, structure: Structure)
         (terms.g1 + terms.g2)[table.sampled],
     )
     solution = _solution(fit, table, plan, terms, standardised, variance_components(fit))
-    return _with_bootstraps(solution, fit, table, plan)
+    return _with_bootstraps(replace(solution, errors=correlated_errors(fit)), fit, table, plan)
 
 
 def _solution(
@@ -161,12 +162,13 @@ def _with_chosen_mse(
 def _with_bootstraps(
     solution: AreaSolution, fit: ModelFit, table: AreaTable, plan: AreaSettings
 ) -> AreaSolution:
-    def replicates_of(options: Bootstrap) -> Replicates:
+    def replicates_of(options: Bootstrap, back: WayBack | None = None) -> Replicates:
         draws = parametric_draws if options.kind == "parametric" else resampled_draws
-        return Replicates(
+        return area_replicates(
             fit,
             draws(fit, np.random.default_rng(plan.seed)),
             plan.replicates,
+            figures=None if back is None else partial(_on_original_scale, back),
             progress=progress_of(plan.progress, plan.replicates),
         )
 
@@ -176,8 +178,18 @@ def _with_bootstraps(
             f"areas; the limit is {MAX_PIVOTS:,} values. Use fewer replicates, or intervals='normal'."
         )
     if plan.bootstrap:
-        replicates = replicates_of(plan.bootstrap)
-        solution = _with_bootstrap_mse(solution, replicates, table, plan, plan.bootstrap.bias_corrected)
+        replicates = replicates_of(plan.bootstrap, way_back(plan.transform))
+        found = bootstrap_mse(fit, replicates, corrected=plan.bootstrap.bias_corrected and not plan.transform)
+        mse = (
+            found.mse
+            if found.corrected is None
+            else without_negatives(found.corrected, found.mse, table.labels)
+        )
+        solution = (
+            replace(solution, original_mse=mse)
+            if plan.transform
+            else replace(solution, mse=mse, interval_mse=mse)
+        )
         name = f"{'bias-corrected ' * plan.bootstrap.bias_corrected}{plan.bootstrap.kind} bootstrap"
         facts = {"MSE": name, **report_replicates(replicates, plan.seed)}
         solution = replace(solution, facts=solution.facts | facts)
@@ -198,21 +210,5 @@ def _with_bootstraps(
     return solution
 
 
-def _with_bootstrap_mse(
-    solution: AreaSolution, replicates: Replicates, table: AreaTable, plan: AreaSettings, corrected: bool
-) -> AreaSolution:
-    back = way_back(plan.transform)
-    if back is None:
-        found = bootstrap_mse(replicates, corrected=corrected)
-        mse = (
-            found.mse
-            if found.corrected is None
-            else without_negatives(found.corrected, found.mse, table.labels)
-        )
-        return replace(solution, mse=mse, interval_mse=mse)
-
-    def error(each: Replicate) -> np.ndarray:
-        estimate = back.estimate(each.fit.estimate, each.fit.covariance.prediction_variance())
-        return estimate - back.scale.inverse(each.truth)
-
-    return replace(solution, original_mse=mean_squared_error(replicates, error, table.direct.size))
+def _on_original_scale(back: WayBack, fit: ModelFit, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return back.estimate(fit.estimate, fit.covariance.prediction_variance()), back.scale.inverse(truth)

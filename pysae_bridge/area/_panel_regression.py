@@ -16,6 +16,7 @@ from pysae_bridge._errors import (
     records_warnings,
     warn,
 )
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge._tables import Table
 from pysae_bridge.area._correlated import named_columns
@@ -157,6 +158,7 @@ def choudhry_hidiroglou(
             innovation_variance=fit.innovation_variance,
         ),
         diagnostics={"log_likelihood": fit.log_likelihood},
+        _record=ResultRecord(domain=(domain,), period=period, confidence=confidence, errors=fit.errors),
     )
 
 

@@ -17,8 +17,10 @@ from pysae_bridge.area._settings import AreaSettings
 from pysae_bridge.area._solution import AreaSolution, report_replicates
 from pysae_bridge.area._table import AreaTable
 from pysae_native.area import diagnostics
-from pysae_native.area.bootstrap import Replicates, parametric_draws
+from pysae_native.area.bootstrap import area_replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria
+from pysae_native.area.joint_errors import independent_errors
+from pysae_native.replicates.joint import DeferredErrors, JointErrors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -102,7 +104,7 @@ class FayHerriotResult(FitResult):
         if self._solution.refit is None:
             raise InputError("The bootstrap criteria need independent area effects. Leave replicates out.")
         fit, seed = self._solution.refit(), resolve_seed(seed)
-        drawn = Replicates(fit, parametric_draws(fit, np.random.default_rng(seed)), int(replicates))
+        drawn = area_replicates(fit, parametric_draws(fit, np.random.default_rng(seed)), int(replicates))
         criteria |= asdict(bootstrap_criteria(fit, drawn))
         report_replicates(drawn, seed)
         return {**criteria, "seed": seed}
@@ -163,9 +165,19 @@ def build_result(
             domain=(table.labels.name,),
             limits={table.indicator: limits},
             confidence=plan.confidence,
+            errors=_joint_errors(table, solution),
         ),
         _table=table,
         _solution=solution,
+    )
+
+
+def _joint_errors(table: AreaTable, solution: AreaSolution) -> JointErrors | None:
+    """The errors on the model's scale. To first order, those on the original one are correlated alike."""
+    if solution.mse is None or solution.shrinkage is None:
+        return solution.errors
+    return DeferredErrors(
+        independent_errors, (table.design, solution.shrinkage, solution.covariance, solution.mse)
     )
 
 

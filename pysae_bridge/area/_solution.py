@@ -12,9 +12,10 @@ import polars as pl
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, EstimateWarning, InputError, warn
 from pysae_bridge._progress import Progress
 from pysae_bridge._tables import where
-from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.jackknife import MAX_AREAS, Jackknife
 from pysae_native.area.likelihood import ModelFit
+from pysae_native.replicates.joint import JointErrors
+from pysae_native.replicates.loop import Replicates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +26,7 @@ class AreaSolution:
     `interval_mse` is what normal intervals use, `interval` a
     bootstrap one. `standardised` and `influence` describe the residuals of the sampled rows. `refit`
     repeats a likelihood fit with independent effects, whose working arrays are too large to keep.
+    `errors` is given where area effects are correlated; for the other fits they follow from `shrinkage`.
     """
 
     estimate: np.ndarray
@@ -46,6 +48,7 @@ class AreaSolution:
     facts: dict[str, Any]
     diagnostics: dict[str, float] = field(default_factory=dict)
     refit: Callable[[], ModelFit] | None = None
+    errors: JointErrors | None = None
 
 
 def report_area_variance(converged: bool, area_variance: float, remedy: str = "") -> None:

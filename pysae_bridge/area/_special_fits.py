@@ -25,7 +25,7 @@ from pysae_bridge.area._solution import (
 )
 from pysae_bridge.area._table import AreaTable
 from pysae_bridge.formula._terms import columns_of
-from pysae_native.area.bootstrap import Replicates, parametric_draws
+from pysae_native.area.bootstrap import area_replicates, parametric_draws
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import fit_at
 from pysae_native.area.measurement_error import (
@@ -35,7 +35,6 @@ from pysae_native.area.measurement_error import (
     predict_measurement_error,
 )
 from pysae_native.area.regression import WeightedRegression
-from pysae_native.area.resampling import mean_squared_error
 from pysae_native.area.robust_prediction import (
     RobustPrediction,
     predict_robust,
@@ -113,18 +112,19 @@ def _robust_bootstrap(
     linear = fit_at(table.direct, table.design, structure, np.array([prediction.fit.area_variance]))
     world = replace(linear, synthetic=prediction.synthetic)
     draw = parametric_draws(world, np.random.default_rng(plan.seed))
-    replicates = Replicates(
-        world, draw, plan.replicates, refit=predict, progress=progress_of(plan.progress, plan.replicates)
+
+    def figures(refitted: RobustPrediction, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if back is None:
+            return refitted.estimate, truth
+        return back.estimate(refitted.estimate, refitted.leading), back.scale.inverse(truth)
+
+    progress = progress_of(plan.progress, plan.replicates)
+    replicates = area_replicates(
+        world, draw, plan.replicates, refit=predict, figures=figures, progress=progress
     )
-    if back is None:
-        mse, adjusted = robust_bootstrap_mse(prediction, replicates)
-        mse = without_negatives(adjusted, mse, table.labels) if corrected else mse
-    else:
-
-        def error(each: Any) -> np.ndarray:
-            return back.estimate(each.fit.estimate, each.fit.leading) - back.scale.inverse(each.truth)
-
-        mse = mean_squared_error(replicates, error, table.direct.size)
+    mse, adjusted = robust_bootstrap_mse(prediction, replicates)
+    if corrected and back is None:
+        mse = without_negatives(adjusted, mse, table.labels)
     return mse, report_replicates(replicates, plan.seed)
 
 

@@ -24,6 +24,7 @@ from pysae_bridge._tables import Table, as_frame
 from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.unit._population import column_mapping, read_population
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
+from pysae_native.replicates.tally import tally
 from pysae_native.unit.means import MeanPredictor, gather, split_variance
 
 if TYPE_CHECKING:
@@ -127,9 +128,8 @@ def predict_means(
         "shrinkage": gather(fit.parameters.area_shrinkage, table.arrays.sample_domain),
     }
     facts: dict[str, Any] = {"finite population": size is not None}
-    error = None
+    error, terms = None, predictor.mse(fit)
     if mse == "analytic":
-        terms = predictor.mse(fit)
         error, facts["MSE"] = terms.total, "Prasad-Rao"
         details |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}
     elif replicates:
@@ -137,12 +137,22 @@ def predict_means(
         draws = predictor.normal_draws(fit, np.random.default_rng(seed))
         reporter = Progress(progress)
         reporter.stage("bootstrap", replicates)
-        error, unconverged = predictor.bootstrap_mse(fit, draws, replicates, reporter.advance)
+        bootstrap = predictor.bootstrap(
+            fit, draws, replicates, lambda done, _: reporter.advance(done - reporter.done)
+        )
+        error = tally(bootstrap, estimate.size).mean_square
         facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
-        warn_of_unconverged(unconverged, replicates)
+        warn_of_unconverged(bootstrap.failed, replicates)
     means = Means(estimate, error, outcome_limits(fit.response, "mean"), details)
     return prediction(
-        model, [means], wanted, labels=table.labels, n=predictor.sample_size, size=predictor.size, facts=facts
+        model,
+        [means],
+        wanted,
+        labels=table.labels,
+        n=predictor.sample_size,
+        size=None if size is None else predictor.size,
+        facts=facts,
+        errors=terms.errors,
     )
 
 

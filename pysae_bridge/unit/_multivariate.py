@@ -158,7 +158,16 @@ class MultivariateNestedErrorModel(Fit):
             for j, outcome in enumerate(outcomes.names)
         ]
         facts = {"finite population": size is not None, "MSE": "Prasad-Rao"}
-        return prediction(self, predicted, wanted, labels=labels, n=found.n, size=first.size, facts=facts)
+        return prediction(
+            self,
+            predicted,
+            wanted,
+            labels=labels,
+            n=found.n,
+            size=first.size,
+            facts=facts,
+            errors=found.errors,
+        )
 
 
 @records_warnings

@@ -15,6 +15,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Fit, FitResult, estimate_table, normal_quantile
 from pysae_bridge._tables import where
 from pysae_bridge.design._table import means_or_totals
+from pysae_native.replicates.joint import DeferredErrors, JointErrors, picking
 
 # A total's details are a mean's times the size to this power. Others, such as shares, stay as they are.
 _POWERS = {"direct": 1, "synthetic": 1, "direct_variance": 2, "g1": 2, "g2": 2, "g3": 2}
@@ -61,8 +62,12 @@ def prediction(
     n: np.ndarray,
     size: np.ndarray | None,
     facts: Mapping[str, Any],
+    errors: JointErrors | None = None,
 ) -> FitResult:
-    """A row for each area, outcome and indicator, together with the description of the model."""
+    """A row for each area, outcome and indicator, together with the description of the model.
+
+    `errors` are those of the means, and run through the outcomes of each area.
+    """
     parts = []
     for means in outcomes:
         _warn_of_impossible(means, labels)
@@ -90,8 +95,21 @@ def prediction(
         for means in outcomes
         for kind in wanted.indicators
     }
-    record = ResultRecord(domain=(labels.name,), limits=limits, confidence=wanted.confidence)
+    if errors is not None:
+        errors = DeferredErrors(_for_each_indicator, (errors, n.size * len(outcomes), len(wanted.indicators)))
+    record = ResultRecord(
+        domain=(labels.name,),
+        limits=limits,
+        confidence=wanted.confidence,
+        errors=errors,
+        sizes=None if size is None else size[area],
+    )
     return FitResult(**described, estimates=estimates, details=details, _record=record)
+
+
+def _for_each_indicator(errors: JointErrors, n_means: int, n_indicators: int) -> JointErrors:
+    """A total has the error of its mean, but for a factor that its MSE supplies."""
+    return errors.combined(picking(np.repeat(np.arange(n_means), n_indicators), n_means))
 
 
 def _columns(means: Means, factor: np.ndarray, confidence: float) -> dict[str, np.ndarray]:

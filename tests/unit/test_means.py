@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import pysae_bridge as sb
 from pysae_bridge.unit._population import Names, read_population
+from pysae_native.replicates.tally import tally
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.means import MeanPredictor
 
@@ -122,7 +123,7 @@ def test_analytical_mse_is_nearly_unbiased(make_tables, options):
     model = tables.fit(**options)
     fit, predictor = model._fit, predictor_of(model, tables.means(options))
     draw = predictor.normal_draws(fit, np.random.default_rng(1))
-    true_mse = predictor.bootstrap_mse(fit, draw, 1500)[0]
+    true_mse = tally(predictor.bootstrap(fit, draw, 1500), predictor.rows.count).mean_square
     refitter, fixed = Refitter(fit.sample, fit.options), fit.sample.design @ fit.parameters.coefficients
     estimated = np.mean([predictor.mse(refitter.fit(fixed + errors)).total for errors in draw(60)[0]], axis=0)
     # The Monte Carlo error of this ratio is about 1.5%.

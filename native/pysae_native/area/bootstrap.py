@@ -1,9 +1,10 @@
-"""The bootstrap of the area-level model: one loop for every structure, way of drawing and statistic."""
+"""The bootstrap of the area-level model: the replicates of every structure, way of drawing and statistic."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from pysae_native.area.mse import blup_mse
 from pysae_native.area.spatial import SpatialCovariance
 from pysae_native.errors import InputError
 from pysae_native.r_random import RStream
+from pysae_native.replicates.loop import Batch, Replicates
+from pysae_native.replicates.tally import Tally
 
 Draw = Callable[[], tuple[np.ndarray, np.ndarray]]
 """Gives the effects and the sampling errors of one replicate, both (N,)."""
 
-ATTEMPTS_PER_REPLICATE = 20
 MAX_RESAMPLED_AREAS = 5_000
 
 
@@ -85,58 +87,40 @@ def _standardise(values: np.ndarray, covariance: np.ndarray, rank: int) -> np.nd
 
 
 @dataclass(frozen=True, eq=False)
-class Replicate:
-    """The `truth` of every row, the `direct` estimates drawn round it (NaN if unsampled), and their `fit`."""
+class Refit:
+    """The `direct` estimates of one replicate, NaN if unsampled, and their `fit`."""
 
-    truth: np.ndarray
     direct: np.ndarray
-    fit: ModelFit
+    fit: Any
 
 
-class Replicates:
-    """The replicates of a fitted model, to iterate over. `used` and `failed` count them.
+def area_replicates(
+    fit: ModelFit,
+    draw: Draw,
+    count: int,
+    *,
+    refit: Callable[[np.ndarray], Any] | None = None,
+    figures: Callable[[Any, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
+    redraw: bool = False,
+    progress: Callable[[int, int], object] | None = None,
+) -> Replicates:
+    """The replicates of a fitted model, one to a batch, each with its `Refit`.
 
-    A replicate fails if its fit does not converge or meets a singular matrix. It is then left out or, with
-    `redraw`, drawn anew; there are at most 20 attempts for each replicate asked for.
-    `progress(done, count)` is called after each replicate.
+    `refit(direct)` gives something with an `estimate` and `converged`; by default a fit like `fit`.
+    `figures(refitted, truth)` gives the estimates and the truth on the scale on which they are published.
     """
 
-    def __init__(
-        self,
-        fit: ModelFit,
-        draw: Draw,
-        count: int,
-        *,
-        refit: Callable[[np.ndarray], ModelFit] | None = None,
-        redraw: bool = False,
-        progress: Callable[[int, int], object] | None = None,
-    ) -> None:
-        self.fit, self.count, self.used, self.failed = fit, count, 0, 0
-        self._draw, self._refit, self._redraw, self._progress = draw, refit or fit.refit, redraw, progress
-
-    def __iter__(self) -> Iterator[Replicate]:
-        self.used = self.failed = 0
-        attempts = self.count * (ATTEMPTS_PER_REPLICATE if self._redraw else 1)
-        while self.used < self.count and self.used + self.failed < attempts:
-            replicate = self._attempt()
-            if replicate is None:
-                self.failed += 1
-            else:
-                self.used += 1
-                yield replicate
-            if self._progress:
-                self._progress(self.used if self._redraw else self.used + self.failed, self.count)
-
-    def _attempt(self) -> Replicate | None:
-        effects, errors = self._draw()
-        truth = self.fit.synthetic + effects
-        direct = np.where(self.fit.structure.sampled, truth + errors, np.nan)
-        try:
-            refit = self._refit(direct)
-        except np.linalg.LinAlgError:
+    def make(_: range) -> Batch | None:
+        effects, errors = draw()
+        truth = fit.synthetic + effects
+        direct = np.where(fit.structure.sampled, truth + errors, np.nan)
+        refitted = (refit or fit.refit)(direct)
+        if not (refitted.converged and np.isfinite(refitted.estimate).all()):
             return None
-        usable = refit.converged and np.isfinite(refit.estimate).all()
-        return Replicate(truth, direct, refit) if usable else None
+        estimate, truth = (refitted.estimate, truth) if figures is None else figures(refitted, truth)
+        return Batch(estimate[None], truth[None], refits=(Refit(direct, refitted),))
+
+    return Replicates(make, count, on_failure="redraw" if redraw else "drop", progress=progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,11 +129,9 @@ class BootstrapMse:
 
     mse: np.ndarray
     corrected: np.ndarray | None
-    used: int
-    failed: int
 
 
-def bootstrap_mse(replicates: Replicates, *, corrected: bool = False) -> BootstrapMse:
+def bootstrap_mse(fit: ModelFit, replicates: Replicates, *, corrected: bool = False) -> BootstrapMse:
     """mse = E (EBLUP* - truth*)^2, with E the mean over the replicates.
 
     The bias-corrected version of Butar and Lahiri (2003) is
@@ -158,13 +140,12 @@ def bootstrap_mse(replicates: Replicates, *, corrected: bool = False) -> Bootstr
 
     where BLUP* keeps the original covariance parameters. It can be negative.
     """
-    fit = replicates.fit
-    squares, correction = np.zeros(fit.estimate.size), np.zeros(fit.estimate.size)
-    for replicate in replicates:
-        estimate = replicate.fit.estimate
-        squares += (estimate - replicate.truth) ** 2
+    errors = correction = Tally.empty(fit.estimate.size)
+    for batch in replicates:
+        errors += Tally.of(batch.errors)
         if corrected:
-            correction += (estimate - fit.predict(replicate.direct)) ** 2 - blup_mse(replicate.fit).total
-    used = replicates.used or np.nan
-    adjusted = 2 * blup_mse(fit).total + correction / used if corrected else None
-    return BootstrapMse(squares / used, adjusted, replicates.used, replicates.failed)
+            (each,) = batch.refits
+            correction += Tally.of(
+                (batch.estimate - fit.predict(each.direct)) ** 2 - blup_mse(each.fit).total
+            )
+    return BootstrapMse(errors.mean_square, 2 * blup_mse(fit).total + correction.mean if corrected else None)

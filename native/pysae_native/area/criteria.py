@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import ModelFit
+from pysae_native.replicates.loop import Replicates
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ def bootstrap_criteria(fit: ModelFit, replicates: Replicates) -> BootstrapCriter
 
     y, (synthetic, variance), deviance = fit.direct[rows], moments(fit), -2 * fit.log_likelihood
     penalties = []
-    for replicate in replicates:
+    for batch in replicates:
+        (replicate,) = batch.refits
         new_synthetic, new_variance = moments(replicate.fit)
         shift, squares = (synthetic - new_synthetic) ** 2, (replicate.direct[rows] - new_synthetic) ** 2
         on_original = np.sum(np.log(2 * np.pi * new_variance) + (y - new_synthetic) ** 2 / new_variance)

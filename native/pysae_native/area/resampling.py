@@ -1,28 +1,14 @@
-"""What the bootstrap loop yields beyond the plain MSE: errors on another scale, and prediction intervals."""
+"""Prediction intervals calibrated by the bootstrap."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import TypeVar
-
 import numpy as np
 
-from pysae_native.area.bootstrap import Replicates
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.mse import blup_mse
+from pysae_native.replicates.loop import Replicates
 
 MAX_PIVOTS = 100_000_000
-
-T = TypeVar("T")
-
-
-def mean_squared_error(replicates: Iterable[T], error: Callable[[T], np.ndarray], size: int) -> np.ndarray:
-    """The mean of error(replicate)^2, (size,); NaN if there is no replicate."""
-    total, count = np.zeros(size), 0
-    for replicate in replicates:
-        total += error(replicate) ** 2
-        count += 1
-    return total / count if count else np.full(size, np.nan)
 
 
 def calibrated_interval(
@@ -38,7 +24,7 @@ def calibrated_interval(
         return np.sqrt(blup_mse(fitted).total)
 
     with np.errstate(invalid="ignore"):
-        pivots = [np.nan_to_num((each.truth - each.fit.estimate) / spread(each.fit)) for each in replicates]
+        pivots = [np.nan_to_num(-each.errors[0] / spread(each.refits[0].fit)) for each in replicates]
     if not pivots:
         return np.full(fit.estimate.size, np.nan), np.full(fit.estimate.size, np.nan)
     tail = (1 - confidence) / 2

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +15,8 @@ from pysae_native.area.robust import (
     linear_form,
     pseudo_linear_mse,
 )
+from pysae_native.replicates.loop import Replicates
+from pysae_native.replicates.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +67,15 @@ def robust_accuracy(prediction: RobustPrediction, design: np.ndarray) -> tuple[n
 
 
 def robust_bootstrap_mse(
-    prediction: RobustPrediction, replicates: Iterable[Any]
+    prediction: RobustPrediction, replicates: Replicates
 ) -> tuple[np.ndarray, np.ndarray]:
     """E (estimate* - truth*)^2, and that plus g1 - E g1*, which undoes the bias of g1 at the estimated A.
 
-    Each replicate has a `truth`, and a `RobustPrediction` as its `fit`. The correction is that of Butar and
+    Each replicate is refitted to a `RobustPrediction`. The correction is that of Butar and
     Lahiri (2003); it can make the MSE negative.
     """
-    squares, leading, count = np.zeros_like(prediction.estimate), np.zeros_like(prediction.estimate), 0
-    for each in replicates:
-        squares += (each.fit.estimate - each.truth) ** 2
-        leading += each.fit.leading
-        count += 1
-    used = count or np.nan
-    return squares / used, (squares - leading) / used + prediction.leading
+    errors = leading = Tally.empty(prediction.estimate.size)
+    for batch in replicates:
+        errors += Tally.of(batch.errors)
+        leading += Tally.of(batch.refits[0].fit.leading[None])
+    return errors.mean_square, errors.mean_square - leading.mean + prediction.leading

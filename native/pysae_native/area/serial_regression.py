@@ -11,10 +11,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import brentq
 
+from pysae_native.area.matrices import root
 from pysae_native.area.regression import quadratic_rows
 from pysae_native.area.structure import CORRELATION_LIMIT
+from pysae_native.replicates.joint import DeferredErrors, FactorErrors, JointErrors
 
 _GRID = CORRELATION_LIMIT * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 15))
 _DIFFERENCE = 1e-5
@@ -42,6 +45,7 @@ class SerialFit:
     standardised: np.ndarray
     log_likelihood: float
     converged: bool
+    errors: JointErrors
 
 
 class _Whitened:
@@ -151,7 +155,36 @@ def fit_serial_regression(
         standardised=innovations / np.sqrt(variance[area[rows]]),
         log_likelihood=-(white.deviance(variance, False) + rows.size * float(np.log(2 * np.pi))) / 2,
         converged=converged and settled,
+        errors=DeferredErrors(
+            _joint_errors,
+            (
+                area,
+                time[earlier],
+                rho,
+                carry * np.sqrt(stationary),
+                level_variance,
+                within @ root(covariance),
+            ),
+        ),
     )
+
+
+def _joint_errors(
+    area: np.ndarray,
+    earlier_time: np.ndarray,
+    rho: float,
+    carried: np.ndarray,
+    level_variance: np.ndarray,
+    slopes: np.ndarray,
+) -> JointErrors:
+    """The rows of an area share the error of its level, and carry over errors that follow one AR(1)."""
+    blocks = []
+    for rows, variance in zip(
+        np.split(np.arange(area.size), np.flatnonzero(np.diff(area)) + 1), level_variance, strict=True
+    ):
+        correlation = rho ** np.abs(earlier_time[rows, None] - earlier_time[rows])
+        blocks.append(root(variance + np.outer(carried[rows], carried[rows]) * correlation))
+    return FactorErrors(sparse.csr_array(sparse.block_diag(blocks)), slopes)
 
 
 def _best_correlation(

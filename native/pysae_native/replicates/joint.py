@@ -11,9 +11,10 @@ function, so that a result can be pickled.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,6 +32,14 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     """Slices of range(count), each short enough that as many rows of `width` values fit in one step."""
     step = max(CHUNK_VALUES // max(width, 1), 1)
     return (slice(first, min(first + step, count)) for first in range(0, count, step))
+
+
+def picking(rows: np.ndarray, size: int, factors: np.ndarray | None = None) -> csr_array:
+    """The weights that pick these rows out of `size`, each times its factor."""
+    from scipy.sparse import csr_array
+
+    values = np.ones(rows.size) if factors is None else factors
+    return csr_array((values, rows, np.arange(rows.size + 1)), shape=(rows.size, size))
 
 
 class JointErrors(ABC):
@@ -58,6 +67,36 @@ class JointErrors(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class DeferredErrors(JointErrors):
+    """The source `build(*arguments)`, which is built when it is first asked."""
+
+    build: Callable[..., JointErrors]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DeferredErrors, (self.build, self.arguments)
+
+    @cached_property
+    def source(self) -> JointErrors:
+        return self.build(*self.arguments)
+
+    def covariance(self, weights: csr_array) -> np.ndarray:
+        return self.source.covariance(weights)
+
+    def variance(self, weights: csr_array) -> np.ndarray:
+        return self.source.variance(weights)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return self.source.draw(count, rng)
+
+    def freedom(self, weights: csr_array) -> np.ndarray:
+        return self.source.freedom(weights)
+
+    def combined(self, weights: csr_array) -> JointErrors:
+        return self.source.combined(weights)
+
+
+@dataclass(frozen=True, eq=False)
 class CombinedErrors(JointErrors):
     """Linear combinations of the rows of another source."""
 
@@ -82,16 +121,26 @@ class CombinedErrors(JointErrors):
 
 @dataclass(frozen=True, eq=False)
 class FactorErrors(JointErrors):
-    """errors = own z + shared v, for independent standard normal vectors z and v.
+    """errors = own z + shared v, for standard normal vectors z and v.
 
     `own` is (n_rows,) standard deviations of errors that no two rows share, or a sparse (n_rows, r) matrix.
     `shared` is a dense (n_rows, k) matrix, such as the part that comes from estimated coefficients, or the
-    scaled deviations of k sets of replicate weights.
+    scaled deviations of k sets of replicate weights. z and v are independent, unless `link` (n_rows, k) gives
+    their correlations.
     """
 
     own: np.ndarray | csr_array | None = None
     shared: np.ndarray | None = None
     degrees_of_freedom: float = np.inf
+    link: np.ndarray | None = None
+
+    @classmethod
+    def of_blocks(cls, roots: np.ndarray, shared: np.ndarray) -> FactorErrors:
+        """For rows in groups of k, given the `roots` (groups, k, k) of the groups' own covariances."""
+        from scipy.sparse import bsr_array
+
+        steps = np.arange(len(roots) + 1)
+        return cls(bsr_array((roots, steps[:-1], steps), shape=(len(shared),) * 2).tocsr(), shared)
 
     def _own(self, weights: csr_array) -> csr_array:
         if self.own is None:
@@ -104,6 +153,9 @@ class FactorErrors(JointErrors):
         if self.shared is not None:
             shared = weights @ self.shared
             found += shared @ shared.T
+            if self.link is not None:
+                cross = own @ self.link @ shared.T
+                found += cross + cross.T
         return found
 
     def variance(self, weights: csr_array) -> np.ndarray:
@@ -111,15 +163,20 @@ class FactorErrors(JointErrors):
         found = np.asarray(own.multiply(own).sum(axis=1), dtype=float).ravel()
         if self.shared is not None:
             for rows in chunks(found.size, self.shared.shape[1]):
-                found[rows] += np.square(weights[rows] @ self.shared).sum(axis=1)
+                shared = weights[rows] @ self.shared
+                other = shared if self.link is None else shared + 2 * (own[rows] @ self.link)
+                found[rows] += np.einsum("ij,ij->i", shared, other)
         return found
 
     def draw(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         parts = [part for part in (self.own, self.shared) if part is not None]
         for some in chunks(count, max(max(part.shape) for part in parts)):
             errors = np.zeros((some.stop - some.start, parts[0].shape[0]))
-            for part in parts:
-                normals = rng.standard_normal((len(errors), part.shape[-1]))
+            draws = [rng.standard_normal((len(errors), part.shape[-1])) for part in parts]
+            if self.link is not None:
+                values, vectors = np.linalg.eigh(self.link.T @ self.link)
+                draws[1] = draws[0] @ self.link + draws[1] @ (vectors * np.sqrt(np.maximum(1 - values, 0))).T
+            for part, normals in zip(parts, draws, strict=True):
                 errors += normals * part if part.ndim == 1 else (part @ normals.T).T
             yield errors
 

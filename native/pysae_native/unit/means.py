@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pysae_native.area.matrices import root
+from pysae_native.replicates.joint import FactorErrors
+from pysae_native.replicates.loop import Batch, Replicates
 from pysae_native.unit.fitting import Refitter, model_covariance
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.model import Parameters, Sample, UnitFit
@@ -39,6 +42,7 @@ class SecondOrderMse:
     effects: np.ndarray  # g1: the random effects and the unsampled units' errors, corrected for any bias
     coefficients: np.ndarray  # g2
     components: np.ndarray  # g3
+    errors: FactorErrors  # of all the domains together
 
     @property
     def total(self) -> np.ndarray:
@@ -141,32 +145,35 @@ class MeanPredictor:
             axis=0,
         )
         cross += area * by_domain(totals, axis=0) * (by_domain(weight) - self.rows.total(self.share))[:, None]
-        g2 = np.sum(gap * (gap @ model_covariance(influence, sample, parameters) + 2 * cross), axis=1)
-        return SecondOrderMse(g1[0].real - bias @ g1_slopes, g2, g3)
+        spread = model_covariance(influence, sample, parameters)
+        g1, g2 = g1[0].real - bias @ g1_slopes, np.sum(gap * (gap @ spread + 2 * cross), axis=1)
+        # Domains share the error of β̂. Under weights it is correlated with each domain's own error.
+        own, factor = np.sqrt(np.maximum(g1 + 2 * g3, 0.0)), root(spread)
+        link = cross @ np.linalg.pinv(factor).T / np.where(own > 0, own, np.inf)[:, None]
+        return SecondOrderMse(g1, g2, g3, FactorErrors(own, gap @ factor, link=link))
 
-    def bootstrap_mse(
-        self, fit: UnitFit, draw: Draw, replicates: int, advance: Callable[[int], None] | None = None
-    ) -> tuple[np.ndarray, int]:
-        """The parametric bootstrap of González-Manteiga and others (2008), and its unconverged refits.
+    def bootstrap(
+        self, fit: UnitFit, draw: Draw, count: int, progress: Callable[[int, int], object] | None = None
+    ) -> Replicates:
+        """The parametric bootstrap of González-Manteiga and others (2008).
 
-        `advance` is told of each batch of replicates that is done.
+        The sampled units are known, so each replicate holds only what the others add to the mean.
         """
         refitter = Refitter(self.sample, fit.options)
         coefficients = fit.parameters.coefficients
         fixed, unsampled_fixed = self.sample.design @ coefficients, self._unsampled_design @ coefficients
-        squares, unconverged = np.zeros(self.rows.count), 0
-        batch = max(1, _DRAW_ELEMENTS // max(fixed.size, self.share.size))
-        for start in range(0, replicates, batch):
-            errors, unsampled = draw(min(batch, replicates - start))
+
+        def make(numbers: range) -> Batch:
+            errors, unsampled = draw(len(numbers))
             fits = refitter.fit_transformed(errors + fixed, fit.parameters.transformation)
-            squares += np.sum((self._unsampled_part(fits) - unsampled_fixed - unsampled) ** 2, axis=0)
-            unconverged += sum(not each.converged for each in fits)
-            if advance:
-                advance(len(fits))
-        return squares / replicates, unconverged
+            failed = np.array([not each.converged for each in fits])
+            return Batch(self._unsampled_part(fits), unsampled_fixed + unsampled, failed)
+
+        size = max(1, _DRAW_ELEMENTS // max(fixed.size, self.share.size))
+        return Replicates(make, count, size, on_failure="keep", progress=progress)
 
     def normal_draws(self, fit: UnitFit, generator: np.random.Generator) -> Draw:
-        """Draws from the fitted model, for `bootstrap_mse`."""
+        """Draws from the fitted model, for `bootstrap`."""
         sample, population = self.sample, self.population
         area, cluster, unit = np.sqrt(fit.parameters.variances)
         unit_spread = np.sqrt(fit.unit_variances)

@@ -15,7 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from pysae_native.area.matrices import root
 from pysae_native.errors import InputError
+from pysae_native.replicates.joint import DeferredErrors, FactorErrors, JointErrors
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.means import gather
 from pysae_native.unit.quasi_newton import descend, polish
@@ -200,7 +202,7 @@ def _shrinkage(area: np.ndarray, unit: np.ndarray, sizes: np.ndarray) -> np.ndar
 
 @dataclass(frozen=True, eq=False)
 class MultivariateMeans:
-    """Arrays are (K, q), and `n` is (K,)."""
+    """Arrays are (K, q), and `n` is (K,). `errors` runs through the outcomes of each domain."""
 
     estimate: np.ndarray
     mse: np.ndarray
@@ -208,6 +210,7 @@ class MultivariateMeans:
     direct: np.ndarray
     direct_variance: np.ndarray
     n: np.ndarray
+    errors: JointErrors
 
 
 def predict_multivariate(
@@ -256,4 +259,20 @@ def predict_multivariate(
         mse += (1 - fraction) * unbiased_unit / size[:, None]
     known = np.where(n > 0, 1.0, np.nan)[:, None]
     direct_variance = known * (1 - fraction) * np.diag(fit.unit) / np.maximum(n, 1)[:, None]
-    return MultivariateMeans(estimate, mse, population @ fit.coefficients, known * direct, direct_variance, n)
+    own = (1 - fraction[..., None]) ** 2 * (remainder[:, 0] @ fit.area)[place]
+    if size is not None:
+        own += (1 - fraction[..., None]) * fit.unit / size[:, None, None]
+    errors = DeferredErrors(_joint_errors, (own, gap @ root(fit.covariance), mse))
+    synthetic = population @ fit.coefficients
+    return MultivariateMeans(estimate, mse, synthetic, known * direct, direct_variance, n, errors)
+
+
+def _joint_errors(own: np.ndarray, shared: np.ndarray, mse: np.ndarray) -> JointErrors:
+    """`own` (K, q, q) is a domain's error at known parameters, and `shared` (K, q, P) that of β̂.
+
+    What the estimated variances add to the `mse` is taken as correlated like the former.
+    """
+    leading, rest = np.einsum("kaa->ka", own), np.maximum(mse - np.sum(shared**2, axis=-1), 0.0)
+    roots = root((own + own.mT) / 2 + (leading <= 0)[..., None] * np.eye(own.shape[1]))
+    factor = np.sqrt(rest / np.where(leading > 0, leading, 1.0))
+    return FactorErrors.of_blocks(factor[..., None] * roots, shared.reshape(mse.size, -1))

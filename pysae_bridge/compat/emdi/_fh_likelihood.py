@@ -10,17 +10,17 @@ from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, InputError
 from pysae_bridge.area._solution import report_replicates, require_deletable, require_jackknife
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat.emdi._fh_inputs import FhAreas, FhSolution, Settings
-from pysae_native.area.bootstrap import Draw, Replicate, Replicates, parametric_draws
+from pysae_native.area.bootstrap import Draw, area_replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria, explained_variation, information_criteria
 from pysae_native.area.fay_herriot import SINGLE_METHODS, fewest_areas, fit_fay_herriot, usual_mse
 from pysae_native.area.independent import Independent, IndependentCovariance
 from pysae_native.area.likelihood import ModelFit, fit_model
 from pysae_native.area.regression import quadratic_rows
-from pysae_native.area.resampling import mean_squared_error
 from pysae_native.area.transforms import SCALES, ArcsineScale, slud_maiti_mse
 from pysae_native.area.variance_jackknife import plain_jackknife_mse, weighted_jackknife_mse
 from pysae_native.area.variance_rules import LOG_RANGE, AdjustedMaximum, BrentSearch
 from pysae_native.r_random import RStream
+from pysae_native.replicates.tally import tally
 
 _METHODS = {
     "reml": "reml",
@@ -136,7 +136,7 @@ def _bootstrap_criteria(
         rule=fit.rule,
     )
     draw = then_skip(parametric_draws(inside, stream, skip_zero=False), stream, not rows.all())
-    replicates = Replicates(inside, draw, settings.criteria_replicates)
+    replicates = area_replicates(inside, draw, settings.criteria_replicates)
     criteria = asdict(bootstrap_criteria(inside, replicates))
     report_replicates(replicates, None)
     return criteria if settings.criteria_replicates > 1 else {}
@@ -202,13 +202,12 @@ def _to_shares(
         return estimate, None
     if settings.mse_type == "boot":
 
-        def error(replicate: Replicate) -> np.ndarray:
-            return shares(replicate.fit, clipped=False) - shares.scale.inverse(replicate.truth)
+        def figures(refitted: ModelFit, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return shares(refitted, clipped=False), shares.scale.inverse(truth)
 
-        replicates = Replicates(
-            fit, then_skip(parametric_draws(fit, stream), stream, True), settings.replicates
-        )
-        mse = mean_squared_error(replicates, error, rows.size)
+        draw = then_skip(parametric_draws(fit, stream), stream, True)
+        replicates = area_replicates(fit, draw, settings.replicates, figures=figures)
+        mse = tally(replicates, rows.size).mean_square
         report_replicates(replicates, None)
         return estimate, mse
     require_jackknife(int(rows.sum()), len(areas.names) + 1)

@@ -33,7 +33,13 @@ from pysae_bridge.compat.emdi._fh_likelihood import model_select, skip_normal, t
 from pysae_bridge.compat.sae._area_shared import square_matrix
 from pysae_bridge.compat.sae._area_spatial import SpatialScoring
 from pysae_native.area import measurement_error, robust
-from pysae_native.area.bootstrap import Draw, Replicates, bootstrap_mse, parametric_draws, resampled_draws
+from pysae_native.area.bootstrap import (
+    Draw,
+    area_replicates,
+    bootstrap_mse,
+    parametric_draws,
+    resampled_draws,
+)
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import fit_at, fit_model
 from pysae_native.area.mse import second_order_mse
@@ -92,11 +98,11 @@ def spatial_outcome(
         mse = second_order_mse(fit).total
     elif kind is not None:
         draw = (resampled_draws if "nonpar" in kind else parametric_draws)(fit, stream)
-        replicates = Replicates(fit, then_skip(draw, stream, not rows.all()), settings.replicates)
-        found = bootstrap_mse(replicates, corrected=kind.endswith("bc"))
+        replicates = area_replicates(fit, then_skip(draw, stream, not rows.all()), settings.replicates)
+        found = bootstrap_mse(fit, replicates, corrected=kind.endswith("bc"))
         report_replicates(replicates, None)
         mse = found.mse if found.corrected is None else found.corrected
-        successful = f"{found.used} out of {settings.replicates}"
+        successful = f"{replicates.used} out of {settings.replicates}"
     variance, correlation = fit.parameters
     return FhSolution(
         estimate=estimate,
@@ -204,8 +210,8 @@ def robust_outcome(
                 EstimateWarning,
             )
         world = replace(linear, synthetic=fit.synthetic)
-        replicates = Replicates(world, _eigen_draws(fit, stream), settings.replicates, refit=refit)
-        mse = bootstrap_mse(replicates).mse
+        replicates = area_replicates(world, _eigen_draws(fit, stream), settings.replicates, refit=refit)
+        mse = bootstrap_mse(world, replicates).mse
         report_replicates(replicates, None)
     elif settings.mse_type and limited:
         mse = limited_prediction(fit, settings.limit)[1]

@@ -13,7 +13,7 @@ from pysae_bridge.area._solution import report_replicates
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import SaeAreas, goodness, read_areas, report, report_negative
-from pysae_native.area.bootstrap import Replicates, parametric_draws
+from pysae_native.area.bootstrap import area_replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria
 from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import ModelFit, fit_model
@@ -128,7 +128,7 @@ def _estimate(
         refit = partial(
             fit_model, design=areas.design, structure=structure, restricted=fit.restricted, rule=rule
         )
-        replicates = Replicates(
+        replicates = area_replicates(
             fit, parametric_draws(fit, stream, skip_zero=False), count, refit=refit, redraw=True
         )
         found = bootstrap_criteria(fit, replicates)

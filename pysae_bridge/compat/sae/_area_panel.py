@@ -15,7 +15,7 @@ from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import SaeAreas, goodness, read_areas, report, square_matrix
 from pysae_native.area.blocks import Blocks
-from pysae_native.area.bootstrap import Replicates, bootstrap_mse, parametric_draws
+from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.patterns import Autoregressive, ComponentPattern, Pattern
 from pysae_native.area.search import FisherScoring
@@ -126,8 +126,8 @@ def pbmseSTFH(
         other = fit.refit(direct)
         return other if _standard_errors(other) is not None else replace(other, converged=False)
 
-    replicates = Replicates(fit, parametric_draws(fit, stream), count, refit=refit, redraw=True)
-    mse = bootstrap_mse(replicates).mse
+    replicates = area_replicates(fit, parametric_draws(fit, stream), count, refit=refit, redraw=True)
+    mse = bootstrap_mse(fit, replicates).mse
     report_replicates(replicates, seed)
     return RList({"est": result, "mse": mse[:, None]})
 

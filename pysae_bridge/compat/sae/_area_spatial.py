@@ -21,7 +21,13 @@ from pysae_bridge.compat.sae._area_shared import (
     report_negative,
     square_matrix,
 )
-from pysae_native.area.bootstrap import Draw, Replicates, bootstrap_mse, parametric_draws, resampled_draws
+from pysae_native.area.bootstrap import (
+    Draw,
+    area_replicates,
+    bootstrap_mse,
+    parametric_draws,
+    resampled_draws,
+)
 from pysae_native.area.likelihood import Likelihood, ModelFit
 from pysae_native.area.mse import second_order_mse
 from pysae_native.area.search import FisherScoring, SearchOutcome, relative_change
@@ -208,8 +214,8 @@ def _bootstrap(
     fit, result = _estimate(areas, proxmat, method, "X")
     if fit is None:
         return RList({"est": result, "mse": np.nan})
-    replicates = Replicates(fit, draws(fit, stream), count, redraw=True)
-    found = bootstrap_mse(replicates, corrected=True)
+    replicates = area_replicates(fit, draws(fit, stream), count, redraw=True)
+    found = bootstrap_mse(fit, replicates, corrected=True)
     report_replicates(replicates, seed)
     if replicates.failed:
         meets("sae-B8")

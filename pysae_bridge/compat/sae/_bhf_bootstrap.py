@@ -14,6 +14,7 @@ from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._bhf import MeansProblem, estimates_entry, means_problem
 from pysae_bridge.unit._means import warn_of_unconverged
 from pysae_native.r_random import RStream
+from pysae_native.replicates.tally import tally
 from pysae_native.unit.means import Draw
 from pysae_native.unit.model import UnitFit
 
@@ -60,8 +61,9 @@ def pbmseBHF(
     stream = r_stream(seed)
     problem = means_problem(formula, dom, selectdom, meanxpop, popnsize, method, data)
     estimates = estimates_entry(problem, prefix="XsXs")
-    mse, unconverged = problem.predictor.bootstrap_mse(problem.fit, _r_draws(problem, stream), replicates)
-    warn_of_unconverged(unconverged, replicates)
+    bootstrap = problem.predictor.bootstrap(problem.fit, _r_draws(problem, stream), replicates)
+    mse = tally(bootstrap, problem.predictor.rows.count).mean_square
+    warn_of_unconverged(bootstrap.failed, replicates)
     table = pd.DataFrame({"domain": problem.selected.to_numpy(), "mse": problem.by_selected(mse)})
     return RList({"est": estimates, "mse": table})
 
