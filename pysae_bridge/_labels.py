@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import InputError, listing
-from pysae_bridge._tables import column, is_missing, where
+from pysae_bridge._columns import column, is_missing, where
+from pysae_bridge._errors import DataWarning, InputError, listing, warn
 
+_SINGLE_PRECISION = 2**24  # a 32-bit float holds every whole number up to this one
 _SHORT = 2_000  # below this many labels, plain Python is quicker than starting a polars query
 _PUNCTUATION_ORDER = "\t\n _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _PLAIN_LETTERS = str.maketrans({"ø": "o", "đ": "d", "ł": "l", "æ": "ae", "œ": "oe"})
@@ -90,10 +91,37 @@ class LabelIndex:
         return np.bincount(self.codes, minlength=len(self))
 
 
-def _may_be_rounded(codes: pl.Series) -> bool:
-    """Whether any code is too large for its floating-point type to tell it from the next."""
+def from_single_precision(values: pl.Series) -> pl.Series:
+    """Values that were stored as 32-bit floats. If they may be rounded codes, their type still shows it."""
+    rounded = (values.abs() >= _SINGLE_PRECISION).any() and (values == values.floor()).all()
+    return values.cast(pl.Float32 if rounded else pl.Float64)
+
+
+def require_unrounded(codes: pl.Series, subject: str) -> None:
+    """Refuse codes that are too large for their floating-point type to tell one from the next."""
+    if not codes.dtype.is_float():
+        return
     bits = np.finfo(codes.clear().to_numpy().dtype).nmant + 1
-    return (codes.abs() >= 2.0**bits).any()
+    if (codes.fill_nan(None).abs() >= 2.0**bits).any():
+        raise InputError(
+            f"{subject} holds long codes as floating-point numbers, which round those above {2**bits:,}, so "
+            "different areas may have merged. Build the codes again from their source, as text or as "
+            "integers (in Stata, as long or double)."
+        )
+
+
+def _were_single_precision(codes: pl.Series) -> bool:
+    """Whether long codes all fall on the few values that a 32-bit float can hold, beyond any chance."""
+    if not (codes.dtype.is_float() or codes.dtype.is_integer()) or codes.is_empty():
+        return False
+    if not _SINGLE_PRECISION < codes.max() < 2**53:  # type: ignore[operator]
+        return False
+    values = codes.cast(pl.Float64).to_numpy()
+    if (values.astype(np.float32) != values).any():
+        return False
+    # Codes that end in zeros are multiples of 2, 4 or 8 by design, and are no evidence.
+    telling = np.unique(values[(values > _SINGLE_PRECISION) & (values % 10 != 0)])
+    return bool(np.log2(np.spacing(telling.astype(np.float32))).sum() >= 20)
 
 
 def label_column(frame: pl.DataFrame, name: str, argument: str = "domain", table: str = "data") -> pl.Series:
@@ -102,10 +130,12 @@ def label_column(frame: pl.DataFrame, name: str, argument: str = "domain", table
     absent = is_missing(labels)
     if absent.any():
         raise InputError(f"{argument}='{name}' is missing in {where(absent)} of {table}. Label every row.")
-    if labels.dtype.is_float() and _may_be_rounded(labels):
-        raise InputError(
-            f"{argument}='{name}' in {table} holds long codes as floating-point numbers, which round their "
-            "last digits, so different areas may have merged. Read the column as text or as integers."
+    require_unrounded(labels, f"{argument}='{name}' in {table}")
+    if _were_single_precision(labels):
+        warn(
+            f"The long codes of {argument}='{name}' in {table} look rounded: a 32-bit float can hold every "
+            "one of them. If they were once stored so, different areas have merged; build them again.",
+            DataWarning,
         )
     return labels
 

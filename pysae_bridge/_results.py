@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from pysae_bridge._errors import EstimateWarning, number, warn
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._summary import Summary, summarise
-from pysae_bridge._tables import FilePath, where
+from pysae_bridge._tables import FilePath, HasEstimates, where
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,7 +156,7 @@ class Reportable(Described):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(Reportable):
+class Result(Reportable, HasEstimates):
     """Estimates by domain.
 
     Attributes

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._columns import to_numbers, where
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._frames import as_series, from_memory
 from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct
-from pysae_bridge._tables import as_frame, as_series, to_numbers, where
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._layout import ROW_NAMES
 from pysae_bridge.files._options import ReadOptions
@@ -93,7 +94,7 @@ def _as_table(source: Any) -> pl.DataFrame:
         return pl.DataFrame(source, schema=[f"V{j + 1}" for j in range(source.shape[1])], orient="row")
     if hasattr(source, "reset_index") and sorted(map(str, source.index)) == sorted(map(str, source.columns)):
         source = source.rename_axis(ROW_NAMES)
-    return as_frame(source, "neighbours")
+    return from_memory(source, "neighbours")
 
 
 def _in_order(table: pl.DataFrame) -> pl.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pysae_bridge._columns import ColumnUse
 from pysae_bridge._errors import InputError
 
 
@@ -23,6 +24,7 @@ class ReadOptions:
     missing_values: tuple[str, ...] | None = None
     value_labels: bool = True
     keep_row_numbers: bool = False
+    use: ColumnUse | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import polars as pl
 
+from pysae_bridge._columns import require_columns
 from pysae_bridge._errors import InputError, did_you_mean
-from pysae_bridge._tables import require_columns
 from pysae_bridge.files._csv import read_csv
 from pysae_bridge.files._excel import read_excel
 from pysae_bridge.files._labelled import READERS, read_labelled

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._columns import require_columns
 from pysae_bridge._errors import InputError, listing
+from pysae_bridge._frames import as_series
 from pysae_bridge._labels import label_column
-from pysae_bridge._tables import as_series, require_columns
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._options import ReadOptions
 from pysae_bridge.files._text import as_utf8, tidy_text
