@@ -191,6 +191,7 @@ def direct(
         details=details,
         outcome=y,
         domain=domain,
+        _values=tuple(part.value for part in rows.values()),
         _record=ResultRecord(
             kind="direct",
             domain=domain_columns(domain),

@@ -170,6 +170,7 @@ def greg(
         coefficients=fitted.coefficients,
         outcome=fitted.outcome,
         domain=domain,
+        _values=tuple(part.value for part in rows.values()),
         _record=ResultRecord(
             kind="direct",
             domain=domain_columns(domain),

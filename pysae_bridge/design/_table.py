@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choic
 from pysae_bridge._record import UNBOUNDED
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge.design._survey import DesignSurvey
+from pysae_native.design.components import ComponentSums, component_sums
 from pysae_native.design.direct import DomainEstimate, effective_sample_size
 
 INTERVALS = ("normal", "t")
@@ -39,6 +41,14 @@ class DesignResult(Result):
 
     outcome: str
     domain: str | None
+    _values: tuple[DomainEstimate, ...] = ()
+
+    @cached_property
+    def _components(self) -> ComponentSums | None:
+        """For each row, the sums from which area models pool variances; None for a table of areas."""
+        if not self._values:
+            return None
+        return ComponentSums.interleaved([component_sums(v.influence, v.variance) for v in self._values])
 
     @property
     def _exact(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysae_native.design.groups import divide, group_sum, spread
+from pysae_native.design.influence import Influence
 from pysae_native.design.variance import Domains
 
 
@@ -16,27 +17,33 @@ class DomainEstimate:
 
     estimate: np.ndarray
     variance: np.ndarray
+    influence: Influence | None = None
 
     def times(self, factor: np.ndarray) -> DomainEstimate:
-        return DomainEstimate(self.estimate * factor, self.variance * factor**2)
+        influence = None if self.influence is None else self.influence.times(factor)
+        return DomainEstimate(self.estimate * factor, self.variance * factor**2, influence)
 
 
 def settle(
-    domains: Domains,
+    influence: Influence,
     estimate: np.ndarray,
-    variance: np.ndarray,
+    variance: np.ndarray | None = None,
     *,
     centred: bool = True,
     exact_if_enumerated: bool = True,
 ) -> DomainEstimate:
     """Withhold the variances that the sample cannot support, and turn rounding error into exact zeros.
 
-    `centred` says that the scores sum to zero in each domain, so one cluster shows nothing.
+    The variance is by default that of the `influence`. `centred` says that its scores sum to zero in each
+    domain, so one cluster shows nothing.
     """
+    domains = influence.domains
+    if variance is None:
+        variance = influence.variance()
     unknown = (domains.sample_size == 0) | np.isnan(estimate) | (domains.one_cluster & centred)
     variance = np.where(np.sqrt(variance) <= 1e-14 * np.abs(estimate), 0.0, variance)
     variance = np.where(domains.enumerated & exact_if_enumerated, 0.0, variance)
-    return DomainEstimate(estimate, np.where(unknown, np.nan, variance))
+    return DomainEstimate(estimate, np.where(unknown, np.nan, variance), influence)
 
 
 def mean_scores(domains: Domains, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,14 +57,14 @@ def mean_scores(domains: Domains, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def hajek_mean(domains: Domains, y: np.ndarray) -> DomainEstimate:
     mean, scores = mean_scores(domains, y)
-    return settle(domains, mean, domains.variance(scores))
+    return settle(Influence.of_mean(domains, scores), mean)
 
 
 def horvitz_thompson_total(domains: Domains, y: np.ndarray) -> DomainEstimate:
     """Σ w y over each domain (Hidiroglou, eq. 2.3); NaN for a domain with no sample."""
     scores = domains.design.weights * y
     total = np.where(domains.sample_size > 0, domains.sum(scores), np.nan)
-    return settle(domains, total, domains.variance(scores), centred=False)
+    return settle(Influence(domains, scores), total, centred=False)
 
 
 def effective_sample_size(domains: Domains) -> np.ndarray:

@@ -24,6 +24,7 @@ from scipy.special import xlogy
 from pysae_native.design.bootstrap import repeated_rows, replicate_variance, rescaled_weights
 from pysae_native.design.direct import DomainEstimate, mean_scores, settle
 from pysae_native.design.groups import divide, spread
+from pysae_native.design.influence import Influence
 from pysae_native.design.variance import Domains, Shared
 from pysae_native.indicators.definitions import POVERTY, QUANTILES, STANDARD, Conventions, Indicator
 from pysae_native.indicators.evaluation import evaluate, weighted_median
@@ -151,7 +152,8 @@ def linearised(
         if shared is not None:
             # The line's error alone must not pass for the variance of a domain where none or all are poor.
             variance[domains.sum(scores != 0) == 0] = 0.0
-        results.append(settle(domains, estimate, variance, exact_if_enumerated=shared is None))
+        parts = Influence.of_mean(domains, scores, shared)
+        results.append(settle(parts, estimate, variance, exact_if_enumerated=shared is None))
     return results
 
 
@@ -192,7 +194,8 @@ def bootstrapped(
     pairs = zip(reweighted(design.weights).T, found.variance.T * domains.inflation, strict=True)
     exact = line.share is None
     return [
-        settle(domains, value, variance, exact_if_enumerated=exact) for value, variance in pairs
+        settle(Influence(domains, None), value, variance, exact_if_enumerated=exact)
+        for value, variance in pairs
     ], found.count
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from pysae_native.design.calibration import CalibrationDistance, calibrate
 from pysae_native.design.direct import DomainEstimate, mean_scores, settle
 from pysae_native.design.groups import divide, group_sum, spread
+from pysae_native.design.influence import Influence
 from pysae_native.design.linear import Normal, least_squares, normal_equations
 from pysae_native.design.sample import Calibrated
 from pysae_native.design.variance import Domains, Shared
@@ -76,7 +77,8 @@ def domain_greg(fit: SurveyRegression) -> DomainEstimate:
     g = 1 + np.einsum("ij,ij->i", model.instrument, spread(shortfall, domains.domain))
     total = np.where(domains.sample_size > 0, fit.synthetic + domains.sum(weights * fit.residuals), np.nan)
     saturated = (domains.sample_size <= fit.normal.rank) & ~domains.enumerated
-    return settle(domains, total, np.where(saturated, np.nan, domains.variance(weights * g * fit.residuals)))
+    influence = Influence(domains, weights * g * fit.residuals)
+    return settle(influence, total, np.where(saturated, np.nan, influence.variance()))
 
 
 def calibrated_greg(fit: SurveyRegression) -> DomainEstimate:
@@ -97,7 +99,7 @@ def calibrated_greg(fit: SurveyRegression) -> DomainEstimate:
     known = Calibrated(model.x, model.instrument, design.weights, group, n_regions, CalibrationDistance())
     after = Domains(replace(design, weights=weights, calibrated=known), domains.domain, domains.n_domains)
     total = np.where(domains.sample_size > 0, after.sum(weights * model.y), np.nan)
-    return settle(after, total, after.variance(weights * model.y), centred=False)
+    return settle(Influence(after, weights * model.y), total, centred=False)
 
 
 def corrected(
@@ -112,13 +114,12 @@ def corrected(
     domains, weights, size = fit.domains, fit.domains.design.weights, fit.model.size
     correction = domains.sum(weights * fit.residuals)
     if kind == "re":
-        variance = domains.variance(weights * fit.residuals)
-        return settle(domains, fit.synthetic + correction, variance, centred=False)
+        return settle(Influence(domains, weights * fit.residuals), fit.synthetic + correction, centred=False)
     factor = divide(size, domains.estimated_size, 1.0)
     if kind == "are":
         factor = np.where(factor > 1, factor ** (1 - dampening), factor)
-    variance = size**2 * domains.variance(mean_scores(domains, fit.residuals)[1])
-    return settle(domains, fit.synthetic + factor * correction, variance)
+    influence = Influence.of_mean(domains, mean_scores(domains, fit.residuals)[1]).times(size)
+    return settle(influence, fit.synthetic + factor * correction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +152,7 @@ def synthetic(fit: SurveyRegression, *, predictive: bool, classes: np.ndarray) -
 
     mean, scores = mean_scores(domains, model.y)
     scores = scores * spread(size, domains.domain)
-    direct = settle(domains, size * mean, domains.variance(scores))
+    direct = settle(Influence(domains, scores), size * mean)
     distance = np.where(np.isnan(direct.variance), np.nan, (estimate - direct.estimate) ** 2)
     unbiased = distance - domains.variance(own - scores, influence) + variance
 

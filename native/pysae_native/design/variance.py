@@ -48,7 +48,7 @@ class _Cells:
         stratum = stage.stratum[group_of(self.of_unit, self.n_cells, stage.cluster)]
         self.block, self.n_blocks = cross_codes(self.group, stratum)
         self.block_group = group_of(self.block, self.n_blocks, self.group)
-        block_stratum = group_of(self.block, self.n_blocks, stratum)
+        self.block_stratum = block_stratum = group_of(self.block, self.n_blocks, stratum)
         single = stage.single[block_stratum]
         self.scale = stage.scale[block_stratum]
         self.random = stage.share[block_stratum] > 0
@@ -128,8 +128,13 @@ class Domains:
         no stratum is shared by two domains, or the whole sample is a census."""
         if size is not None:
             return self.enumerated & (self.sample_size == size)
-        nested = self._cells[0].n_blocks == len(self.design.stages[0].count)
-        return self.enumerated & ((nested or self.enumerated.all()) and self.domain.min() >= 0)
+        return self.enumerated & ((self.fills_its_strata or self.enumerated.all()) and self.domain.min() >= 0)
+
+    @property
+    def fills_its_strata(self) -> bool:
+        """Whether no stratum is shared by two domains."""
+        cells = self._cells[0]
+        return bool((np.bincount(cells.block_stratum[cells.block_group >= 0], minlength=1) <= 1).all())
 
     @cached_property
     def degrees_of_freedom(self) -> np.ndarray:
