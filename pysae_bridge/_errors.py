@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
+from pysae_bridge._forks import without_hanging
 from pysae_native.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -84,7 +85,7 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def recording(*args: P.args, **kwargs: P.kwargs) -> R:
         with collect_warnings() as log:
-            result: Any = function(*args, **kwargs)
+            result: Any = without_hanging(lambda: function(*args, **kwargs))
         if log:
             raised = (f"{type(warning).__name__}: {warning}" for warning in log)
             result = dataclasses.replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *raised])))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from contextlib import suppress
 from datetime import timedelta
 
 #: Seconds of silence before an unasked report, and at least between two reports.
@@ -44,7 +45,10 @@ class Progress:
             )
 
     def _say(self, text: str) -> None:
-        print(f"{time.strftime('%H:%M:%S')} {self.name}: {text}", file=sys.stderr, flush=True)
+        # A log that is full, closed or absent must not end the run.
+        with suppress(OSError, ValueError):
+            if sys.stderr is not None:
+                print(f"{time.strftime('%H:%M:%S')} {self.name}: {text}", file=sys.stderr, flush=True)
         self.spoken, self.last = True, time.monotonic()
 
 

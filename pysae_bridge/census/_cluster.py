@@ -5,11 +5,13 @@ Each block is the result of a task that reads it, so the scheduler reads it agai
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
+import polars as pl
 
 from pysae_bridge._errors import InputError
 from pysae_bridge._version import __version__
@@ -32,6 +34,7 @@ def cluster_blocks(
     """Have the workers read the census. Gives a runner over its blocks, and the covariates' sums."""
     with ExitStack() as stack:
         client = _connect(client, stack)
+        _check_workers(client)
         layout, classes = loader.layout, loader.coder.classes
         slots = max(sum(client.nthreads().values()), 1)
         n_bytes = 8 * int(layout.block_rows.sum()) * loader.fields.width
@@ -47,7 +50,9 @@ def cluster_blocks(
             domains = classes.spellings(
                 np.flatnonzero((last_block >= wanted.start) & (first_block < wanted.stop))
             )
-            read = client.submit(_read, __version__, source.within(domains), loader, wanted, pure=False)
+            # Sent as bytes, since Dask waits for ever when no worker can unpickle a task.
+            packed = require("cloudpickle", "cluster").dumps((source.within(domains), loader))
+            read = client.submit(_read, _versions(), packed, wanted, pure=False)
             blocks += [client.submit(_item, read, position, pure=False) for position in range(len(wanted))]
             sums.append(client.submit(_item, read, -1, pure=False))
         del read
@@ -81,12 +86,34 @@ def _connect(client: Any, stack: ExitStack) -> Any:
         ) from error
 
 
-def _read(version: str, source: Source, loader: Loader, wanted: range) -> list[Block | np.ndarray]:
-    """On a worker: the wanted blocks, then their covariates' sums."""
-    if version != __version__:
+def _versions() -> dict[str, str]:
+    """What all machines must share. Only the version of polars that wrote a query can read it."""
+    return {"pysae-bridge": __version__, "polars": pl.__version__}
+
+
+def _require_versions(wanted: dict[str, str]) -> None:
+    for name, found in _versions().items():
+        if found != wanted[name]:
+            raise InputError(
+                f"A worker has {name} {found}, and the client {wanted[name]}. Install one version on all, as "
+                f"with `pip install {name}=={wanted[name]}`, and restart the workers."
+            )
+
+
+def _check_workers(client: Any) -> None:
+    """Fail before any work if a worker that has already joined cannot take part."""
+    try:
+        client.run(_require_versions, _versions())
+    except (ImportError, AttributeError) as error:
         raise InputError(
-            f"A worker has pysae-bridge {__version__}, and the client {version}. Install one version on all."
-        )
+            f"A worker cannot load pysae-bridge {__version__}: {error}. Install it on all, and restart them."
+        ) from error
+
+
+def _read(versions: dict[str, str], packed: bytes, wanted: range) -> list[Block | np.ndarray]:
+    """On a worker: the wanted blocks, then their covariates' sums."""
+    _require_versions(versions)
+    source, loader = pickle.loads(packed)
     pieces: dict[int, list[np.ndarray]] = {index: [] for index in wanted}
     moments = np.zeros((3, loader.fields.n_covariates))
     for batch in source.batches(loader.coder.batch_rows):

@@ -13,9 +13,11 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError
+from pysae_bridge._signals import unwinding_on_signals
 from pysae_bridge.census._reader import Coder
 from pysae_bridge.census._source import Source
 from pysae_bridge.census._tabulation import changed_error
+from pysae_bridge.files._atomic import OWNER_ONLY
 from pysae_native.census.blocks import Block, Fields, deal, put_in_order
 from pysae_native.census.layout import Layout
 from pysae_native.census.runner import Runner, Threads
@@ -86,6 +88,8 @@ class _Disk:
         self.loader, self.folder = loader, folder
         self.sizes: dict[int, list[int]] = {index: [] for index in range(loader.layout.n_blocks)}
         self.starts: dict[int, np.ndarray] = {}
+        for index in self.sizes:
+            (folder / str(index)).touch(OWNER_ONLY)
 
     def add(self, index: int, records: np.ndarray) -> None:
         with (self.folder / str(index)).open("ab") as file:
@@ -117,6 +121,7 @@ def local_blocks(
         moments = np.zeros((3, loader.fields.n_covariates))
         try:
             if n_bytes * (1 + _WORKING_FIELDS / loader.fields.width) > MEMORY_LIMIT:
+                stack.enter_context(unwinding_on_signals())
                 scratch = tempfile.TemporaryDirectory(prefix="pysae-", ignore_cleanup_errors=True)
                 store = _Disk(loader, Path(stack.enter_context(scratch)))
             # No thread may still be writing when the folder is removed.

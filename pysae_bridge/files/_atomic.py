@@ -11,6 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pysae_bridge._errors import InputError
+from pysae_bridge._signals import unwinding_on_signals
+
+#: The mode of a file that holds confidential rows.
+OWNER_ONLY = 0o600
 
 _REMEDIES = {
     errno.ENOSPC: "Free some space, or write to another disk.",
@@ -21,18 +25,27 @@ _REMEDIES = {
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[Path]:
     """Yield a temporary path, with the target's suffix, that replaces ``path`` if the block succeeds."""
-    with atomic_write_all([path]) as (temporary,):
+    with atomic_write_all([path], private=private) as (temporary,):
         yield temporary
 
 
 @contextmanager
-def atomic_write_all(paths: Sequence[str | os.PathLike[str]]) -> Iterator[list[Path]]:
+def atomic_write_all(
+    paths: Sequence[str | os.PathLike[str]], *, private: bool = False
+) -> Iterator[list[Path]]:
     """Yield one temporary path for each target; either every target is replaced, or none is.
 
     Missing folders are created. An ``OSError`` becomes an ``InputError`` that names the targets.
+    A file that is ``private``, or that its writer made so, is readable by its owner alone. Any other keeps
+    the permissions of the file that it replaces.
     """
+    with unwinding_on_signals():
+        yield from _replacing(paths, OWNER_ONLY if private else 0o666)
+
+
+def _replacing(paths: Sequence[str | os.PathLike[str]], mode: int) -> Iterator[list[Path]]:
     names = ", ".join(f"'{os.fspath(path)}'" for path in paths)
     temporaries: list[Path] = []
     try:
@@ -42,20 +55,23 @@ def atomic_write_all(paths: Sequence[str | os.PathLike[str]]) -> Iterator[list[P
         for path, target in zip(paths, targets, strict=True):
             target.parent.mkdir(parents=True, exist_ok=True)
             temporaries.append(_beside(target, Path(path).suffixes))
-            temporaries[-1].touch(exist_ok=False)
+            temporaries[-1].touch(mode, exist_ok=False)
         yield list(temporaries)
         for temporary, target in zip(temporaries, targets, strict=True):
             with temporary.open("r+b") as written:
                 os.fsync(written.fileno())
-            if target.exists():
+            if target.exists() and temporary.stat().st_mode & 0o777 != OWNER_ONLY:
                 shutil.copymode(target, temporary)
         _replace_all(temporaries, targets)
     except OSError as error:
         raise InputError(_explained(names, error)) from error
     except InputError as error:
-        # A writer that is itself atomic has named our temporary file, which the user never sees.
-        if temporaries and isinstance(error.__cause__, OSError) and ".partial-" in str(error):
-            raise InputError(_explained(names, error.__cause__)) from error.__cause__
+        # A writer has named our temporary file, which the user never sees.
+        message = str(error)
+        for path, temporary in zip(paths, temporaries, strict=False):
+            message = message.replace(str(temporary), os.fspath(path))
+        if message != str(error):
+            raise InputError(message) from error.__cause__
         raise
     finally:
         for temporary in temporaries:

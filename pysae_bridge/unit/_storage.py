@@ -92,7 +92,7 @@ def save(model: UnitModel, path: str | os.PathLike[str], *, keep: str | Sequence
         _DOCUMENT: json.dumps(document, default=np.ndarray.tolist, ensure_ascii=False, indent=1).encode(),
         **{f"{name}.parquet": _parquet(table) for name, table in {_SURVEY: frame, **contents.tables}.items()},
     }
-    with atomic_write(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with atomic_write(path, private=True) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content)
 

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from numba import njit
+
+from pysae_native.indicators.kernel_cache import KernelCache
 
 
 def _compiler(*flags: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def compile_lazily(function: Callable[..., Any]) -> Callable[..., Any]:
         options = {"nogil": True, "error_model": "numpy", "fastmath": set(flags), "no_cfunc_wrapper": True}
-        try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder is writable, so each process compiles for itself.
-            return njit(**options)(function)
+        compiled = njit(**options)(function)
+        with suppress(RuntimeError, OSError):  # No folder is writable, so each process compiles for itself.
+            compiled._cache = KernelCache(function)
+        return compiled
 
     return compile_lazily
 
