@@ -61,6 +61,18 @@ class SparseFactor:
                 own -= step @ work.take(batch.boundary, axis=0)
         return work.take(layout.position, axis=0).reshape(columns.shape)
 
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Normal vectors with the covariance P^-1, (areas, count). P must be positive definite."""
+        work = np.zeros((self.layout.length, count))
+        for batch, pivot, step in reversed(
+            list(zip(self.layout.batches, self.pivots, self.steps, strict=True))
+        ):
+            own = work[batch.rows].reshape(*batch.padding.shape, count)
+            own[:] = np.linalg.cholesky(pivot) @ rng.standard_normal(own.shape)
+            if step.size:
+                own -= step @ work.take(batch.boundary, axis=0)
+        return work.take(self.layout.position, axis=0)
+
     @cached_property
     def stored_inverse(self) -> np.ndarray:
         """P^-1 in all the blocks of the layout."""
