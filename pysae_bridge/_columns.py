@@ -9,6 +9,9 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, warn
+from pysae_bridge._screening import Kind, screen
+
+_KINDS: dict[str, Kind] = {"y": "measurement", "denominator": "measurement", "weights": "weight"}
 
 
 @dataclass(frozen=True)
@@ -131,8 +134,12 @@ def numeric_column(
     allow_missing: bool = False,
     sign: str | None = None,
     remedy: str = "Correct these values.",
+    screened: bool = True,
 ) -> np.ndarray:
-    """The column that an option names, as finite floats; `sign` is "positive" or "non-negative"."""
+    """The column that an option names, as finite floats; `sign` is "positive" or "non-negative".
+
+    Missing-value codes get a warning, as do extreme outcomes and weights, unless it is not `screened`.
+    """
     values = to_numbers(column(frame, name, argument, table), areas)
     absent = np.isnan(values)
     if not allow_missing and absent.any():
@@ -145,4 +152,6 @@ def numeric_column(
             f"{argument}='{name}' must be finite{f' and {sign}' if sign else ''}, but is not in "
             f"{where(bad, areas)} of {table}; the first such value is {values[bad][0]:g}. {remedy}"
         )
+    if screened:
+        screen(values, name, lambda rows: where(rows, areas), _KINDS.get(argument, "other"))
     return values

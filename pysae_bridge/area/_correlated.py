@@ -21,6 +21,8 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge._screening import warn_if_out_of_range
+from pysae_bridge._tables import where
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._solution import progress_of, report_replicates, without_negatives
 from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
@@ -147,6 +149,10 @@ def correlated_result(
     estimates = estimate_table(
         labels, indicator, fit.estimate[rows], mse, n, sampled, confidence=options.confidence, **extra
     )
+    for name in estimates["indicator"].unique(maintain_order=True):
+        others = (estimates["indicator"] != name).to_numpy()
+        modelled, observed = (np.where(others, np.nan, values) for values in (fit.estimate[rows], direct))
+        warn_if_out_of_range(modelled, observed, lambda outside: where(outside, labels))
     key = estimates["indicator" if periods is None else "period"]
     residual, effect = direct - synthetic, fit.effects[rows]
     standardised = residual / np.sqrt(spread + sampling_variance)

@@ -18,7 +18,8 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
-from pysae_bridge._tables import Table
+from pysae_bridge._screening import warn_if_out_of_range
+from pysae_bridge._tables import Table, where
 from pysae_bridge.area._correlated import named_columns
 from pysae_bridge.area._panel import Panel, read_panel
 from pysae_bridge.area._table import prepare_areas
@@ -114,6 +115,7 @@ def choudhry_hidiroglou(
         equal_variances=equal_variances,
         positive=panel.sign_unknown,
     )
+    warn_if_out_of_range(fit.estimate, direct, lambda rows: where(rows, labels))
     when, n = panel.periods.labels.gather(panel.period), None if table.n is None else table.n[order]
     return FitResult(
         title="Choudhry-Hidiroglou regression",

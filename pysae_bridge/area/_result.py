@@ -11,6 +11,7 @@ import polars as pl
 from pysae_bridge._errors import EstimateWarning, InputError, resolve_seed, warn, whole_number
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
 from pysae_bridge.area._scales import way_back
 from pysae_bridge.area._settings import AreaSettings
@@ -135,6 +136,8 @@ def build_result(
             f"{where(outside, table.labels)}. Use transform='arcsine' for a rate, or 'log' for an amount.",
             EstimateWarning,
         )
+    elif np.isinf(limits).all():
+        warn_if_out_of_range(figures.estimate, original.direct, lambda rows: where(rows, table.labels))
     rows = slice(None) if table.sampled.all() else table.sampled
     labels = (table.labels if isinstance(rows, slice) else table.labels.filter(rows)).alias("domain")
     return FayHerriotResult(

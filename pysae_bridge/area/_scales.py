@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, warn
+from pysae_bridge._screening import screen_logarithms
 from pysae_bridge._tables import numeric_column, where
 from pysae_bridge.area._options import Transform
 from pysae_bridge.area._table import AreaTable
@@ -50,6 +51,8 @@ def to_model_scale(table: AreaTable, transform: Transform, *, pooled: bool) -> A
             table, table.direct <= 0, "transform='log' needs positive direct estimates", "Use no transform"
         )
         table.require_variances(table.sampled)
+        outcome = table.formula.response_name or table.indicator
+        screen_logarithms(table.direct, outcome, lambda rows: where(rows, table.labels))
         y, variance = table.direct, SCALES["log"].sampling_variance(table.direct, table.sampling_variance)
     else:
         y, size = _rates_and_sizes(table, transform)

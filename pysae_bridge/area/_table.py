@@ -12,6 +12,7 @@ from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._labels import index_labels, label_column, label_order, match_labels, require_distinct
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
+from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import (
     Table,
     as_frame,
@@ -23,6 +24,7 @@ from pysae_bridge._tables import (
     where,
 )
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
+from pysae_native.rounding import zero_if_rounded
 
 _ADDED = ("(direct estimate)", "(direct variance)", "(sample size)", "(exact value)")
 _DIRECT, _VARIANCE, _SIZE, _EXACT = _ADDED
@@ -59,6 +61,8 @@ class AreaTable:
         invalid = rows & ~(np.isfinite(values) & (values > 0))
         if invalid.any():
             first = "missing" if np.isnan(values[invalid][0]) else f"{values[invalid][0]:g}"
+            if first == "0" and (given := self.frame[_VARIANCE].to_numpy()[invalid][0]):
+                first = f"{given:g}, which is 0 but for rounding"
             raise InputError(
                 f"{self.variance_source} must be finite and positive in every sampled area, but is not in "
                 f"{where(invalid, self.labels)}; the first is {first}. "
@@ -120,13 +124,15 @@ def prepare_areas(
     labels, y = frame[domain], frame[_DIRECT].to_numpy()
     sampled = ~np.isnan(y)
     design, names = design_matrix(model, frame, sampled, labels)
+    noise = zero_if_rounded(np.where(sampled, frame[_VARIANCE].to_numpy(), np.nan), y)
+    screen_variances(noise, y, variance or "mse", lambda rows: where(rows, labels))
     table = AreaTable(
         formula=model,
         frame=frame,
         labels=labels,
         periods=None if period is None else frame[period],
         direct=y,
-        sampling_variance=np.where(sampled, frame[_VARIANCE].to_numpy(), np.nan),
+        sampling_variance=noise,
         design=design,
         names=names,
         sampled=sampled,
@@ -159,8 +165,9 @@ def design_matrix(
     fitted_rows, fitted_labels = (
         (frame, labels) if everywhere else (frame.filter(sampled), labels.filter(sampled))
     )
-    coding = learn_coding(model, fitted_rows, areas=fitted_labels)
+    coding = learn_coding(model, fitted_rows, areas=fitted_labels, screened=False)
     design, names = coding.matrix(frame, areas=labels), coding.names
+    coding.screen(frame, labels)
     check_rank(design if everywhere else design[sampled], names, rows="sampled areas")
     return design, names
 

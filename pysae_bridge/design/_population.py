@@ -74,6 +74,8 @@ class KnownPopulation:
     def totals(self, coding: Coding, sample: np.ndarray, *, by_domain: bool = True) -> np.ndarray:
         """(n_domains, p) totals of the columns of the model matrix, of which `sample` is the survey's."""
         totals = np.zeros((len(self.labels), len(coding.names)))
+        if set(coding.formula.covariate_columns) <= set(self.frame.columns):
+            coding.screen(self.frame, self.areas)
         if self.counts is None:
             for start in range(0, self.frame.height, _BLOCK):
                 rows = slice(start, start + _BLOCK)

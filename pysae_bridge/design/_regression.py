@@ -15,7 +15,14 @@ from pysae_bridge.design._design import Stages, stage_columns
 from pysae_bridge.design._population import KnownPopulation, read_population
 from pysae_bridge.design._survey import DesignSurvey, read_survey
 from pysae_bridge.design._table import IndicatorRows, areas_named, outcome_limits
-from pysae_bridge.formula import Coding, Formula, check_rank, learn_coding, parse_formula
+from pysae_bridge.formula import (
+    Coding,
+    Formula,
+    check_rank,
+    learn_coding,
+    parse_formula,
+    warn_of_survey_only_categories,
+)
 from pysae_bridge.formula._syntax import Name
 from pysae_native.design.direct import DomainEstimate, hajek_mean
 from pysae_native.design.regression import Model, SurveyRegression, fit_regression
@@ -112,13 +119,15 @@ def fit_model(
         (np.arange(len(known.labels)), known.labels) if per_domain else known.groups(region, "region")
     )
     n_groups = 1 if names is None else len(names)
+    totals = known.totals(coding, x, by_domain=domain is not None)
+    warn_of_survey_only_categories(coding, x, areas, totals.sum(axis=0) / known.size.sum(), "population")
     regression = fit_regression(
         survey.domains,
         Model(
             y=survey.padded(model.response_values(sample, areas)),
             x=survey.padded(x),
             instrument=survey.padded(x if instrument is None else instrument),
-            totals=known.totals(coding, x, by_domain=domain is not None),
+            totals=totals,
             size=known.size,
             region=groups,
         ),

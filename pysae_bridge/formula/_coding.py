@@ -17,6 +17,7 @@ from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
 from pysae_bridge.formula._functions import Categories, evaluate, labels, numbers
+from pysae_bridge.formula._screening import screen_variables
 from pysae_bridge.formula._syntax import Node
 from pysae_bridge.formula._terms import Formula, parse_formula
 
@@ -101,6 +102,11 @@ class Coding:
             matrix[:, j] = values
         return matrix
 
+    def screen(self, frame: pl.DataFrame, areas: pl.Series | None) -> None:
+        """Warn of missing-value codes and extreme values in the numeric covariates of a table."""
+        numeric = [node for name, node in _variables(self.formula).items() if name in self.widths]
+        screen_variables(numeric, frame, areas)
+
     def _columns(self, frame: pl.DataFrame, areas: pl.Series | None, table: str) -> Iterator[Any]:
         _check_covariates(self.formula, frame, areas, table)
         state = copy.deepcopy(dict(self.state))
@@ -164,9 +170,17 @@ class Coding:
 
 
 def learn_coding(
-    formula: Formula, frame: pl.DataFrame, *, areas: pl.Series | None = None, table: str = "data"
+    formula: Formula,
+    frame: pl.DataFrame,
+    *,
+    areas: pl.Series | None = None,
+    table: str = "data",
+    screened: bool = True,
 ) -> Coding:
-    """Learn the coding from the rows that the model is fitted to. Unused categories are ignored."""
+    """Learn the coding from the rows that the model is fitted to. Unused categories are ignored.
+
+    Missing-value codes and extreme values get a warning, unless the covariates are not `screened`.
+    """
     _check_covariates(formula, frame, areas, table)
     state: dict[str, Any] = {}
     levels, widths = {}, {}
@@ -178,7 +192,10 @@ def learn_coding(
             widths[name] = 1
         else:
             levels[name] = _levels(name, value, areas, table)
-    return Coding(formula, levels, widths, state)
+    coding = Coding(formula, levels, widths, state)
+    if screened:
+        coding.screen(frame, areas)
+    return coding
 
 
 def _variables(formula: Formula) -> dict[str, Node]:

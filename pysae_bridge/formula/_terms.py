@@ -1,10 +1,9 @@
-"""A parsed formula: its outcome and its terms. formulaic does the algebra of `*`, `/`, `^` and `-`."""
+"""A parsed formula: its outcome and its terms."""
 
 from __future__ import annotations
 
 import functools
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +11,10 @@ import polars as pl
 
 from pysae_bridge._errors import InputError
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
+from pysae_bridge.formula._algebra import expand_terms, spell_out
 from pysae_bridge.formula._functions import check_calls, evaluate, labels
-from pysae_bridge.formula._syntax import Constant, FunctionCall, Name, Node, Operation, parse, walk
-
-_MOST_PRODUCTS = 20_000
+from pysae_bridge.formula._screening import screen_outcome
+from pysae_bridge.formula._syntax import Name, Node, Operation, parse, walk
 
 
 def columns_of(nodes: Iterable[Node]) -> list[str]:
@@ -84,6 +83,7 @@ class Formula:
                 f"The outcome {self.response} is not a finite number in {where(invalid, areas)}. "
                 "Correct these values, or use a transformation that can take them."
             )
+        screen_outcome(self.response, values, frame, areas)
         return values
 
 
@@ -130,61 +130,21 @@ def _tree(text: str) -> Operation:
 @functools.lru_cache(maxsize=256)
 def _expand(text: str, others: tuple[str, ...]) -> Formula:
     *left, right = _tree(text).operands
-    variables: dict[str, Node] = {}
-    algebra, _ = _algebra(right, variables, others, top=True)
-    nodes = list(variables.values())
-    products = _products(algebra, text)
-    terms = [tuple(nodes[i] for i in product) for product in products if product]
+    right = spell_out(right, others)
+    products = expand_terms(right)
+    terms = [product for product in products if product]
     if any(str(variable) == str(outcome) for term in terms for variable in term for outcome in left):
         raise InputError(f"The formula {text!r} has its outcome among the covariates. Remove it there.")
     if not products:
         raise InputError(f"The formula {text!r} has neither a covariate nor an intercept. Use '~ 1'.")
     outcome = left[0] if left else None
-    written = re.sub(r"v([0-9]+)", lambda match: str(nodes[int(match[1])]), algebra)
-    return Formula(f"{outcome or ''} ~ {written}".strip(), outcome, tuple(terms), () in products)
+    return Formula(f"{outcome or ''} ~ {_written(right)}".strip(), outcome, tuple(terms), () in products)
 
 
-def _products(algebra: str, text: str) -> list[tuple[int, ...]]:
-    """The variables of each term, by number, in R's order of terms; the intercept has none."""
-    import formulaic
-
-    try:
-        terms = formulaic.Formula(algebra)
-    except (formulaic.errors.FormulaicError, TypeError, ValueError, RecursionError):
-        raise InputError(f"Cannot expand the terms of the formula {text!r}. Write them out.") from None
-    return [tuple(sorted(int(f.expr[1:]) for f in term.factors if f.expr != "1")) for term in terms]
-
-
-def _algebra(
-    node: Node, variables: dict[str, Node], others: Sequence[str], *, top: bool = False
-) -> tuple[str, int]:
-    """The right side with variables renamed v0, v1, ..., and a bound on its number of terms."""
-    if node == Name("."):
-        if not others:
-            raise InputError("The '.' in the formula stands for no column. Name the covariates.")
-        return f"({' + '.join(_algebra(Name(name), variables, ())[0] for name in others)})", len(others)
-    if isinstance(node, Name | FunctionCall):
-        variables.setdefault(str(node), node)
-        return f"v{list(variables).index(str(node))}", 1
-    if isinstance(node, Constant):
-        if not top or str(node) not in ("0", "1"):
-            raise InputError(f"{node} is no term of a formula. Put arithmetic inside I(), as in I(2 * x).")
-        return str(node), 1
-    operator, operands = node.operator, node.operands
-    if operator == "^":
-        if str(operands[1]) not in map(str, range(1, 10)):
-            raise InputError(f"In {node}, '^' crosses terms and takes 1 to 9. For a power, write I({node}).")
-        base, count = _algebra(operands[0], variables, others)
-        text, bound = f"{base} ^ {operands[1]}", count ** int(str(operands[1]))
-    elif operator in ("(", "+", "-", "*", ":", "/"):
-        sides = [_algebra(side, variables, others, top=top and operator in "+-") for side in operands]
-        if len(sides) == 1:
-            return (f"({sides[0][0]})" if operator == "(" else f"{operator}{sides[0][0]}"), sides[0][1]
-        (first, m), (second, n) = sides
-        text, bound = f"{first} {operator} {second}", m + n + (m * n if operator in "*:" else 0)
-    else:
-        hint = "Give area effects as domain=" if operator == "|" else f"Write I({node})"
-        raise InputError(f"'{operator}' cannot join the terms of a formula. {hint} instead.")
-    if bound > _MOST_PRODUCTS:
-        raise InputError(f"The formula expands to more than {_MOST_PRODUCTS:,} terms. Cross fewer variables.")
-    return text, bound
+def _written(node: Node) -> str:
+    """The right side with a space round each operator, as saved models hold it."""
+    if isinstance(node, Operation) and len(node.operands) == 2:
+        return f" {node.operator} ".join(map(_written, node.operands))
+    if isinstance(node, Operation):
+        return f"{node.operator}{_written(node.operands[0])}{')' * (node.operator == '(')}"
+    return str(node)

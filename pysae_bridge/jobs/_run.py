@@ -29,7 +29,7 @@ from pysae_bridge.jobs._job import (
 )
 
 RECORD_VERSION = 1
-_LIBRARIES = ("numpy", "scipy", "polars", "pandas", "formulaic", "numba")
+_LIBRARIES = ("numpy", "scipy", "polars", "pandas", "numba")
 _WRITERS = {"estimates": "write", "report": "report", "plot": "plot", "model": "save"}
 
 

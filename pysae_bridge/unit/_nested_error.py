@@ -21,6 +21,7 @@ from pysae_bridge._errors import (
     records_warnings,
     warn,
 )
+from pysae_bridge._screening import screen_logarithms
 from pysae_bridge._tables import Table, as_frame, where
 from pysae_bridge.formula import parse_formula
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
@@ -206,6 +207,8 @@ def _check_transformable(y: np.ndarray, options: FitOptions, survey: UnitSurvey)
             f"positive in {where(bad, survey.areas)}; the smallest is {y.min():g}. Pass a shift= above "
             f"{0 - y.min():g}, or transform='shifted_log' with no shift= to have one chosen."
         )
+    if shift is not None and not (options.transform == "shifted_log" and options.interval):
+        screen_logarithms(y, survey.response, lambda rows: where(rows, survey.areas), shift)
 
 
 def _with_sandwich(fitted: UnitFit, survey: UnitSurvey, single_cluster: str) -> UnitFit:

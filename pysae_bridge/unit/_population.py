@@ -11,6 +11,7 @@ import polars as pl
 from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, warn
 from pysae_bridge._labels import find_labels, index_labels, label_column, match_labels, require_distinct
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
+from pysae_bridge.formula import warn_of_survey_only_categories
 from pysae_bridge.formula._terms import columns_of
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.unit.means import PopulationMeans, gather
@@ -49,6 +50,10 @@ def read_population(
         if cluster_labels is not None:
             sample_group = _match_clusters(cluster_labels, sample_group, survey, sample)
     means = _means(frame, areas, survey, sample, names)
+    covered = np.isin(sample.domain, sample_domain)
+    warn_of_survey_only_categories(
+        survey.coding, sample.design, survey.areas, means.mean(axis=0), _TABLE, covered
+    )
     sizes, factor = None, np.ones(frame.height)
     if size is not None:
         sizes = numeric_column(frame, size, "size", areas=areas, table=_TABLE, sign="positive")
