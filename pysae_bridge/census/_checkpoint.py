@@ -1,4 +1,8 @@
-"""The saved state of a bootstrap: one NumPy archive of plain arrays, replaced whole after each batch."""
+"""The saved state of a map's replicates, as NumPy archives of plain arrays.
+
+Each batch of replicates has a file of its own. One more file holds the running sums and names the batches;
+it is replaced whole after each, so a run may be stopped at any moment.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,8 @@ import json
 import os
 import types
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,13 +22,17 @@ import numpy as np
 from pysae_bridge._errors import InputError
 from pysae_bridge.files._atomic import atomic_write
 from pysae_native.census.blocks import Block
-from pysae_native.census.estimators import Bootstrapped
-from pysae_native.census.intervals import Tally
+from pysae_native.census.predictor import Replicated
+from pysae_native.replicates.loop import Batch
+from pysae_native.replicates.tally import Tally
 
-#: Raise this whenever the file changes, or a seed comes to give other draws.
-VERSION = 1
+#: Raise this whenever the file changes, or a seed comes to give other draws. Version 1 kept no replicates.
+VERSION = 2
 FILE_NAME = "bootstrap.npz"
 _FORMAT = "pysae-bridge checkpoint"
+_SUMS = ("count", "total", "squares")
+_STATE = "state."
+_UNREADABLE = (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, NotImplementedError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +41,24 @@ class Checkpoint:
 
     seed: int
     inputs: Mapping[str, Any]
-    state: Bootstrapped
+    replicated: Replicated
+    state: Mapping[str, np.ndarray]  # the predictor's own
+    batches: Sequence[str]  # a digest of each file of replicates
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         header = {"format": _FORMAT, "version": VERSION, "seed": self.seed, "inputs": self.inputs}
-        header |= {"done": self.state.done, "failed": self.state.failed}
-        with atomic_write(_path(folder)) as temporary, open(temporary, "wb") as file:
-            np.savez(file, header=np.array(json.dumps(header)), **vars(self.state.tally))
+        header |= {"done": self.replicated.done, "failed": self.replicated.failed, "batches": self.batches}
+        state = {_STATE + name: values for name, values in self.state.items()}
+        _write(_path(folder), header=np.array(json.dumps(header)), **vars(self.replicated.tally), **state)
+
+    def load_batches(self, folder: str | os.PathLike[str]) -> Iterator[Batch]:
+        """The replicates that were kept, in order."""
+        for number, expected in enumerate(self.batches):
+            with _reading(_batch_path(folder, number), folder) as archive:
+                batch = Batch(archive["estimate"], archive["truth"])
+                if digest(batch.estimate, batch.truth) != expected:
+                    raise ValueError("these are the replicates of another run")
+            yield batch
 
     def require_inputs(
         self, inputs: Mapping[str, Any], shape: tuple[int, ...], folder: str | os.PathLike[str]
@@ -54,10 +74,10 @@ class Checkpoint:
                 "folder."
             )
         if (
-            self.state.tally.count.shape != (2, *shape)
-            or not 0 <= self.state.failed <= self.state.done <= inputs["replicates"]
+            self.replicated.tally.count.shape != (2, *shape)
+            or not 0 <= self.replicated.failed <= self.replicated.done <= inputs["replicates"]
         ):
-            raise _damaged(_path(folder))
+            raise _damaged(_path(folder), folder)
 
 
 def load_checkpoint(folder: str | os.PathLike[str]) -> Checkpoint | None:
@@ -71,33 +91,50 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Checkpoint | None:
         ) from error
     if not path.exists():
         return None
+    with _reading(path, folder) as archive:
+        header = json.loads(archive["header"].item())
+        if header["format"] != _FORMAT or header["version"] not in range(1, VERSION + 1):
+            raise InputError(
+                f"The checkpoint '{path}' has format version {header['version']}, and this release reads "
+                f"versions 1 to {VERSION}. Finish the run with the release that began it, or delete the file."
+            )
+        tally = Tally(*np.array([archive[name] for name in _SUMS], dtype=float))
+        done, failed = int(header["done"]), int(header["failed"])
+        return Checkpoint(
+            int(header["seed"]),
+            dict(header["inputs"]),
+            Replicated(done - failed, failed, tally),
+            {name.removeprefix(_STATE): archive[name] for name in archive if name.startswith(_STATE)},
+            list(header["batches"]) if header["version"] > 1 else [],
+        )
+
+
+def save_batch(folder: str | os.PathLike[str], number: int, batch: Batch) -> str:
+    """Write a batch of replicates, and give the digest by which the next checkpoint names it."""
+    _write(_batch_path(folder, number), estimate=batch.estimate, truth=batch.truth)
+    return digest(batch.estimate, batch.truth)
+
+
+def _write(path: Path, **arrays: Any) -> None:
+    with atomic_write(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, **arrays)
+
+
+@contextmanager
+def _reading(path: Path, folder: str | os.PathLike[str]) -> Iterator[Any]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header"].item())
-            if header["format"] != _FORMAT or header["version"] != VERSION:
-                raise InputError(
-                    f"The checkpoint '{path}' has format version {header['version']}, and this release reads "
-                    f"version {VERSION}. Finish the run with the release that began it, or delete the file."
-                )
-            tally = Tally(*np.array([archive[name] for name in ("count", "total", "squares")], dtype=float))
-        state = Bootstrapped(int(header["done"]), int(header["failed"]), tally)
-        return Checkpoint(int(header["seed"]), dict(header["inputs"]), state)
+            yield archive
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        EOFError,
-        zipfile.BadZipFile,
-        NotImplementedError,
-    ) as error:
-        raise _damaged(path) from error
+    except _UNREADABLE as error:
+        raise _damaged(path, folder) from error
 
 
-def _damaged(path: Path) -> InputError:
-    return InputError(f"The checkpoint '{path}' is damaged. Delete it to start afresh.")
+def _damaged(path: Path, folder: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        f"The checkpoint's file '{path}' is damaged or missing. Delete '{_path(folder)}' to start afresh."
+    )
 
 
 def digest(*parts: Any) -> str:
@@ -132,3 +169,7 @@ def function_digest(function: Any) -> str:
 
 def _path(folder: str | os.PathLike[str]) -> Path:
     return Path(folder).expanduser() / FILE_NAME
+
+
+def _batch_path(folder: str | os.PathLike[str], number: int) -> Path:
+    return _path(folder).with_name(f"replicates-{number:04d}.npz")

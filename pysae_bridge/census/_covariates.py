@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, warn
+from pysae_bridge.census._model import MapSurvey
 from pysae_native.census.comparability import compare_covariates
-from pysae_native.unit.model import Sample
 
 
-def check_covariates(names: Sequence[str], sample: Sample, census_moments: np.ndarray) -> pl.DataFrame:
+def check_covariates(survey: MapSurvey, census_moments: np.ndarray) -> pl.DataFrame:
     """A row for each column of the model but the intercept. Warns of those that differ."""
-    found = compare_covariates(sample, census_moments)
-    table = pl.DataFrame({"term": pl.Series(names, dtype=pl.String), **vars(found)}, nan_to_null=True)
+    found = compare_covariates(survey.design, survey.weights, survey.groups, census_moments)
+    table = pl.DataFrame(
+        {"term": pl.Series(survey.coding.names, dtype=pl.String), **vars(found)}, nan_to_null=True
+    )
     table = table.filter(pl.col("term") != "(Intercept)")
     differing = table.filter("differs")
     if differing.height:

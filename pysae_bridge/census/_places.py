@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
-from pysae_bridge._labels import find_labels, label_text, why_unmatched
+from pysae_bridge._labels import LabelIndex, find_labels, label_text, why_unmatched
+from pysae_bridge.census._model import CensusModel, MapSurvey
+from pysae_bridge.census._request import Request
 from pysae_bridge.census._tabulation import Classes, label_keys
 from pysae_native.census.protocol import Places
 from pysae_native.census.streams import combine
 
-if TYPE_CHECKING:
-    from pysae_bridge.census._request import Request
-    from pysae_bridge.unit._survey import UnitSurvey
-    from pysae_native.unit.model import Sample
 
-
-def survey_places(survey: UnitSurvey, sample: Sample) -> Places:
+def survey_places(survey: MapSurvey) -> Places:
     """The places of the survey's clusters, or of its domains if it has none."""
-    domain = sample.parents.codes
+    domain = survey.group_domain
     domain_key = label_keys(survey.domains)[domain]
     if survey.clusters is None:
-        return Places(domain_key, domain, None, np.full(domain.size, -1))
-    return Places(
-        domain_key, domain, combine(domain_key, label_keys(survey.clusters)), np.arange(domain.size)
-    )
+        return Places(domain_key, domain, None, np.full(domain.size, -1), domain)
+    cluster_key = combine(domain_key, label_keys(survey.clusters))
+    return Places(domain_key, domain, cluster_key, np.arange(domain.size), domain)
 
 
-def census_places(classes: Classes, request: Request, survey: UnitSurvey, sampled: Places) -> Places:
+def census_places(classes: Classes, request: Request, model: CensusModel, sampled: Places) -> Places:
     """The places of the census's classes. Refuses or reports what the survey has and the census lacks."""
+    survey = model.survey
     domains = classes.columns[request.domain]
     in_survey = find_labels(domains.labels, survey.domains)
     absent = np.setdiff1d(np.arange(len(survey.domains)), in_survey)
@@ -49,7 +44,7 @@ def census_places(classes: Classes, request: Request, survey: UnitSurvey, sample
 
     domain, domain_key = in_survey[domains.codes], label_keys(domains.labels)[domains.codes]
     if request.cluster is None or sampled.cluster_key is None:
-        return Places(domain_key, domain, None, np.full(domain.size, -1))
+        return Places(domain_key, domain, None, np.full(domain.size, -1), domains.codes)
 
     clusters = classes.columns[request.cluster]
     cluster_key = combine(domain_key, label_keys(clusters.labels)[clusters.codes])
@@ -59,7 +54,7 @@ def census_places(classes: Classes, request: Request, survey: UnitSurvey, sample
     ]
     cluster = np.where(sampled.cluster_key[nearest] == cluster_key, nearest, -1)
     unmatched = np.setdiff1d(np.flatnonzero(np.isin(sampled.survey_domain, in_survey)), cluster)
-    if unmatched.size and request.method == "eb" and survey.clusters is not None:
+    if unmatched.size and model.uses_sampled_effects and survey.clusters is not None:
         names = label_text(survey.clusters.gather(unmatched))
         warn(
             f"Column '{request.cluster}' of the census lacks {unmatched.size:,} of the {order.size:,} "
@@ -69,4 +64,31 @@ def census_places(classes: Classes, request: Request, survey: UnitSurvey, sample
             "the same codes.",
             DataWarning,
         )
-    return Places(domain_key, domain, cluster_key, cluster)
+    return Places(domain_key, domain, cluster_key, cluster, domains.codes)
+
+
+def survey_groups(survey: MapSurvey, places: Places, levels: dict[str, LabelIndex]) -> dict[str, np.ndarray]:
+    """For each level, the area of each surveyed household, or -1. `places` are those of the census's classes.
+
+    The census tells the area if the household's domain or cluster lies in just one. Failing that, the
+    survey's own column of that name does.
+    """
+    placed = {}
+    for name, level in levels.items():
+        codes = _sole_area(places.survey_domain, level.codes, len(survey.domains))[survey.domain]
+        if survey.cluster is not None:
+            by_cluster = _sole_area(places.survey_cluster, level.codes, survey.group_domain.size)
+            codes = np.where(codes < 0, by_cluster[survey.cluster], codes)
+        unplaced = (codes < 0) & np.isin(survey.domain, places.survey_domain)
+        if unplaced.any() and name in survey.frame.columns:
+            codes = np.where(unplaced, find_labels(survey.frame[name], level.labels), codes)
+        placed[name] = codes
+    return placed
+
+
+def _sole_area(place: np.ndarray, area: np.ndarray, n_places: int) -> np.ndarray:
+    """The one area that holds all the classes of each sampled place, or -1."""
+    found = np.full(n_places + 1, -1)
+    found[place] = area
+    found[place[found[place] != area]] = -1
+    return found[:-1]

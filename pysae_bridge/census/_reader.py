@@ -47,9 +47,9 @@ class Coder:
         if self.variance_coding is not None:
             others += list(self.variance_coding.matrix(batch, areas=areas, table=table).T)
         for name, column in (self.extras or {}).items():
-            if name in _ARGUMENTS:
+            if argument := _ARGUMENTS.get(name.partition(":")[0]):
                 others.append(
-                    numeric_column(batch, column, _ARGUMENTS[name], areas=areas, table=table, sign="positive")
+                    numeric_column(batch, column, argument, areas=areas, table=table, sign="positive")
                 )
             elif self.survey_ids is not None:
                 others.append(

@@ -3,68 +3,83 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pysae_bridge._errors import InputError, listing
-from pysae_bridge._indicators import MedianShare
+from pysae_bridge._errors import InputError, choice, listing, number, whole_number
+from pysae_bridge.census._model import MapSurvey
+from pysae_bridge.census._wanted import Figures, Threshold, ThresholdsLike, read_figures
 from pysae_native.indicators.definitions import Indicator
-
-if TYPE_CHECKING:
-    from pysae_bridge.unit._survey import UnitSurvey
 
 _MOST_THREADS = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    """What to estimate, and how. Column names are the census's."""
+    """What to estimate, whatever the model. Column names are the census's."""
 
     indicators: tuple[Indicator, ...]
-    threshold: float | str | MedianShare | None  # None if no indicator needs one
+    figures: Figures
+    thresholds: Mapping[str, Threshold]  # by label, which is "" for a lone one; empty if none is needed
     domain: str
     cluster: str | None
     levels: tuple[str, ...]
     household_size: str | None
     household_id: str | None
-    method: str
-    draws: int
-    mse: str
-    replicates: int
+    replicates: int  # of the bootstrap, or the draws of a model whose estimate is their mean
     confidence: float
     missing: str
     absent_domains: str
 
-    def __post_init__(self) -> None:
-        for option in ("domain", "cluster", "household_size", "household_id"):
-            name = getattr(self, option)
+    @classmethod
+    def read(
+        cls,
+        survey: MapSurvey,
+        *,
+        indicators: Any,
+        threshold: ThresholdsLike = None,
+        levels: str | Sequence[str] | None,
+        domain: str | None,
+        cluster: str | None = None,
+        household_size: str | None,
+        household_id: str | None = None,
+        replicates: int,
+        confidence: float,
+        missing: str,
+        absent_domains: str,
+    ) -> Request:
+        """Check the options as the user gave them."""
+        columns: dict[str, Any] = {
+            "domain": survey.columns["domain"] if domain is None else domain,
+            "cluster": _census_cluster(cluster, survey),
+            "household_size": household_size,
+            "household_id": household_id,
+        }
+        for option, name in columns.items():
             if name is not None and not isinstance(name, str):
                 raise InputError(f"{option} must be the name of a column, but is a {type(name).__name__}.")
-        if self.method == "eb":
-            return
-        if self.household_id is not None:
-            raise InputError(
-                "ELL makes no use of observed values. Leave out household_id, or use method='eb'."
-            )
-        if self.mse != "bootstrap":
-            raise InputError(
-                f"mse='{self.mse}' belongs to method='eb'. ELL takes its variance from its own draws; "
-                "method='ell_resampled' does so without assuming normal errors."
-            )
-        if self.draws < 2:
-            raise InputError("ELL needs at least 2 draws for its variance. Raise draws; 100 is usual.")
+        return cls(
+            **read_figures(indicators, threshold),
+            **columns,
+            levels=_read_levels(levels, columns["domain"]),
+            replicates=whole_number("replicates", replicates),
+            confidence=number("confidence", confidence, above=0, below=1),
+            missing=choice("missing", missing, ("error", "drop")),
+            absent_domains=choice("absent_domains", absent_domains, ("error", "fit_only")),
+        )
 
     @property
-    def bootstraps(self) -> bool:
-        return self.method == "eb" and self.replicates > 0
+    def line_columns(self) -> dict[str, str]:
+        """The census's columns of poverty lines, by their fields in the records."""
+        return {f"line:{label}": line for label, line in self.thresholds.items() if isinstance(line, str)}
 
-    def extras(self, survey: UnitSurvey) -> dict[str, str]:
+    def extras(self, survey: MapSurvey) -> dict[str, str]:
         """The census's column for each per-household value that the run needs."""
         columns = {
             "size": self.household_size,
-            "line": self.threshold if isinstance(self.threshold, str) else None,
-            "factor": survey.columns.variance_factor,
+            **self.line_columns,
+            "factor": survey.columns.get("variance_factor"),
             "survey_row": self.household_id,
         }
         return {name: column for name, column in columns.items() if column is not None}
@@ -79,14 +94,23 @@ class Resources:
     checkpoint: str | os.PathLike[str] | None
     progress: bool | None
 
-    def __post_init__(self) -> None:
-        if self.checkpoint is not None and not isinstance(self.checkpoint, str | os.PathLike):
-            raise InputError(f"checkpoint must be the path of a folder, but is {self.checkpoint!r}.")
-        if self.progress not in (True, False, None):
-            raise InputError(f"progress must be True, False or None, but is {self.progress!r}.")
+    @classmethod
+    def read(
+        cls,
+        threads: int | None,
+        client: Any,
+        checkpoint: str | os.PathLike[str] | None,
+        progress: bool | None,
+    ) -> Resources:
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a folder, but is {checkpoint!r}.")
+        if progress not in (True, False, None):
+            raise InputError(f"progress must be True, False or None, but is {progress!r}.")
+        threads = available_cores() if threads is None else whole_number("threads", threads, at_least=1)
+        return cls(threads=threads, client=client, checkpoint=checkpoint, progress=progress)
 
 
-def read_levels(levels: str | Iterable[str] | None, domain: str) -> tuple[str, ...]:
+def _read_levels(levels: str | Iterable[str] | None, domain: str) -> tuple[str, ...]:
     """The names of the levels to report."""
     if levels is None:
         return (domain,)
@@ -100,10 +124,10 @@ def read_levels(levels: str | Iterable[str] | None, domain: str) -> tuple[str, .
     return names
 
 
-def census_cluster(cluster: str | None, survey: UnitSurvey) -> str | None:
+def _census_cluster(cluster: str | None, survey: MapSurvey) -> str | None:
     """The census's column of clusters, if the model has cluster effects."""
     if survey.clusters is not None:
-        return survey.columns.cluster if cluster is None else cluster
+        return survey.columns["cluster"] if cluster is None else cluster
     if cluster is not None:
         raise InputError(
             f"cluster='{cluster}' is given, but the model has no cluster effects. Fit it with cluster=, or "

@@ -1,83 +1,129 @@
-"""Carrying out a request: reading the census, predicting, and bootstrapping with checkpoints."""
+"""Carrying out a request: reading the census, predicting, and making replicates with checkpoints."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from pysae_bridge._blas import one_blas_thread
-from pysae_bridge._errors import ConvergenceWarning, InputError, resolve_seed, warn
+from pysae_bridge._errors import InputError, resolve_seed
 from pysae_bridge._progress import Progress
-from pysae_bridge.census._checkpoint import Checkpoint, block_digest, digest, function_digest, load_checkpoint
+from pysae_bridge.census._checkpoint import (
+    Checkpoint,
+    block_digest,
+    digest,
+    function_digest,
+    load_checkpoint,
+    save_batch,
+)
 from pysae_bridge.census._cluster import cluster_blocks
 from pysae_bridge.census._covariates import check_covariates
 from pysae_bridge.census._households import warn_of_households
 from pysae_bridge.census._links import check_links
+from pysae_bridge.census._model import CensusModel
 from pysae_bridge.census._preparation import PreparedCensus, make_plan
-from pysae_bridge.census._report import CensusFigures, report
+from pysae_bridge.census._replicates import ReplicateStore
 from pysae_bridge.census._request import Request, Resources
-from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._storage import local_blocks
 from pysae_native.census.engine import Engine, Prediction
-from pysae_native.census.estimators import Bootstrapped, Predictor
 from pysae_native.census.histograms import Binning
-from pysae_native.census.inspection import inspect_census
+from pysae_native.census.inspection import Usual, inspect_census
+from pysae_native.census.predictor import CensusFigures, DrawPredictor, Predictor, Replicated, Setting
 from pysae_native.census.runner import Threads
-
-if TYPE_CHECKING:
-    from pysae_bridge.unit._model import NestedErrorModel
+from pysae_native.replicates.loop import Batch
 
 
-def make_map(
-    model: NestedErrorModel, census: Any, request: Request, resources: Resources, seed: int | None
-) -> CensusResult:
-    if resources.checkpoint is not None and not request.bootstraps:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapRun:
+    """A finished run, from which a model makes its result. The predictor's engine is closed."""
+
+    model: CensusModel
+    request: Request
+    plan: PreparedCensus
+    predictor: Predictor
+    figures: CensusFigures
+    replicated: Replicated | None
+    store: ReplicateStore
+    cell_sizes: np.ndarray  # the total weight of each cell of the layout
+    covariates: pl.DataFrame
+    linked: int  # the surveyed households that were found in the census
+
+    @property
+    def seed(self) -> int:
+        return self.predictor.setting.seed
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The total weight of each area."""
+        return self.predictor.setting.sizes
+
+
+def run_map(
+    model: CensusModel, census: Any, request: Request, resources: Resources, seed: int | None
+) -> MapRun:
+    """Apply a model to a census."""
+    if resources.checkpoint is not None and not request.replicates:
         raise InputError("checkpoint saves a bootstrap, which this call does not run. Leave it out.")
     saved = None if resources.checkpoint is None else load_checkpoint(resources.checkpoint)
     seed = saved.seed if saved and seed is None else resolve_seed(seed)
-    plan, fit = make_plan(model, census, request), model._fit
+    plan, survey = make_plan(model, census, request), model.survey
     layout, survey_ids = plan.loader.layout, plan.loader.coder.survey_ids
-    households = int(layout.block_rows.sum())
-    progress = Progress(resources.progress)
+    progress, store, replicated = Progress(resources.progress), ReplicateStore(), None
 
-    progress.stage("Reading the census", households)
-    with _engine(model, plan, resources, progress) as (engine, moments):
-        covariates = check_covariates(model._survey.coding.names, fit.sample, moments)
-        inspection = inspect_census(engine.run, layout, fit)
+    progress.stage("Reading the census", int(plan.loader.coder.classes.counts.sum()))
+    with _engine(survey.values, plan, resources, progress) as (engine, moments):
+        covariates = check_covariates(survey, moments)
+        value_range = float(survey.values.min()), float(survey.values.max())
+        usual = Usual(model.coefficients, model.linear_range, value_range, list(request.line_columns))
+        inspection = inspect_census(engine.run, layout, usual)
         warn_of_households(inspection, model, request, plan)
-        linked = 0 if survey_ids is None else check_links(engine.run, layout, survey_ids, fit.sample.domain)
-        predictor = Predictor(
-            fit,
-            plan.sampled,
-            engine,
-            request.indicators,
-            request.draws,
-            seed,
-            linked > 0,
-            plan.median_weights,
+        linked = 0 if survey_ids is None else check_links(engine.run, layout, survey_ids, survey.domain)
+        setting = Setting(
+            engine=engine,
+            indicators=request.indicators,
+            seed=seed,
+            replicates=request.replicates,
+            sizes=inspection.sizes,
+            values=survey.values,
+            places=plan.sampled,
+            survey_groups=plan.survey_groups,
+            linked=linked > 0,
+            median_weights=plan.median_weights,
         )
-        tally, mse, used = None, None, 0
-        if request.method == "eb":
-            progress.stage("Predicting", households * predictor.censuses_per_prediction)
-            prediction = predictor.empirical_best()
+        predictor = model.predictor(setting)
+        if predictor.passes[0]:
+            progress.stage("Predicting", int(layout.block_rows.sum()) * predictor.passes[0])
+        point = predictor.estimate()
+        if request.replicates:
+            inputs = {} if resources.checkpoint is None else _inputs(model, request, predictor, point)
+            replicated = _replicate(predictor, inputs, resources.checkpoint, saved, store, progress)
+            whole = store.count == replicated.used and not store.lost
+            figures = predictor.figures(point, replicated, store if whole else None, request.confidence)
         else:
-            progress.stage("Simulating", households * request.draws)
-            prediction, tally = predictor.ell(resample=request.method == "ell_resampled")
-            mse, used = tally.variance, request.draws
-        if request.bootstraps:
-            state = _bootstrap(predictor, prediction, request, resources, saved, progress)
-            tally, mse, used = state.tally, state.tally.mean_square, state.done - state.failed
-    count = None if tally is None else tally.count
-    outcome = CensusFigures(prediction, mse, count, used, predictor.scales, inspection.sizes, linked, seed)
-    return report(model, request, plan, outcome, covariates)
+            assert point is not None
+            figures = CensusFigures.of(point)
+    return MapRun(
+        model=model,
+        request=request,
+        plan=plan,
+        predictor=predictor,
+        figures=figures,
+        replicated=replicated,
+        store=store,
+        cell_sizes=inspection.cell_sizes,
+        covariates=covariates,
+        linked=linked,
+    )
 
 
 @contextmanager
 def _engine(
-    model: NestedErrorModel, plan: PreparedCensus, resources: Resources, progress: Progress
+    values: np.ndarray, plan: PreparedCensus, resources: Resources, progress: Progress
 ) -> Iterator[tuple[Engine, np.ndarray]]:
     """An engine over the census's blocks, and the sums of its covariates."""
     with one_blas_thread(), Threads(resources.threads) as threads:
@@ -86,74 +132,76 @@ def _engine(
         else:
             blocks = cluster_blocks(plan.source, plan.loader, resources.client, progress.advance)
         with blocks as (run, moments):
-            binning = Binning.around(model._fit.response)
-            yield (
-                Engine(plan.loader.layout, run, threads, binning, plan.loader.fields.line, progress.advance),
-                moments,
-            )
+            binning = Binning.around(values)
+            yield Engine(plan.loader.layout, run, threads, binning, plan.lines, progress.advance), moments
 
 
-def _bootstrap(
+def _replicate(
     predictor: Predictor,
-    prediction: Prediction,
-    request: Request,
-    resources: Resources,
+    inputs: dict[str, Any],
+    folder: Any,
     saved: Checkpoint | None,
+    store: ReplicateStore,
     progress: Progress,
-) -> Bootstrapped:
-    folder, state, inputs = resources.checkpoint, None, {}
-    if folder is not None:
-        inputs = _inputs(predictor, prediction, request)
-        if saved is not None:
-            saved.require_inputs(inputs, prediction.values.shape[1:], folder)
-            state = saved.state
-    work = int(predictor.engine.layout.block_rows.sum()) * (predictor.censuses_per_prediction + 1)
-    progress.stage(
-        f"Bootstrap of {request.replicates} replicates",
-        work * request.replicates,
-        work * state.done if state else 0,
-    )
-    resume = state
-    for state in predictor.bootstrap(request.replicates, request.mse == "wild", resume):
+) -> Replicated:
+    """Make the replicates, or those that a checkpoint lacks, and put them all in the store."""
+    setting, layout, batches = predictor.setting, predictor.engine.layout, []
+    if saved is not None:
+        saved.require_inputs(inputs, (layout.n_groups, len(setting.indicators)), folder)
+        predictor.state.update(saved.state)
+        batches += saved.batches
+        for batch in saved.load_batches(folder):
+            store.add(batch)
+
+    def keep(batch: Batch) -> None:
+        store.add(batch)
         if folder is not None:
-            Checkpoint(predictor.seed, inputs, state).save(folder)
-    assert state is not None
-    if state.failed:
-        warn(
-            f"The model did not converge in {state.failed} of {state.done} bootstrap replicates, which are "
-            "left out of the MSE. A simpler model, or method='reml', may be more stable.",
-            ConvergenceWarning,
-        )
-    return state
+            batches.append(save_batch(folder, len(batches), batch))
 
+    def reached(replicated: Replicated) -> None:
+        if folder is not None:
+            Checkpoint(setting.seed, inputs, replicated, predictor.state, batches).save(folder)
 
-def _inputs(predictor: Predictor, prediction: Prediction, request: Request) -> dict[str, Any]:
-    """Everything that the bootstrap's numbers depend on, under names that a user knows."""
-    fit, engine = predictor.fit, predictor.engine
-    sample = fit.sample
-    survey = (
-        sample.design,
-        sample.domain,
-        sample.cluster,
-        sample.weights,
-        sample.variance_factor,
-        sample.variance_design,
+    work = int(layout.block_rows.sum()) * predictor.passes[1]
+    name = (
+        "Simulating"
+        if isinstance(predictor, DrawPredictor)
+        else f"Bootstrap of {setting.replicates} replicates"
     )
+    progress.stage(name, work * setting.replicates, work * saved.replicated.done if saved else 0)
+    return predictor.run(saved.replicated if saved else None, keep, reached)
+
+
+def _inputs(
+    model: CensusModel, request: Request, predictor: Predictor, point: Prediction | None
+) -> dict[str, Any]:
+    """Everything that the replicates depend on, under names that a user knows."""
+    setting, engine = predictor.setting, predictor.engine
     functions = [getattr(item.function, "function", None) for item in request.indicators]
     own = [function is not None for function in functions]
+    if point is None and any(own):
+        # What a function reads from outside its code shows only in its values.
+        values = np.array(
+            [
+                function(setting.values, np.ones(setting.values.size), engine.lines[0].value)
+                for item in request.indicators
+                if (function := item.function)
+            ]
+        )
+    else:
+        values = np.empty(0) if point is None else point.values[..., own]
     return {
-        "model": digest(
-            fit.options, fit.response, *survey, predictor.places.domain_key, predictor.places.cluster_key
-        ),
+        **model.inputs(),
         "census": digest(*engine.run(block_digest, None)),
         "indicators": [item.name for item in request.indicators],
-        "functions": digest(*map(function_digest, filter(None, functions)), prediction.values[..., own]),
-        "threshold": [repr(request.threshold), digest(engine.line, predictor.median_weights)],
+        "functions": digest(*map(function_digest, filter(None, functions)), values),
+        "threshold": [
+            *map(repr, request.thresholds.values() or [None]),
+            digest(*(line.value for line in engine.lines), setting.median_weights),
+        ],
         "levels": request.levels,
         "household_size": request.household_size,
         "household_id": request.household_id,
-        "draws": request.draws,
-        "mse": request.mse,
         "replicates": request.replicates,
-        "seed": predictor.seed,
+        "seed": setting.seed,
     }

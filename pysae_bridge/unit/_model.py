@@ -8,8 +8,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._results import Fit
-from pysae_bridge.census import _predict
-from pysae_bridge.unit import _means, _storage
+from pysae_bridge.unit import _means, _poverty_map, _storage
 from pysae_bridge.unit._stored_fit import flatten
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.unit.model import UnitFit
@@ -39,7 +38,7 @@ class NestedErrorModel(Fit):
     _fit: UnitFit
     _survey: UnitSurvey
 
-    predict = _predict.predict
+    predict = _poverty_map.predict
     predict_means = _means.predict_means
     variance_split = _means.variance_split
     save = _storage.save

@@ -24,6 +24,7 @@ from pysae_bridge._progress import Progress
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table, as_frame, numeric_column
 from pysae_bridge.unit._population import match_domains
+from pysae_bridge.unit._poverty_map import map_survey
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_native.unit.means import gather
 
@@ -159,7 +160,7 @@ def predict(
                 f"The census has fewer units than the sample in the areas {listing(labels.filter(short))}. "
                 "Give the whole census, with size= if its rows are cells, or pass observed=False."
             )
-        check_covariates(survey.coding.names, sample, point.moments)
+        check_covariates(map_survey(survey, sample, model._successes), point.moments)
         if replicates:
             reporter, generator = Progress(progress), np.random.default_rng(seed)
             reporter.stage("bootstrap", 2 * replicates)

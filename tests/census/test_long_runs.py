@@ -38,7 +38,7 @@ def interrupt(model, census, folder, **options):
 
 def test_an_interrupted_bootstrap_resumes_to_the_same_result(country, model, tmp_path, capsys):
     interrupt(model, country.census, tmp_path / "run")
-    assert _checkpoint.load_checkpoint(tmp_path / "run").state.done == 25
+    assert _checkpoint.load_checkpoint(tmp_path / "run").replicated.done == 25
 
     resumed = model.predict(
         country.census.reverse(), checkpoint=tmp_path / "run", threads=1, progress=True, **OPTIONS
@@ -84,7 +84,7 @@ def stored_run(country):
 
 def test_the_stored_checkpoint_resumes(country, tmp_path, table):
     saved = _checkpoint.load_checkpoint(STORED)
-    assert (saved.seed, saved.state.done, saved.inputs["replicates"]) == (1, 25, 60)
+    assert (saved.seed, saved.replicated.done, saved.inputs["replicates"]) == (1, 25, 60)
     shutil.copy(STORED / _checkpoint.FILE_NAME, tmp_path)
     model, census = stored_run(country)
 
@@ -114,8 +114,8 @@ def test_damaged_and_later_checkpoints_are_refused(tmp_path):
     np.savez(path, **content | {"count": np.array([print], dtype=object)})
     with pytest.raises(sb.InputError, match="damaged"):
         _checkpoint.load_checkpoint(tmp_path)
-    np.savez(path, **content | {"header": json.dumps(json.loads(content["header"].item()) | {"version": 2})})
-    with pytest.raises(sb.InputError, match="format version 2"):
+    np.savez(path, **content | {"header": json.dumps(json.loads(content["header"].item()) | {"version": 3})})
+    with pytest.raises(sb.InputError, match="format version 3"):
         _checkpoint.load_checkpoint(tmp_path)
 
 

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from pysae_native.census import kernels, streams
 from pysae_native.census.layout import Layout, Outline, rows_by_group
+from pysae_native.census.protocol import PovertyLine
 from pysae_native.indicators.compiling import kernel
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.indicators.sorting import sort_runs
-from pysae_native.unit.census.scenarios import Scenarios
 
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 
@@ -23,14 +24,14 @@ class Fields:
     """What the rows of a record array (n_fields, n_households) hold.
 
     They are the covariates, those of the variance model, the `extras`, the hash and the cell.
-    The extras are among "size", "line", "factor" and "survey_row", in that order.
+    The extras are among "size", the fields of poverty lines, "factor", "survey_row", "row" and "count",
+    in that order. "count" is the number of households that a record stands for.
     With `coefficients`, x'β under those is kept in place of the covariates.
     """
 
     n_covariates: int
     n_variance_covariates: int
     extras: tuple[str, ...]
-    line: float  # the poverty line, unless it is among the extras
     coefficients: np.ndarray | None = None
 
     @property
@@ -51,7 +52,8 @@ def deal(
     """
     hashes = np.zeros(classes.size, dtype=np.uint64)
     parts = [design, *(np.ascontiguousarray(column, dtype=float)[None] for column in others)]
-    for part in parts:
+    # A household's random numbers must not depend on where or how often the table lists it.
+    for part in parts[: len(parts) - len({"row", "count"} & set(fields.extras))]:
         streams.hash_columns(part.view(np.uint64), hashes)
     cells = layout.cells_of(classes, hashes)
     if fields.coefficients is not None:
@@ -60,10 +62,10 @@ def deal(
     parts += [hashes.view(float)[None], cells.view(float)[None]]
 
     order, starts = _order_by(layout.cell_block.take(cells), layout.n_blocks)
-    records, field = np.empty(fields.width * classes.size), 0
+    records, position = np.empty(fields.width * classes.size), 0
     for part in parts:
-        _take_into_blocks(part, order, starts, fields.width, field, records)
-        field += len(part)
+        _take_into_blocks(part, order, starts, fields.width, position, records)
+        position += len(part)
     edges = (starts * fields.width).tolist()
     return {
         index: records[first:end].reshape(fields.width, -1)
@@ -89,6 +91,17 @@ def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray
     ordered = np.empty((len(records) - 2, order.size))
     _take_into_blocks(records[:-2], order, np.array([0, order.size]), len(ordered), 0, ordered.reshape(-1))
     return ordered, starts
+
+
+def pool_alike(records: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Merge the ordered records of a cell that differ only in their last field, the count."""
+    new = np.ones(records.shape[1] + 1, dtype=bool)
+    new[1:-1] = (records[:-1, 1:] != records[:-1, :-1]).any(axis=0)
+    new[starts] = True
+    firsts = np.flatnonzero(new[:-1])
+    pooled = records.take(firsts, axis=1)
+    pooled[-1] = np.add.reduceat(records[-1], firsts)
+    return pooled, np.searchsorted(firsts, starts)
 
 
 def _order_by(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -154,35 +167,57 @@ class Block:
     starts: np.ndarray
     fields: Fields
     outline: Outline
+    _whole_groups: dict[PovertyLine, Any] = field(default_factory=dict, init=False)
 
     @property
     def n_rows(self) -> int:
         return self.records.shape[1]
 
+    @property
+    def design(self) -> np.ndarray:
+        """The covariates, (p, n_rows); or x'β alone, if the fields have coefficients."""
+        return self.records[: self.fields.n_design]
+
+    @property
+    def variance_design(self) -> np.ndarray:
+        return self.records[self.fields.n_design :][: self.fields.n_variance_covariates]
+
+    @cached_property
+    def known_scale(self) -> np.ndarray:
+        """The roots of the known variance factors, (1, n_rows)."""
+        factors = self.extra("factor", 1.0)[None]
+        return np.sqrt(factors) if "factor" in self.fields.extras else factors
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The households that each record stands for."""
+        return self.extra("count", 1.0)
+
     @cached_property
     def weights(self) -> np.ndarray:
-        return self._extra("size", 1.0)
+        """The total weight of each record's households."""
+        sizes = self.extra("size", 1.0)
+        return sizes * self.counts if "count" in self.fields.extras else sizes
+
+    @cached_property
+    def cell_weights(self) -> np.ndarray:
+        sizes = np.diff(self.starts).astype(float)
+        if {"size", "count"} & set(self.fields.extras):
+            sizes[sizes > 0] = np.add.reduceat(self.weights, self.starts[:-1][sizes > 0])
+        return sizes
 
     @cached_property
     def group_weights(self) -> np.ndarray:
         """The block's part in the total weight of each of its groups."""
-        groups, sizes = self.outline.cell_groups, np.diff(self.starts).astype(float)
-        if "size" in self.fields.extras:
-            sizes[sizes > 0] = np.add.reduceat(self.weights, self.starts[:-1][sizes > 0])
-        return np.bincount(groups.ravel(), np.repeat(sizes, groups.shape[1]), self.outline.groups.size)
-
-    @cached_property
-    def lines(self) -> np.ndarray:
-        return self._extra("line", self.fields.line)
-
-    @property
-    def threshold(self) -> float | np.ndarray:
-        return self.lines if "line" in self.fields.extras else self.fields.line
+        groups = self.outline.cell_groups
+        return np.bincount(
+            groups.ravel(), np.repeat(self.cell_weights, groups.shape[1]), self.outline.groups.size
+        )
 
     @cached_property
     def links(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows that the survey observed, and their rows in the survey."""
-        survey_row = self._extra("survey_row", -1.0)
+        survey_row = self.extra("survey_row", -1.0)
         rows = np.flatnonzero(survey_row >= 0)
         return rows, survey_row[rows].astype(np.intp)
 
@@ -192,43 +227,46 @@ class Block:
         position = np.arange(self.n_rows) - np.repeat(self.starts[:-1], sizes)
         return streams.row_keys(np.repeat(self.outline.cell_key, sizes), position)
 
-    @cached_property
-    def whole_groups(self) -> tuple[np.ndarray, IndicatorGroups | None]:
+    def expanded(self) -> Block:
+        """This block with one record for each household. It is not kept, as it may be much larger."""
+        if "count" not in self.fields.extras:
+            return self
+        counts = self.counts.astype(np.int64)
+        starts = np.concatenate([[0], np.cumsum(counts)])[self.starts]
+        fields = replace(self.fields, extras=self.fields.extras[:-1])
+        return Block(np.repeat(self.records[:-1], counts, axis=1), starts, fields, self.outline)
+
+    def lines(self, line: PovertyLine) -> np.ndarray:
+        """Each household's poverty line."""
+        return self.extra(line.field, line.value)
+
+    def threshold(self, line: PovertyLine) -> float | np.ndarray:
+        """The poverty line as one number, if all households share it."""
+        return line.value if line.field is None else self.lines(line)
+
+    def whole_groups(self, line: PovertyLine) -> tuple[np.ndarray, IndicatorGroups | None]:
         """The groups that lie wholly in this block, as positions in the outline's list."""
-        present, sizes, rows = rows_by_group(self.starts, self.outline.cell_groups, ~self.outline.spanning)
-        return present, IndicatorGroups(
-            sizes, self.weights, self.threshold, rows=rows
-        ) if present.size else None
+        if line not in self._whole_groups:
+            whole, sizes, rows = rows_by_group(self.starts, self.outline.cell_groups, ~self.outline.spanning)
+            groups = (
+                IndicatorGroups(sizes, self.weights, self.threshold(line), rows=rows) if whole.size else None
+            )
+            self._whole_groups[line] = whole, groups
+        return self._whole_groups[line]
 
-    @property
-    def design(self) -> np.ndarray:
-        return self.records[: self.fields.n_design]
-
-    def coefficients(self, scenarios: Scenarios, models: slice) -> np.ndarray:
-        """What multiplies `design` under some of the models."""
-        coefficients = scenarios.coefficients[models]
+    def multipliers(self, coefficients: np.ndarray) -> np.ndarray:
+        """What multiplies `design`, for models with these coefficients (n_models, p)."""
         return coefficients if self.fields.coefficients is None else np.ones((len(coefficients), 1))
 
-    def location(self, scenarios: Scenarios, models: slice) -> np.ndarray:
-        """x'β of each household under some of the models."""
-        out = np.empty((models.stop - models.start, self.n_rows))
-        kernels.linear_predictor(self.design, self.coefficients(scenarios, models), out)
+    def location(self, coefficients: np.ndarray) -> np.ndarray:
+        """x'β of each household, (n_models, n_rows)."""
+        out = np.empty((len(coefficients), self.n_rows))
+        kernels.linear_predictor(self.design, self.multipliers(coefficients), out)
         return out
 
-    def scale(self, scenarios: Scenarios, models: slice) -> np.ndarray:
-        """Each household's error sd over `unit_sd`: a row for each model, or one for all."""
-        if not scenarios.variance_models:
-            return self._known_scale
-        covariates = self.records[self.fields.n_design :][: self.fields.n_variance_covariates].T
-        return np.sqrt([model.variance(covariates) for model in scenarios.variance_models[models]])
-
-    @cached_property
-    def _known_scale(self) -> np.ndarray:
-        factors = self._extra("factor", 1.0)[None]
-        return np.sqrt(factors) if "factor" in self.fields.extras else factors
-
-    def _extra(self, name: str, default: float) -> np.ndarray:
-        if name not in self.fields.extras:
+    def extra(self, name: str | None, default: float) -> np.ndarray:
+        """One of the extras, or the default for every record if the block lacks it."""
+        if name is None or name not in self.fields.extras:
             return _constant(default, self.n_rows.bit_length())[: self.n_rows]
         return self.records[self.fields.extras.index(name) - len(self.fields.extras)]
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysae_native.unit.model import Sample
-
 #: A difference counts if it is beyond both this many standard errors and the sizes below.
 STANDARD_ERRORS = 4.0
 MEAN_DIFFERENCE = 0.1  # in standard deviations
@@ -26,24 +24,26 @@ class CovariateComparison:
     differs: np.ndarray
 
 
-def compare_covariates(sample: Sample, census_moments: np.ndarray) -> CovariateComparison:
+def compare_covariates(
+    design: np.ndarray, weights: np.ndarray, groups: np.ndarray, census_moments: np.ndarray
+) -> CovariateComparison:
     """Compare the survey's weighted means and spreads with a census's count, sums and sums of squares (3, p).
 
-    A standard error is the larger of those from independent households and from independent clusters
-    (or domains), since area-level covariates vary only between those.
+    A standard error is the larger of those from independent households and from independent `groups`
+    (clusters or domains), since area-level covariates vary only between those.
     """
     count, total, squares = census_moments
     census_mean = total / count
     census_variance = np.maximum(squares / count - census_mean**2, 0)
 
-    share = sample.relative_weights / len(sample.design)
-    mean = share @ sample.design
-    centred = np.ascontiguousarray((sample.design - mean).T)
+    share = weights / weights.sum()
+    mean = share @ design
+    centred = np.ascontiguousarray((design - mean).T)
     variance = centred**2 @ share
 
     def standard_error(deviations: np.ndarray) -> np.ndarray:
         scores = deviations * share
-        by_group = np.array([np.bincount(sample.groups.codes, row) for row in scores])
+        by_group = np.array([np.bincount(groups, row) for row in scores])
         return np.sqrt(np.maximum((scores**2).sum(axis=1), (by_group**2).sum(axis=1)))
 
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -8,13 +8,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
+from pysae_native.census.blocks import Block
 from pysae_native.census.expectation import Expectation, expect
 from pysae_native.census.histograms import BINS, Binning
 from pysae_native.census.kernels import add_at
 from pysae_native.census.layout import Layout, rows_by_group
+from pysae_native.census.protocol import ModelStack, Populations, PovertyLine
 from pysae_native.census.runner import Runner, Threads
 from pysae_native.census.simulation import (
     Simulation,
@@ -26,7 +29,6 @@ from pysae_native.census.simulation import (
 from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups, from_ranks, from_sums
 from pysae_native.indicators.kernels import N_SUMS
-from pysae_native.unit.census.scenarios import Populations, Scenarios
 
 #: Numbers that one pass over the blocks may keep for groups that span blocks (32 MB).
 _PASS_VALUES = 1 << 22
@@ -51,30 +53,41 @@ class Engine:
     run: Runner
     threads: Threads
     binning: Binning
-    line: float
+    lines: Sequence[PovertyLine]
     advance: Callable[[int], None] = lambda work: None
-    _gathered: tuple[np.ndarray, IndicatorGroups] | None = field(default=None, init=False)
+    _gathered: dict[PovertyLine, tuple[np.ndarray, IndicatorGroups]] = field(default_factory=dict, init=False)
 
     def predict(
-        self, scenarios: Scenarios, indicators: Sequence[Indicator], draws: int, model_streams: np.ndarray
+        self, models: ModelStack, indicators: Sequence[Indicator], draws: int, model_streams: np.ndarray
     ) -> Prediction:
         """Expected indicators: exact for the `LINEAR` ones, the mean over `draws` censuses for the rest."""
-        exact = np.array([indicator.among(LINEAR) for indicator in indicators])
-        if exact.all():
-            return self.expect(scenarios, indicators)
-        values = np.empty((len(scenarios), self.layout.n_groups, exact.size))
-        if exact.any():
-            values[..., exact] = self.expect(scenarios, list(compress(indicators, exact))).values
-        part = self.simulate(scenarios, list(compress(indicators, ~exact)), draws, model_streams)
-        values[..., ~exact] = part.values
-        return Prediction(values, part.outside)
 
-    def expect(self, scenarios: Scenarios, indicators: Sequence[Indicator]) -> Prediction:
-        """Exact expectations of `LINEAR` indicators."""
-        spanning, models = np.flatnonzero(self.layout.spanning), np.arange(len(scenarios))
+        def compute(some: Sequence[Indicator]) -> Prediction:
+            if some[0].among(LINEAR):
+                return self.expect(models, some)
+            return self._simulate(models, some, draws, model_streams)
+
+        return _in_parts(indicators, lambda item: (not item.among(LINEAR), item.line), compute)
+
+    def simulate(
+        self, models: ModelStack, indicators: Sequence[Indicator], draws: int, model_streams: np.ndarray
+    ) -> Prediction:
+        """The mean of the indicators over `draws` simulated censuses for each model.
+
+        Each poverty line takes a pass of its own, in which the streams give the same censuses again.
+        """
+        return _in_parts(
+            indicators,
+            lambda item: item.line,
+            lambda some: self._simulate(models, some, draws, model_streams),
+        )
+
+    def expect(self, stack: ModelStack, indicators: Sequence[Indicator]) -> Prediction:
+        """Exact expectations of `LINEAR` indicators that share a poverty line."""
+        spanning, models = np.flatnonzero(self.layout.spanning), np.arange(len(stack))
         values = np.zeros((models.size, self.layout.n_groups, len(indicators)))
         sums, outside = np.zeros((models.size, spanning.size, N_SUMS)), np.zeros(2)
-        parts = self.run(expect, Expectation(scenarios, indicators))
+        parts = self.run(expect, Expectation(stack, indicators, self.lines[indicators[0].line]))
         for rows, part in zip(self.layout.block_rows.tolist(), parts, strict=True):
             add_at(part.values, models, part.whole, values)
             add_at(part.sums, models, np.searchsorted(spanning, part.spanning), sums)
@@ -85,10 +98,9 @@ class Engine:
         values[:, spanning] = found
         return Prediction(values, outside)
 
-    def simulate(
-        self, scenarios: Scenarios, indicators: Sequence[Indicator], draws: int, model_streams: np.ndarray
+    def _simulate(
+        self, models: ModelStack, indicators: Sequence[Indicator], draws: int, model_streams: np.ndarray
     ) -> Prediction:
-        """The mean of the indicators over `draws` simulated censuses for each model."""
         layout = self.layout
         binned, gathered = sharing(layout.spanning, layout.large, indicators)
         kept = layout.spanning.sum() * N_SUMS + binned.sum() * BINS * 2 + layout.group_rows[gathered].sum()
@@ -96,33 +108,38 @@ class Engine:
         step = max(
             int(min(_PASS_VALUES / (kept + 1), _TASK_VALUES / (layout.block_rows.max() + 500 * calls))), 1
         )
-        if gathered.any() and self._gathered is None:
-            self._gathered = self._prepare_gathered(gathered, indicators)
-
-        totals, outside = np.zeros((len(scenarios), layout.n_groups, len(indicators))), np.zeros(2)
-        count = len(scenarios) * draws
+        totals, outside = np.zeros((len(models), layout.n_groups, len(indicators))), np.zeros(2)
+        count = len(models) * draws
         for first in range(0, count, step):
             populations = Populations.of(model_streams, draws, range(first, min(first + step, count)))
-            job = Simulation(scenarios, populations, indicators, self.binning)
-            outside += self._one_pass(job, np.flatnonzero(binned), bool(gathered.any()), totals)
+            job = Simulation(models, populations, indicators, self.lines[indicators[0].line], self.binning)
+            outside += self._one_pass(job, np.flatnonzero(binned), gathered, totals)
         if draws > 1:
             totals /= draws
         return Prediction(totals, outside / count)
 
-    def medians(self, scenarios: Scenarios, model_streams: np.ndarray) -> np.ndarray:
+    def medians(self, models: ModelStack, model_streams: np.ndarray) -> np.ndarray:
         """The median of all households in the one census that `simulate` draws for each model."""
-        job = Simulation(scenarios, Populations.of(model_streams, 1, range(len(scenarios))), (), self.binning)
-        histograms = np.zeros((len(scenarios), BINS, 2))
+        populations = Populations.of(model_streams, 1, range(len(models)))
+        job = Simulation(models, populations, (), self.lines[0], self.binning)
+        histograms = np.zeros((len(models), BINS, 2))
         for part in self.run(overall_histograms, job):
             histograms += part
         return self.binning.ranks(histograms)[:, RANKED.index("median")]
 
+    def domain_means(self) -> np.ndarray:
+        """The mean of each covariate over the households of each census domain, (n_domains, p)."""
+        domain = self.layout.places.domain
+        cell_sums = np.concatenate(list(self.run(_covariate_sums, None)), axis=1)
+        totals = np.array([np.bincount(domain, row) for row in cell_sums])
+        return (totals[1:] / totals[0]).T
+
     def _one_pass(
-        self, job: Simulation, binned: np.ndarray, gathering: bool, totals: np.ndarray
+        self, job: Simulation, binned: np.ndarray, gathering: np.ndarray, totals: np.ndarray
     ) -> np.ndarray:
         """Add the indicators of the job's populations to their models' totals."""
         model, spanning = job.populations.model, np.flatnonzero(self.layout.spanning)
-        gathered, groups = self._gathered if gathering and self._gathered else (spanning[:0], None)
+        gathered, groups = self._gathered_groups(job, gathering) if gathering.any() else (spanning[:0], None)
         sums = np.zeros((model.size, spanning.size, N_SUMS))
         histograms = np.zeros((model.size, binned.size, BINS, 2))
         values = np.empty((model.size, groups.weights.size if groups else 0))
@@ -146,7 +163,7 @@ class Engine:
             if groups:
                 own = np.empty((len(found), gathered.size, len(job.indicators)))
                 groups.evaluate_nonadditive(
-                    values[some], job.indicators, own, job.scenarios.line_factor[model[some]]
+                    values[some], job.indicators, own, job.models.line_factor(job.line)[model[some]]
                 )
                 found[:, np.searchsorted(spanning, gathered)] = own
             from_sums(sums[some], job.indicators, found)
@@ -159,13 +176,38 @@ class Engine:
                 add_at(found, model[some], spanning, totals)
         return outside
 
-    def _prepare_gathered(
-        self, wanted: np.ndarray, indicators: Sequence[Indicator]
-    ) -> tuple[np.ndarray, IndicatorGroups]:
+    def _gathered_groups(self, job: Simulation, wanted: np.ndarray) -> tuple[np.ndarray, IndicatorGroups]:
         """The spanning groups whose values are brought together, over the rows that the blocks hand on."""
-        cell_rows, weights, lines = map(
-            np.concatenate, zip(*self.run(describe_gathered, indicators), strict=True)
-        )
-        starts = np.concatenate([[0], np.cumsum(cell_rows)])
-        present, sizes, rows = rows_by_group(starts, self.layout.cell_groups, wanted)
-        return present, IndicatorGroups(sizes, weights, lines if lines.size else self.line, rows=rows)
+        if job.line not in self._gathered:
+            parts = self.run(describe_gathered, job)
+            cell_rows, weights, lines = map(np.concatenate, zip(*parts, strict=True))
+            starts = np.concatenate([[0], np.cumsum(cell_rows)])
+            present, sizes, rows = rows_by_group(starts, self.layout.cell_groups, wanted)
+            threshold = lines if lines.size else job.line.value
+            self._gathered[job.line] = present, IndicatorGroups(sizes, weights, threshold, rows=rows)
+        return self._gathered[job.line]
+
+
+def _in_parts(
+    indicators: Sequence[Indicator],
+    key: Callable[[Indicator], Any],
+    compute: Callable[[Sequence[Indicator]], Prediction],
+) -> Prediction:
+    """Compute the indicators that share a key together. `outside` is that of the greatest key."""
+    keys = [key(indicator) for indicator in indicators]
+    masks = [[own == chosen for own in keys] for chosen in sorted(set(keys))]
+    parts = [compute(list(compress(indicators, mask))) for mask in masks]
+    if len(parts) == 1:
+        return parts[0]
+    values = np.empty((*parts[0].values.shape[:2], len(indicators)))
+    for mask, part in zip(masks, parts, strict=True):
+        values[..., mask] = part.values
+    return Prediction(values, parts[-1].outside)
+
+
+def _covariate_sums(block: Block, _: None) -> np.ndarray:
+    """Each cell's number of households, followed by the sums of their covariates."""
+    cell = np.repeat(np.arange(block.starts.size - 1), np.diff(block.starts))
+    return np.array(
+        [np.bincount(cell, block.counts * row, block.starts.size - 1) for row in (1, *block.design)]
+    )

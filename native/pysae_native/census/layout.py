@@ -102,13 +102,13 @@ class Outline:
         return max(self.cell_key.size, 4 * self.groups.size)
 
 
-def plan_layout(counts: np.ndarray, domain: np.ndarray, places: Places, groups: np.ndarray) -> Layout:
+def plan_layout(counts: np.ndarray, places: Places, groups: np.ndarray) -> Layout:
     """Lay out the classes of a census.
 
-    counts (n_classes,) are households; domain (n_classes,) are codes from 0; groups (n_classes, n_levels)
-    number the reporting areas through all levels. Classes are sorted by domain, then by cluster.
+    counts (n_classes,) are households; groups (n_classes, n_levels) number the reporting areas through
+    all levels. Classes are sorted by domain, then by cluster.
     """
-    total = int(counts.sum())
+    total, domain = int(counts.sum()), places.domain
     target = int(np.clip(total // 64, *BLOCK_ROWS))
     place_key = places.domain_key if places.cluster_key is None else places.cluster_key
     class_key = streams.combine(place_key, position_in_run(place_key))

@@ -7,25 +7,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysae_native.census import kernels, streams
+from pysae_native.census import kernels
 from pysae_native.census.blocks import Block
 from pysae_native.census.histograms import BINS, Binning
+from pysae_native.census.protocol import ModelStack, Populations, PovertyLine
 from pysae_native.census.runner import tiles
 from pysae_native.indicators.definitions import ENTROPY, LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import from_sums
 from pysae_native.indicators.kernels import N_SUMS, add_sums
-from pysae_native.unit.census.scenarios import Pools, Populations, Scenarios, WildErrors
-
-SIGNS = np.array([-1.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """A job: these indicators of these populations."""
 
-    scenarios: Scenarios
+    models: ModelStack
     populations: Populations
     indicators: Sequence[Indicator]
+    line: PovertyLine
     binning: Binning
 
 
@@ -60,76 +59,46 @@ def gathered_rows(block: Block, indicators: Sequence[Indicator]) -> tuple[np.nda
     return sizes * cells, np.flatnonzero(np.repeat(cells, sizes) if cells.any() else cells)
 
 
-def describe_gathered(
-    block: Block, indicators: Sequence[Indicator]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows per cell, weights and poverty lines (one if they are all alike) of what `simulate` hands on."""
-    sizes, rows = gathered_rows(block, indicators)
-    return sizes, block.weights[rows], block.lines[rows if "line" in block.fields.extras else rows[:0]]
+def describe_gathered(block: Block, job: Simulation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows per cell, weights and poverty lines (none if they are all alike) of what `simulate` hands on."""
+    block = block.expanded()
+    sizes, rows = gathered_rows(block, job.indicators)
+    return sizes, block.weights[rows], block.lines(job.line)[rows if job.line.field else rows[:0]]
 
 
 def draw(
-    block: Block, scenarios: Scenarios, populations: Populations, outside: np.ndarray
+    block: Block, models: ModelStack, populations: Populations, outside: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Tiles of the populations, and their incomes (n_populations, n_rows).
-
-    The numbers of values below and above the transformation's range are added to `outside`.
-    """
-    all_effects = scenarios.draw_effects(populations, block.outline.places)
-    alike = (scenarios.coefficients == scenarios.coefficients[0]).all()
-    shared = block.location(scenarios, slice(0, 1)) if alike else None
-    for tile in tiles(len(populations), block.n_rows):
-        numbers, stream, effects = populations.model[tile], populations.stream[tile], all_effects[tile]
-        models = slice(numbers[0], numbers[-1] + 1)
-        model = numbers - models.start
-        location = block.location(scenarios, models) if shared is None else shared
-        if isinstance(scenarios.errors, Pools):
-            values = streams.choices(stream, block.row_keys, scenarios.errors.unit)
-        elif isinstance(scenarios.errors, WildErrors):
-            centre = location.take(model, axis=0, mode="clip") + np.repeat(effects, np.diff(block.starts), 1)
-            values = _wild_errors(block, scenarios.errors, centre, numbers, stream)
-        else:
-            values = streams.normals(stream, block.row_keys)
-        scale = block.scale(scenarios, models)
-        kernels.compose(values, model, location, scenarios.unit_sd[models], scale, effects, block.starts)
-        outside += scenarios.inverse.apply(values, numbers)
-        if scenarios.observed is not None:
+    """Tiles of the populations and their values, in which linked households keep what was observed."""
+    for tile, values in models.scenarios.draw(block, populations, outside):
+        if models.observed is not None:
             rows, survey_rows = block.links
-            values[:, rows] = scenarios.observed[numbers[:, None], survey_rows]
+            values[:, rows] = models.observed[populations.model[tile, None], survey_rows]
         yield tile, values
-
-
-def _wild_errors(
-    block: Block, errors: WildErrors, centre: np.ndarray, model: np.ndarray, stream: np.ndarray
-) -> np.ndarray:
-    sizes = errors.draw_sizes(centre, stream, block.row_keys)
-    if errors.stand_ins is not None:
-        all_rows, own_sizes = errors.stand_ins
-        for p, rows in enumerate(all_rows[model] - block.outline.first_row):
-            here = slice(*np.searchsorted(rows, [0, block.n_rows]))
-            sizes[p, rows[here]] = own_sizes[here]
-    return sizes * streams.choices(stream, block.row_keys, SIGNS)
 
 
 def overall_histograms(block: Block, job: Simulation) -> np.ndarray:
     """The block's part in one histogram of all households for each population, (n_populations, BINS, 2)."""
+    block = block.expanded()
     histograms = np.zeros((len(job.populations), 1, BINS, 2))
     everyone = np.array([0, block.n_rows]), np.zeros((1, 1), dtype=np.int64)
     for batch in tiles(len(histograms), block.outline.width):
-        for tile, values in draw(block, job.scenarios, job.populations[batch], np.zeros(2)):
+        for tile, values in draw(block, job.models, job.populations[batch], np.zeros(2)):
             job.binning.count(values, block.weights, *everyone, histograms[batch][tile])
     return histograms[:, 0]
 
 
 def simulate(block: Block, job: Simulation) -> Simulated:
     """Indicators of the groups that lie in the block, and the block's part in the others."""
+    block = block.expanded()
+    lines, line_factor = block.lines(job.line), job.models.line_factor(job.line)
     outline, indicators, count = block.outline, job.indicators, len(job.populations)
     additive = any(indicator.among(LINEAR + ENTROPY) for indicator in indicators)
     logarithms = any(indicator.among(ENTROPY) for indicator in indicators)
     if all(indicator.among(LINEAR + ENTROPY) for indicator in indicators):
         whole, groups = np.flatnonzero(~outline.spanning), None
     else:
-        whole, groups = block.whole_groups
+        whole, groups = block.whole_groups(job.line)
     binned = sharing(outline.spanning, outline.large, indicators)[0]
     histogram_of_cell = np.where(binned, np.cumsum(binned) - 1, -1)[outline.cell_groups]
     rows = gathered_rows(block, indicators)[1]
@@ -141,13 +110,13 @@ def simulate(block: Block, job: Simulation) -> Simulated:
     gathered = np.empty((count, rows.size))
     outside = np.zeros(2)
     for batch in tiles(count, outline.width):
-        factors = job.scenarios.line_factor[job.populations.model[batch]]
+        factors = line_factor[job.populations.model[batch]]
         found = np.empty((factors.size, *totals.shape[1:]))
         sums = np.zeros((factors.size, outline.groups.size if additive else 0, N_SUMS))
-        for tile, values in draw(block, job.scenarios, job.populations[batch], outside):
+        for tile, values in draw(block, job.models, job.populations[batch], outside):
             if additive:
                 cells = block.starts, outline.cell_groups
-                add_sums(values, block.weights, block.lines, factors[tile], *cells, logarithms, sums[tile])
+                add_sums(values, block.weights, lines, factors[tile], *cells, logarithms, sums[tile])
             if groups is not None:
                 groups.evaluate_nonadditive(values, indicators, found[tile], factors[tile])
             if histograms.size:

@@ -16,6 +16,8 @@ import numpy as np
 
 from pysae_native.indicators.compiling import kernel, scalar
 
+SIGNS = np.array([-1.0, 1.0])
+
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _LAYERS = 1024

@@ -36,10 +36,14 @@ IndicatorFunction = Callable[[np.ndarray, np.ndarray, "float | np.ndarray | None
 
 @dataclass(frozen=True)
 class Indicator:
-    """One of `NAMES`, or any name together with a function."""
+    """One of `NAMES`, or any name together with a function.
+
+    `line` says which poverty line it reads, in a run that has several.
+    """
 
     name: str
     function: IndicatorFunction | None = None
+    line: int = 0
 
     def among(self, names: tuple[str, ...]) -> bool:
         """Whether this is a built-in indicator with one of these names."""

@@ -1,15 +1,20 @@
-"""Models under which a census is predicted or generated, stacked so that many are handled at once."""
+"""Nested-error models that predict or generate a census, stacked so that many are handled at once."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from pysae_native.census import kernels, streams
-from pysae_native.census.protocol import Places, Populations
+from pysae_native.census.blocks import Block
+from pysae_native.census.protocol import Places, Populations, Terms
+from pysae_native.census.runner import tiles
+from pysae_native.unit.census.closed_forms import add_closed_forms, add_effects, add_terms, scratch_for
+from pysae_native.unit.census.quadrature import power_terms
 from pysae_native.unit.model import Heteroscedasticity, Parameters
 from pysae_native.unit.transformations import Transformation
 
@@ -32,6 +37,10 @@ class Inverse:
         """none, log, box_cox or dual."""
         first = self.transformations[0]
         return "log" if all(item.is_log for item in self.transformations) else first.name
+
+    @property
+    def has_closed_forms(self) -> bool:
+        return self.kind in ("none", "log")
 
     @cached_property
     def power(self) -> np.ndarray:
@@ -110,9 +119,19 @@ class WildErrors:
         offset = streams.choices(streams.combine(stream), keys, np.arange(window))
         return self.sizes[np.minimum(first, n - window) + offset]
 
+    def draw(self, block: Block, centre: np.ndarray, model: np.ndarray, stream: np.ndarray) -> np.ndarray:
+        """The standardised errors of a block's households, (n_streams, n_rows)."""
+        sizes = self.draw_sizes(centre, stream, block.row_keys)
+        if self.stand_ins is not None:
+            all_rows, own_sizes = self.stand_ins
+            for p, rows in enumerate(all_rows[model] - block.outline.first_row):
+                here = slice(*np.searchsorted(rows, [0, block.n_rows]))
+                sizes[p, rows[here]] = own_sizes[here]
+        return sizes * streams.choices(stream, block.row_keys, streams.SIGNS)
+
 
 @dataclass(frozen=True, eq=False)
-class Scenarios:
+class NormalScenarios:
     """Several models; the first axis of each array runs over them.
 
     The effect shared by the households of cluster c in domain d is
@@ -129,10 +148,8 @@ class Scenarios:
     cluster_sd: np.ndarray
     loading: np.ndarray
     unit_sd: np.ndarray
-    line_factor: np.ndarray  # multiplies the poverty line
     inverse: Inverse
     variance_models: Sequence[Heteroscedasticity] = ()
-    observed: np.ndarray | None = None  # (n_models, n_survey) values that linked households keep
     errors: Pools | WildErrors | None = None  # None means normal
 
     def __len__(self) -> int:
@@ -146,7 +163,7 @@ class Scenarios:
         *,
         given_sample: bool,
         errors: Pools | WildErrors | None = None,
-    ) -> Scenarios:
+    ) -> NormalScenarios:
         """The fitted models, with their effects conditional on the sample or not."""
 
         def stacked(field: str, unsampled: float | np.ndarray) -> np.ndarray:
@@ -168,7 +185,6 @@ class Scenarios:
             ),
             loading=1 - stacked("cluster_shrinkage", 0.0),
             unit_sd=np.sqrt([1.0 if variance_models else fit.unit_variance for fit in fits]),
-            line_factor=np.ones(len(fits)),
             inverse=Inverse([fit.transformation for fit in fits], ceiling),
             variance_models=variance_models,
             errors=errors,
@@ -202,3 +218,89 @@ class Scenarios:
         if places.cluster_key is not None:
             noise += cluster_part * standard(places.cluster_key, "cluster")
         return mean + populations.sign[:, None] * noise
+
+    def scale(self, block: Block, models: slice) -> np.ndarray:
+        """Each household's error sd over `unit_sd`: a row for each model, or one for all."""
+        if not self.variance_models:
+            return block.known_scale
+        return np.sqrt([model.variance(block.variance_design.T) for model in self.variance_models[models]])
+
+    def draw(
+        self, block: Block, populations: Populations, outside: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        all_effects = self.draw_effects(populations, block.outline.places)
+        alike = (self.coefficients == self.coefficients[0]).all()
+        shared = block.location(self.coefficients[:1]) if alike else None
+        for tile in tiles(len(populations), block.n_rows):
+            numbers, stream, effects = populations.model[tile], populations.stream[tile], all_effects[tile]
+            models = slice(numbers[0], numbers[-1] + 1)
+            model = numbers - models.start
+            location = block.location(self.coefficients[models]) if shared is None else shared
+            if isinstance(self.errors, Pools):
+                values = streams.choices(stream, block.row_keys, self.errors.unit)
+            elif isinstance(self.errors, WildErrors):
+                centre = location.take(model, axis=0, mode="clip")
+                centre += np.repeat(effects, np.diff(block.starts), axis=1)
+                values = self.errors.draw(block, centre, numbers, stream)
+            else:
+                values = streams.normals(stream, block.row_keys)
+            scale = self.scale(block, models)
+            kernels.compose(values, model, location, self.unit_sd[models], scale, effects, block.starts)
+            outside += self.inverse.apply(values, numbers)
+            yield tile, values
+
+    def working_width(self, block: Block) -> int:
+        # The closed forms keep nothing per household and model, unless the variances differ between models.
+        return block.n_rows // (32 if self.inverse.has_closed_forms and not self.variance_models else 1)
+
+    def add_expectations(
+        self, block: Block, models: slice, terms: Terms, sums: np.ndarray, outside: np.ndarray
+    ) -> None:
+        """A household's value is N(x'β + effect, sd²) on the model's scale."""
+        effect, area_part, cluster_part = self.effect_parts(
+            np.arange(models.start, models.stop), block.outline.places
+        )
+        variance = area_part**2 + cluster_part**2
+        if not self.inverse.has_closed_forms:
+            outside += self._add_by_quadrature(block, models, effect, variance, terms, sums)
+            return
+        numbers = self.unit_sd[models], terms.line_factor, self.inverse.shift[models]
+        add_closed_forms(
+            block.design,
+            self.scale(block, models),
+            block.lines(terms.line),
+            terms.weights,
+            block.starts,
+            block.outline.cell_groups,
+            (block.multipliers(self.coefficients[models]), effect, variance, *numbers),
+            self.inverse.kind == "log",
+            terms.count,
+            scratch_for(block.starts),
+            sums,
+        )
+
+    def _add_by_quadrature(
+        self,
+        block: Block,
+        models: slice,
+        effect: np.ndarray,
+        variance: np.ndarray,
+        terms: Terms,
+        sums: np.ndarray,
+    ) -> np.ndarray:
+        """Add the terms under a power transformation. Returns the expected households outside its range."""
+        inverse, scale, outside = self.inverse, self.scale(block, models), np.zeros(2)
+        sd, cut, found = np.empty(block.n_rows), np.empty(block.n_rows), np.empty((4, block.n_rows))
+        for s, mean in enumerate(block.location(self.coefficients[models])):
+            model = models.start + s
+            spread, factor = scale[min(s, len(scale) - 1)], terms.line_factor[s]
+            add_effects(mean, self.unit_sd[model], spread, effect[s], variance[s], block.starts, sd)
+            cut[:] = inverse.transformations[model].forward(factor * block.threshold(terms.line))
+            low, high = inverse.low[model], inverse.high[model]
+            shape = inverse.power[model], inverse.shift[model], inverse.kind == "dual", low, high
+            power_terms(mean, sd, cut, factor * block.lines(terms.line), block.starts, shape, found)
+            add_terms(found, terms.weights, block.starts, block.outline.cell_groups, sums[s])
+            if len(self) == 1 and inverse.kind == "box_cox":
+                predicted = block.counts * (terms.weights > 0)
+                outside += ndtr((low - mean) / sd) @ predicted, ndtr((mean - high) / sd) @ predicted
+        return outside

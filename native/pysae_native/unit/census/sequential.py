@@ -13,7 +13,7 @@ import numpy as np
 
 from pysae_native.census import kernels
 from pysae_native.census.runner import tiles
-from pysae_native.census.simulation import SIGNS
+from pysae_native.census.streams import SIGNS
 from pysae_native.indicators.definitions import Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.r_random import RStream

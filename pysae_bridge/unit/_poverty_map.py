@@ -6,17 +6,24 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from pysae_bridge._errors import choice, number, records_warnings, whole_number
-from pysae_bridge._indicators import (
-    IndicatorsLike,
-    MedianShare,
-    needs_threshold,
-    read_indicators,
-    read_threshold,
+import numpy as np
+
+from pysae_bridge._errors import (
+    EstimateWarning,
+    InputError,
+    choice,
+    records_warnings,
+    warn,
+    whole_number,
 )
+from pysae_bridge._indicators import IndicatorsLike
 from pysae_bridge._tables import Table
-from pysae_bridge.census._request import Request, Resources, available_cores, census_cluster, read_levels
+from pysae_bridge.census._model import MapSurvey
+from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._result import CensusResult
+from pysae_bridge.census._wanted import ThresholdsLike
+from pysae_bridge.unit._survey import UnitSurvey
+from pysae_native.unit.model import Sample
 
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
@@ -28,7 +35,7 @@ def predict(
     census: Table,
     *,
     indicators: IndicatorsLike = ("mean", "head_count", "poverty_gap"),
-    threshold: float | str | MedianShare | None = None,
+    threshold: ThresholdsLike = None,
     levels: str | Sequence[str] | None = None,
     household_size: str | None = None,
     household_id: str | None = None,
@@ -62,8 +69,10 @@ def predict(
         One or several of "mean", "head_count", "poverty_gap", "poverty_severity", "gini",
         "quintile_share", "quantile_10", "quantile_25", "median", "quantile_75", "quantile_90", "theil" and
         "mean_log_deviation"; "all"; or `{"name": function}` with `function(y[, weights][, threshold])`.
+        "total" is an area's whole income, and "total:head_count" its number of poor.
     threshold
-        The poverty line: a number, a column of the census, or `MedianShare(0.6)`, the default.
+        The poverty line: a number, a column of the census, or `MedianShare(0.6)`, the default. Several,
+        as a list or as `{"food": 5000, "upper": 8000}`, give indicators such as "head_count:food".
     levels
         The census's columns of areas to report, such as `["municipality", "province", "national"]`.
         "national" needs no column. By default, the model's domains.
@@ -109,31 +118,75 @@ def predict(
     >>> result.estimates["indicator"].unique(maintain_order=True).to_list(), result.estimates.height
     (['mean', 'head_count', 'poverty_gap'], 180)
     """
-    wanted, line = read_indicators(indicators), read_threshold(threshold)
-    domain = model._survey.columns.domain if domain is None else domain
-    request = Request(
-        indicators=wanted,
-        threshold=line if needs_threshold(wanted) else None,
+    method, mse = (
+        choice("method", method, ("eb", "ell", "ell_resampled")),
+        choice("mse", mse, ("bootstrap", "wild")),
+    )
+    draws, replicates = whole_number("draws", draws, at_least=1), whole_number("replicates", replicates)
+    if method != "eb":
+        _check_ell(household_id, mse, draws, checkpoint)
+    fit = model._fit
+    survey = map_survey(model._survey, fit.sample, fit.response)
+    request = Request.read(
+        survey,
+        indicators=indicators,
+        threshold=threshold,
+        levels=levels,
         domain=domain,
-        cluster=census_cluster(cluster, model._survey),
-        levels=read_levels(levels, domain),
+        cluster=cluster,
         household_size=household_size,
         household_id=household_id,
-        method=choice("method", method, ("eb", "ell", "ell_resampled")),
-        draws=whole_number("draws", draws, at_least=1),
-        mse=choice("mse", mse, ("bootstrap", "wild")),
-        replicates=whole_number("replicates", replicates),
-        confidence=number("confidence", confidence, above=0, below=1),
-        missing=choice("missing", missing, ("error", "drop")),
-        absent_domains=choice("absent_domains", absent_domains, ("error", "fit_only")),
+        replicates=replicates if method == "eb" else draws,
+        confidence=confidence,
+        missing=missing,
+        absent_domains=absent_domains,
     )
-    resources = Resources(
-        threads=available_cores() if threads is None else whole_number("threads", threads, at_least=1),
-        client=client,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    resources = Resources.read(threads, client, checkpoint, progress)
+    seed = None if seed is None else whole_number("seed", seed)
+    _check_response(model._survey)
     # The engine's compiled loops take a moment to import, which a mere fit should not pay.
-    from pysae_bridge.census._run import make_map
+    from pysae_bridge.unit._normal_map import normal_map
 
-    return make_map(model, census, request, resources, None if seed is None else whole_number("seed", seed))
+    return normal_map(model, fit, survey, census, request, resources, seed, method, draws, mse)
+
+
+def map_survey(survey: UnitSurvey, sample: Sample, values: np.ndarray) -> MapSurvey:
+    """A unit-level model's survey, as the census engine takes it."""
+    return MapSurvey(
+        frame=survey.frame,
+        columns=survey.columns.given,
+        coding=survey.coding,
+        variance_coding=survey.variance_coding,
+        domains=survey.domains,
+        clusters=None if sample.cluster is None else survey.clusters,
+        values=values,
+        design=sample.design,
+        domain=sample.domain,
+        cluster=sample.cluster,
+        weights=sample.relative_weights,
+    )
+
+
+def _check_ell(household_id: str | None, mse: str, draws: int, checkpoint: object) -> None:
+    if household_id is not None:
+        raise InputError("ELL makes no use of observed values. Leave out household_id, or use method='eb'.")
+    if mse != "bootstrap":
+        raise InputError(
+            f"mse='{mse}' belongs to method='eb'. ELL takes its variance from its own draws; "
+            "method='ell_resampled' does so without assuming normal errors."
+        )
+    if draws < 2:
+        raise InputError("ELL needs at least 2 draws for its variance. Raise draws; 100 is usual.")
+    if checkpoint is not None:
+        raise InputError("checkpoint saves a bootstrap, which this call does not run. Leave it out.")
+
+
+def _check_response(survey: UnitSurvey) -> None:
+    """A transformation written in the formula is not undone, which is rarely what a poverty map wants."""
+    if survey.response_is_transformed:
+        warn(
+            f"The model's response is {survey.response}, so the indicators and the threshold are on that "
+            "scale, not on the scale of income. Fit the plain column with transform='log' or 'box_cox', "
+            "which predict undoes.",
+            EstimateWarning,
+        )
