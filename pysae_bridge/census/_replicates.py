@@ -41,7 +41,7 @@ class ReplicateStore:
                 self.lost = True
                 warn(
                     f"The replicates cannot be kept in '{tempfile.gettempdir()}': {error.strerror}. "
-                    "The estimates and MSEs are whole, but there will be no aggregates, differences or ranks. "
+                    "The estimates and MSEs are whole, but there are no aggregates, differences or ranks. "
                     "Free some space, or name another folder in the environment variable TMPDIR.",
                     EstimateWarning,
                 )
