@@ -11,6 +11,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from pysae_bridge import _questions
 from pysae_bridge._errors import EstimateWarning, number, warn
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._summary import Summary, summarise
@@ -177,6 +178,14 @@ class Result(Reportable, HasEstimates):
     details: pl.DataFrame = field(default_factory=pl.DataFrame)
     _record: ResultRecord = field(default_factory=ResultRecord)
 
+    aggregate = _questions.aggregate
+    differences = _questions.differences
+    change = _questions.change
+    ranks = _questions.ranks
+    exceedance = _questions.exceedance
+    draws = _questions.draws
+    covariance = _questions.covariance
+
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {**super()._tables(), "Estimates": self.estimates}
 
@@ -214,8 +223,9 @@ class Result(Reportable, HasEstimates):
     ) -> Figure:
         """Draw the estimates, and save the figure if a `path` is given.
 
-        `kind` is `"comparison"` (direct against model), `"cv"`, `"intervals"` or, for a panel, `"series"`;
-        for a fit also `"qq"`, `"residuals"` or `"influence"`. `indicator`, `period` and `level` choose rows.
+        `kind` is `"comparison"` (direct against model), `"cv"`, `"intervals"`, `"ranks"` or, for a panel,
+        `"series"`; for a fit also `"qq"`, `"residuals"` or `"influence"`. `indicator`, `period` and `level`
+        choose rows.
         """
         from pysae_bridge.presentation._plots import plot_result
 
@@ -234,12 +244,32 @@ class Result(Reportable, HasEstimates):
         period: Any = None,
         level: str | None = None,
         flags: PublicationRules | bool | None = None,
+        exceedance: float | None = None,
+        classes: int | Sequence[float] | None = None,
+        limits: Sequence[float] | None = None,
+        percent: bool = False,
+        colours: str | None = None,
         path: FilePath | None = None,
     ) -> Figure:
         """Draw a choropleth map of the column `value`. Needs the `maps` extra.
 
-        `shapes` is a GeoJSON, GeoPackage or shapefile, or a GeoDataFrame; `domain` is its column of labels,
-        and `layer` chooses among the layers of a file.
+        Parameters
+        ----------
+        shapes, domain, layer
+            A GeoJSON, GeoPackage or shapefile, or a GeoDataFrame; its column of labels; its layer.
+        value
+            A numeric column of `estimates` or `details`. For a change, `"significance"` shows where the
+            interval lies wholly above or below 0.
+        exceedance
+            Map instead the probability that the true value is above this one.
+        classes
+            A number of classes with equally many areas, or the bounds of the classes.
+        limits
+            The two ends of the colour scale, to make maps comparable. Classes then have equal widths.
+        percent
+            Label fractions as percentages.
+        colours
+            The name of a matplotlib colour map.
         """
         from pysae_bridge.presentation._maps import map_result
 
@@ -253,6 +283,11 @@ class Result(Reportable, HasEstimates):
             period=period,
             level=level,
             flags=flags,
+            exceedance=exceedance,
+            classes=classes,
+            limits=limits,
+            percent=percent,
+            colours=colours,
             path=path,
         )
 

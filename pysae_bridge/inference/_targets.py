@@ -12,39 +12,44 @@ import polars as pl
 
 from pysae_bridge._errors import InputError, did_you_mean, listing, number
 from pysae_bridge._labels import label_column
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._tables import as_frame, as_series, numeric_column
-from pysae_native.indicators.definitions import ENTROPY, QUANTILES, RANKED
+from pysae_bridge.inference._sums import is_total, not_summable
 
-_NOT_ADDITIVE = (*RANKED, *QUANTILES, *ENTROPY)
 # A lone target of one of these names suits a lone indicator of any other: a rate is the mean of 0s and 1s.
 _GENERIC = ("mean", "total", "proportion")
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The targets of one indicator, with the labels of their regions and periods where they have any."""
+    """The targets of one indicator in one margin, with the labels of their regions and periods.
+
+    `variances` are the targets' own MSEs, and 0 for plain figures. `region_columns` name the columns of the
+    population that `regions` go with.
+    """
 
     values: np.ndarray
-    regions: pl.Series | None
+    variances: np.ndarray
+    region_columns: tuple[str, ...]
+    regions: tuple[pl.Series, ...]
     periods: pl.Series | None
     are_totals: bool
 
 
-def is_total(indicator: str) -> bool:
-    """Whether areas add up plainly: "total", or "total:OUTCOME" in a result of several outcomes."""
-    return indicator.partition(":")[0] == "total"
-
-
 def read_targets(
-    target: Any, available: list[str], chosen: str | Sequence[str] | None, region: str | None
+    target: Any,
+    available: list[str],
+    chosen: str | Sequence[str] | None,
+    regions: tuple[str, ...],
+    record: ResultRecord,
 ) -> dict[str, Targets]:
     """The targets by indicator, for the `chosen` indicators or all those of `available` that have one."""
     wanted = available if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
     if not wanted:
         raise InputError("indicators is empty. Name those to benchmark, or leave the argument out.")
     _require_known(wanted, available, "indicators")
-    frame, region_column, value_column = _as_table(target, region)
+    frame, region_columns, value_column = _as_table(target, regions, available, record.period)
     if "indicator" not in frame.columns:
         if len(wanted) > 1:
             raise InputError(
@@ -60,13 +65,13 @@ def read_targets(
         raise InputError(
             f"target has no figure for {listing(lacking)}. Add it, or leave it out of indicators=."
         )
-    if refused := [name for name in pairs if name in _NOT_ADDITIVE]:
+    if refused := not_summable(pairs, record):
         raise InputError(
             f"{listing(refused)} of a region is no weighted mean of the values of its areas, so it cannot be "
             "benchmarked. Name the other indicators in indicators=."
         )
     return {
-        name: _targets(part, region_column, value_column, is_total(source))
+        name: _targets(part, dict(zip(regions, region_columns, strict=True)), value_column, is_total(source))
         for name, (source, part) in pairs.items()
     }
 
@@ -81,23 +86,35 @@ def _require_known(names: Sequence[str], available: list[str], argument: str) ->
             )
 
 
-def _as_table(target: Any, region: str | None) -> tuple[pl.DataFrame, str | None, str]:
+def _as_table(
+    target: Any, regions: tuple[str, ...], indicators: list[str], period: str | None
+) -> tuple[pl.DataFrame, tuple[str, ...], str]:
     """The table, with the names of its columns of regions and of values."""
     if isinstance(target, numbers.Real):
-        if region is not None:
+        if regions:
             raise InputError(
                 "With region=, target needs a figure for each region. Pass a mapping or a table."
             )
-        return pl.DataFrame({"target": [number("target", target)]}), None, "target"
+        return pl.DataFrame({"target": [number("target", target)]}), (), "target"
     if isinstance(target, Mapping) and all(np.ndim(value) == 0 for value in target.values()):
         values = [number(f"target[{key!r}]", value) for key, value in target.items()]
-        key = "indicator" if region is None else "region"
-        frame = as_frame({key: as_series(list(target), key), "target": values}, "target")
-        return frame, None if region is None else key, "target"
-    frame = as_frame(target, "target")
+        key = "period" if period is not None and not set(target) & set(indicators) else "indicator"
+        names = regions or (key,)
+        keys = [label if isinstance(label, tuple) else (label,) for label in target]
+        names = (*names, "period") if regions and period is not None else names
+        if {len(label) for label in keys} != {len(names)}:
+            raise InputError(f"Each key of target must give {listing(names)}. Use tuples, or pass a table.")
+        columns = {
+            name: as_series(list(part), name)
+            for name, part in zip(names, zip(*keys, strict=True), strict=True)
+        }
+        return as_frame({**columns, "target": values}, "target"), regions, "target"
+    frame = as_frame(target.estimates if isinstance(target, Result) else target, "target")
+    if period is not None and period in frame.columns and "period" not in frame.columns:
+        frame = frame.rename({period: "period"})
     values_in = "estimate" if "target" not in frame.columns and "estimate" in frame.columns else "target"
-    in_domain = region is not None and region not in frame.columns and "domain" in frame.columns
-    return frame, "domain" if in_domain else region, values_in
+    in_domain = len(regions) == 1 and regions[0] not in frame.columns and "domain" in frame.columns
+    return frame, ("domain",) if in_domain else regions, values_in
 
 
 def _pair(
@@ -113,8 +130,13 @@ def _pair(
     return pairs
 
 
-def _targets(frame: pl.DataFrame, region: str | None, value: str, are_totals: bool) -> Targets:
-    regions = None if region is None else label_column(frame, region, "region", "target")
+def _targets(frame: pl.DataFrame, regions: Mapping[str, str], value: str, are_totals: bool) -> Targets:
+    """`regions` maps the population's columns of regions to those of this table."""
+    labels = tuple(label_column(frame, name, "region", "target") for name in regions.values())
     periods = label_column(frame, "period", "period", "target") if "period" in frame.columns else None
-    values = numeric_column(frame, value, "target", areas=regions, table="the targets")
-    return Targets(values, regions, periods, are_totals)
+    areas = labels[0] if labels else None
+    values = numeric_column(frame, value, "target", areas=areas, table="the targets")
+    variances = np.zeros(values.size)
+    if "mse" in frame.columns:
+        variances = numeric_column(frame, "mse", "mse", areas=areas, table="the targets", allow_missing=True)
+    return Targets(values, variances, tuple(regions), labels, periods, are_totals)

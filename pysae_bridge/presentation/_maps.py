@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import os
 import textwrap
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
-from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
 from pysae_bridge._results import Result
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._shapes import Shapes, read_shapes
+from pysae_bridge.presentation._colours import EXCEEDANCE, SIGNIFICANCE, ColourScale, read_scale
 from pysae_bridge.presentation._figure import (
     INK,
     MUTED,
@@ -47,6 +47,11 @@ def map_result(
     level: str | None = None,
     layer: str | None = None,
     flags: PublicationRules | bool | None = None,
+    exceedance: float | None = None,
+    classes: int | Sequence[float] | None = None,
+    limits: Sequence[float] | None = None,
+    percent: bool = False,
+    colours: str | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """Colour each area by a numeric column of the estimates or the details.
@@ -58,10 +63,31 @@ def map_result(
     rules = read_rules(flags)
     # A map of the CVs shows why estimates are suppressed, and gives none of them away.
     table = full_table(result, rules, intact=str(value).lower() == "cv")
+    if result._record.kind == "change":
+        sign = (pl.col("lower") > 0).cast(pl.Int8) - (pl.col("upper") < 0).cast(pl.Int8)
+        table = table.with_columns(significance=sign)
     value = choice("value", value, [c.name for c in table.get_columns()[1:] if c.dtype.is_numeric()])
     level = matching_level(table, boundaries) if level is None else level
     view = choose_view(table, rules, indicator=indicator, period=period, level=level)
-    return saved(choropleth(view, boundaries, value), path)
+    usual = SIGNIFICANCE if value == "significance" else ColourScale()
+    if exceedance is not None:
+        if value != "estimate":
+            raise InputError(f"exceedance= maps a probability, and value= maps '{value}'. Give one of them.")
+        view, value, usual = _with_exceedance(result, view, exceedance, percent), "probability", EXCEEDANCE
+    scale = read_scale(usual, colours, limits, classes, percent)
+    return saved(choropleth(view, boundaries, value, scale=scale), path)
+
+
+def _with_exceedance(result: Result, view: View, value: float, percent: bool) -> View:
+    first, value = view.rows.row(0, named=True), number("exceedance", value)
+    found = result.exceedance(
+        value, indicators=first["indicator"], level=first.get("level"), period=first.get("period")
+    )
+    shown = pl.when(pl.col("estimate").is_not_null()).then(found["probability"])
+    bar = f"{100 * value:g}%" if percent else f"{value:,.10g}"
+    return replace(
+        view, rows=view.rows.with_columns(probability=shown), caption=f"{view.caption} above {bar}"
+    )
 
 
 def matching_level(table: pl.DataFrame, shapes: Shapes) -> str | None:
@@ -110,8 +136,7 @@ def choropleth(
     value: str = "estimate",
     match: Match | None = None,
     *,
-    colours: Colormap | None = None,
-    limits: tuple[float, float] | None = None,
+    scale: ColourScale | None = None,
     bar: bool = True,
 ) -> Figure:
     """Draw one column of a view."""
@@ -137,16 +162,19 @@ def choropleth(
     name = _NAMES.get(value, value.replace("_", " ").capitalize())
     dark = np.zeros_like(known)
     if known.any():
-        norm, extend = _scale(values[known], limits)
-        scale = ScalarMappable(
-            norm, colours or colormaps["OrRd" if "cv" in value or value == "mse" else "YlGnBu"]
-        )
-        fills = scale.to_rgba(values[known])
+        scale = scale or ColourScale()
+        colours, extend = scale.fit(values[known], "OrRd" if "cv" in value or value == "mse" else "YlGnBu")
+        fills = colours.to_rgba(values[known])
         dark[known] = fills[:, :3] @ [0.3, 0.59, 0.11] < 0.5
         draw(known, facecolor=fills, edgecolor=MUTED)
         if bar:
-            ticks = tick_format(percent=value.endswith("cv"))
-            key = figure.colorbar(scale, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks)
+            ticks = tick_format(percent=scale.percent or value.endswith("cv"))
+            key = figure.colorbar(
+                colours, ax=ax, shrink=0.7, aspect=24, pad=0.02, extend=extend, format=ticks
+            )
+            if scale.names:
+                key.set_ticks([-1, 0, 1], labels=scale.names)
+                key.minorticks_off()
             key.ax.spines[:].set_visible(False)
             key.ax.tick_params(labelsize=9, colors=MUTED, labelcolor=INK)
     close = 2 if len(outlines) <= 200 else 5  # A small area would slip between wide lines.
@@ -183,19 +211,6 @@ def choropleth(
         lines = [plain(line, 200) for note in notes for line in textwrap.wrap(note, 95)[:3]]
         ax.set_xlabel("\n".join(lines), fontsize=8, color=MUTED)
     return figure
-
-
-def _scale(values: np.ndarray, limits: tuple[float, float] | None) -> tuple[Normalize, str]:
-    """The range of the colours. A far outlier gets the end colour, and does not wash out the rest."""
-    if limits is None:
-        low, high = np.quantile(values, [0.05, 0.95])
-        reach = (high - low) or np.inf
-        limits = (
-            values.min() if values.min() >= low - reach else low - reach / 4,
-            values.max() if values.max() <= high + reach else high + reach / 4,
-        )
-    below, above = values.min() < limits[0], values.max() > limits[1]
-    return Normalize(*limits), [["neither", "max"], ["min", "both"]][int(below)][int(above)]
 
 
 def _outlines(shapes: Shapes) -> tuple[list[Path], np.ndarray]:

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 
 from pysae_bridge._errors import InputError, choice, listing
 from pysae_bridge._results import Fit, Result
+from pysae_bridge.census._result import CensusResult
 from pysae_bridge.presentation import _estimate_plots, _model_plots
 from pysae_bridge.presentation._figure import label_axes, saved
 from pysae_bridge.presentation._flags import PublicationRules, read_rules
+from pysae_bridge.presentation._rank_plot import can_rank, ranks, with_ranks
 from pysae_bridge.presentation._view import View, choose_view, full_table
 
 ESTIMATE_PLOTS = {
@@ -32,6 +34,7 @@ _NEEDS = {
     "intervals": "estimates",
     "cv": "an MSE",
     "series": "several periods",
+    "ranks": "the MSEs of several areas",
     "qq": "a model's standardised errors or effects",
     "residuals": "a model's residuals",
     "influence": "a model's Cook's distances",
@@ -63,8 +66,9 @@ def model_kinds(fit: object) -> list[str]:
 
 def fit_behind(subject: object) -> Fit | None:
     """A fit itself, or the model that made a prediction."""
-    fit = subject if isinstance(subject, Fit) else getattr(subject, "model", None)
-    return fit if isinstance(fit, Fit) else None
+    if isinstance(subject, CensusResult):
+        return subject.model
+    return subject if isinstance(subject, Fit) else None
 
 
 def by_outcome(fit: Fit) -> dict[str, Fit]:
@@ -116,7 +120,9 @@ def plot_result(
         table, rules, indicator=indicator, period=period, level=level, every_period=kind == "series"
     )
     fit = fit_behind(result)
-    kind = _possible(kind, estimate_kinds(view) + model_kinds(fit))
+    kind = _possible(kind, estimate_kinds(view) + ["ranks"] * can_rank(result, view) + model_kinds(fit))
+    if kind == "ranks":
+        return saved(ranks(with_ranks(result, view)), path)
     if kind in MODEL_PLOTS and fit is not None:
         parts = by_outcome(fit)
         outcome = view.rows["indicator"][0] if view.rows["indicator"][0] in parts else next(iter(parts))

@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 from matplotlib.figure import Figure
 
-from pysae_bridge._errors import InputError, collect_warnings, warn
+from pysae_bridge._errors import InputError, ModelWarning, collect_warnings, warn
 from pysae_bridge._labels import label_text
 from pysae_bridge._results import Described, Fit, Result
 from pysae_bridge._summary import display
@@ -30,12 +30,29 @@ from pysae_bridge.presentation._plots import (
     fit_behind,
     model_kinds,
 )
+from pysae_bridge.presentation._rank_plot import can_rank, ranks, with_ranks
 from pysae_bridge.presentation._view import choose_view, full_table
 
 _MOST_ROWS = 20_000  # In all the tables of estimates together; a browser is slow with more.
 _MOST_ILLUSTRATED = 15
+_MOST_RANKED = 5_000  # Areas; ranking takes 2,000 draws of each.
+_MOST_RANKINGS = 4
+_AT_EACH_END = 10
+_CHANCE = "chance of the"
 _LABELS = ("domain", "level", "period")
-_SHOWN = (*_LABELS, "n", "direct", "direct_cv", "estimate", "lower", "upper", "cv", "flag", "reason")
+_SHOWN = (
+    *_LABELS,
+    "n",
+    "direct",
+    "direct_cv",
+    "estimate",
+    "lower",
+    "upper",
+    "cv",
+    "p_value",
+    "flag",
+    "reason",
+)
 _HEADINGS = {"cv": "CV", "direct_cv": "direct CV", "std_error": "standard error", "p_value": "p-value"}
 _CAPTIONS = {
     "comparison": "A line flatter than the diagonal is the expected shrinkage. Points that lie mostly on one "
@@ -43,6 +60,7 @@ _CAPTIONS = {
     "intervals": "Wide intervals that overlap mean that the ranking of the areas is uncertain.",
     "cv": "Lower is more precise. A model helps most where the sample is smallest.",
     "series": "Each line is one area.",
+    "ranks": "Areas whose intervals overlap may well lie in the other order.",
     "qq": "Under the model's normality assumption the points follow the line.",
     "residuals": "A trend in the mean suggests a missing covariate; a funnel, a variance not as assumed.",
     "influence": "How far the coefficients move when one observation is left out. The largest are named.",
@@ -89,7 +107,7 @@ def write_report(
         facts = {**own, **facts, "converged": fit.converged, "on a boundary": fit.on_boundary}
         tables, warnings = {**fit._tables(), **tables}, [*fit.warnings, *warnings]
 
-    sections, precision = [], None
+    sections, rankings, precision = [], [], None
     if result is not None:
         with collect_warnings(quiet=True) as raised:
             sections = _sections(
@@ -98,16 +116,19 @@ def write_report(
         for message, category in {str(warning): type(warning) for warning in raised}.items():
             warn(message, category)
             warnings.append(f"{category.__name__}: {message}")
-        precision = precision_table(result, rules)
+        precision, rankings = precision_table(result, rules), _rankings(result, rules)
         tables.pop("Estimates", None)
-    warnings = list(dict.fromkeys(warnings))
+    # A failed check of the model bears on every figure, so it comes first.
+    doubts = list(dict.fromkeys(each for each in warnings if each.startswith(ModelWarning.__name__)))
+    warnings = [each for each in dict.fromkeys(warnings) if each not in doubts]
     write_page(
         TEMPLATES / "report.html",
         path,
         title=title or subject.title,
         method=subject.title,
         date=datetime.date.today().isoformat(),
-        tiles=_tiles(result, fit, precision, len(warnings)),
+        tiles=_tiles(result, fit, precision, len(doubts) + len(warnings)),
+        doubts=doubts,
         warnings=warnings,
         facts=[(name, display(fact)) for name, fact in facts.items()],
         tables=[(name, _table(table, 500)) for name, table in tables.items() if not table.is_empty()],
@@ -120,6 +141,7 @@ def write_report(
         gain=precision is not None and "MSE ratio" in precision.columns,
         rules=rules and rules.describe(),
         sections=sections,
+        rankings=rankings,
     )
 
 
@@ -215,6 +237,33 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
     return sections
 
 
+def _rankings(result: Result, rules: PublicationRules | None) -> list[dict[str, Any]]:
+    """For the first few indicators: the plot of the ranks, and a table of the areas at either end."""
+    table, rankings = full_table(result, rules), []
+    for indicator in table["indicator"].unique(maintain_order=True)[:_MOST_RANKINGS]:
+        view = choose_view(table, rules, indicator=indicator)
+        if not (can_rank(result, view) and view.rows.height <= _MOST_RANKED):
+            continue
+        view = with_ranks(result, view)
+        place = pl.int_range(pl.len())
+        ends = view.rows.filter((place < _AT_EACH_END) | (place >= pl.len() - _AT_EACH_END)).select(
+            "domain",
+            "estimate",
+            "rank",
+            pl.format("{} to {}", "lowest_rank", "highest_rank").alias("its interval"),
+            *(pl.col(f"probability_{end}").alias(f"{_CHANCE} {end} fifth") for end in ("lowest", "highest")),
+        )
+        picture = _picture(ranks(view), _CAPTIONS["ranks"])
+        rankings.append(
+            {
+                "heading": view.caption,
+                "pictures": [picture],
+                "table": _table(ends, ends.height, shared_decimals=True),
+            }
+        )
+    return rankings
+
+
 def _picture(figure: Figure, caption: str) -> dict[str, Any]:
     width, height = (round(96 * inches) for inches in figure.get_size_inches())
     title = figure.get_suptitle() or "; ".join(ax.get_title("left") for ax in figure.axes)
@@ -247,7 +296,7 @@ def _texts(column: pl.Series, decimals: int | None) -> list[str]:
     name = column.name
     if name in _LABELS:
         return label_text(column).fill_null("").to_list()
-    if name.lower().endswith("cv") or name == "areas improved":
+    if name.lower().endswith("cv") or name == "areas improved" or name.startswith(_CHANCE):
         pattern = "{:.1%}"
     elif name == "p_value":
         return ["-" if p is None else "< 0.0001" if p < 1e-4 else f"{p:.4f}" for p in column]

@@ -7,6 +7,7 @@ import pysae_bridge as sb
 from tests.field import estimators
 
 NO_ESTIMATORS = {
+    "change",
     "compare_fits",
     "evaluate",
     "example_data",

@@ -30,6 +30,7 @@ from pysae_bridge.compat.emdi._output_style import (
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._shapes import read_shapes
 from pysae_bridge.presentation import _estimate_plots, _model_plots
+from pysae_bridge.presentation._colours import ColourScale
 from pysae_bridge.presentation._figure import Palette
 from pysae_bridge.presentation._maps import choropleth, match_shapes
 from pysae_bridge.presentation._view import View
@@ -279,10 +280,8 @@ def map_plot(
             column = name if part == "ind" else f"{name}_{part}"
             view = View(pl.DataFrame({"domain": domains, value: table[column]}), name) if wanted else None
             if view is not None and view.has(value):
-                limits = _limits(scale_points, name, part)
-                figures[column] = choropleth(
-                    view, boundaries, value, matched, colours=colours, limits=limits, bar=bar
-                )
+                scale = ColourScale(colours, _limits(scale_points, name, part))
+                figures[column] = choropleth(view, boundaries, value, matched, scale=scale, bar=bar)
     return figures
 
 
