@@ -6,6 +6,7 @@ from ._errors import (
     EstimateWarning as EstimateWarning,
     InputError as InputError,
     ModelWarning as ModelWarning,
+    OptionWarning as OptionWarning,
     RDefectWarning as RDefectWarning,
     SaeWarning as SaeWarning,
 )

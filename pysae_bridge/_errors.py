@@ -9,7 +9,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
@@ -22,6 +22,7 @@ from pysae_native.errors import (
     EstimateWarning,
     InputError,
     ModelWarning,
+    OptionWarning,
     RDefectWarning,
     SaeWarning,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "EstimateWarning",
     "InputError",
     "ModelWarning",
+    "OptionWarning",
     "RDefectWarning",
     "SaeWarning",
     "choice",
@@ -84,6 +86,7 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def recording(*args: P.args, **kwargs: P.kwargs) -> R:
+        _check_switches(function, kwargs)
         with collect_warnings() as log:
             result: Any = without_hanging(lambda: function(*args, **kwargs))
         if log:
@@ -92,6 +95,15 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
         return result
 
     return recording
+
+
+def _check_switches(function: Callable[..., Any], given: Mapping[str, Any]) -> None:
+    """Refuse text for an option that is True or False by default: "no" would count as True."""
+    for name, default in (function.__kwdefaults__ or {}).items():
+        if isinstance(default, bool) and isinstance(given.get(name), str):
+            annotation = function.__annotations__.get(name)
+            if annotation in ("bool", bool):
+                raise InputError(f"{name} must be True or False, but is {given[name]!r}.")
 
 
 def listing(values: Iterable[object], limit: int = 5) -> str:

@@ -29,5 +29,9 @@ class ModelWarning(SaeWarning):
     """The data contradict the model, or cannot support its intervals."""
 
 
+class OptionWarning(SaeWarning):
+    """An option was given that has no effect on this call."""
+
+
 class RDefectWarning(SaeWarning):
     """A compat function followed a formula that R has wrong, in order to give R's figure."""

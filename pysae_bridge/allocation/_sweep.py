@@ -15,6 +15,7 @@ from pysae_bridge._errors import InputError, choice, number, records_warnings
 from pysae_bridge._labels import match_labels
 from pysae_bridge._results import Described
 from pysae_bridge._tables import FilePath, as_series
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.allocation._problem import AllocationProblem, solve
 
 if TYPE_CHECKING:
@@ -81,6 +82,8 @@ class AllocationSweep(PlanningTable):
 
         settings, plan = self.national.columns[:-2], self._plan
         kind = choice("kind", kind, ("sizes", "national", "domains"))
+        if kind != "domains":
+            warn_unused("Pass kind='domains' to use it.", domains=domains)
         if kind == "sizes":
             return saved(_plots.plot_sizes(self.table, settings, plan.size), path)
         if kind == "national":

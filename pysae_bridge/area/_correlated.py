@@ -23,6 +23,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
+from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._solution import progress_of, report_replicates, without_negatives
 from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
@@ -66,6 +67,8 @@ def read_options(
         if mse.kind != "parametric":
             raise InputError(f"This model has no {mse.kind} bootstrap. Use the parametric one.")
         mse = mse if replicates else None
+    else:
+        warn_unused_replicates(replicates)
     return Options(choice("method", method, ("reml", "ml")), mse, confidence, replicates, seed, progress)
 
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from pysae_bridge._errors import InputError, choice, number, resolve_seed, whole_number
+from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.area._options import Bootstrap, MeasurementError, Pretest, Robust, Transform
 
 METHODS = {
@@ -72,8 +73,10 @@ def make_plan(
         transform = Transform(choice("transform", transform, ("log", "arcsine", "logit")))
     if bootstrap is not None or calibration is not None:
         seed = resolve_seed(seed)
-    elif seed is not None:
-        resolve_seed(seed)
+    else:
+        if seed is not None:
+            resolve_seed(seed)
+        warn_unused_replicates(replicates, "Pass mse='bootstrap' or intervals='bootstrap' to use it.")
     plan = AreaSettings(
         name,
         alpha,

@@ -14,6 +14,7 @@ import polars as pl
 from pysae_bridge._errors import (
     DataWarning,
     InputError,
+    OptionWarning,
     choice,
     collect_warnings,
     did_you_mean,
@@ -191,8 +192,14 @@ def stepwise(
         return value
 
     path = search_terms(lower if direction == "forward" else upper, lower, upper, score, direction, 10_000)
-    final = fay_herriot(str(path[-1].formula), complete, replicates=replicates, seed=seed, **options)
+    with collect_warnings(quiet=True) as raised:
+        final = fay_herriot(str(path[-1].formula), complete, replicates=replicates, seed=seed, **options)
+    for warning in raised:
+        # The final fit cannot know that the criterion has used the replicates.
+        if not (count and isinstance(warning, OptionWarning)):
+            warn(str(warning), type(warning))
     fields = {field.name: getattr(final, field.name) for field in dataclasses.fields(final)}
+    fields["warnings"] = ()
     fields["facts"] = {**final.facts, "selection": f"{direction}, by {criterion}"} | (
         {"seed": seed} if count else {}
     )

@@ -1,7 +1,9 @@
 """The `pysae` command."""
 
+from pysae_bridge._console import forgiving_console
 from pysae_bridge.cli._app import app
 
 
 def main() -> None:
-    app(prog_name="pysae")
+    with forgiving_console():
+        app(prog_name="pysae")

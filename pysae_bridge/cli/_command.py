@@ -7,18 +7,23 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pysae_bridge._unused import warn_unused
 from pysae_native.errors import InputError, SaeWarning
 
 if TYPE_CHECKING:
     import polars as pl
 
 Writer = tuple[Path | None, Callable[[Path], object]]
+
+#: The kind of each option that names an output. Every other path of a command is an input.
+_OUTPUTS = {"output": "table", "report": "report", "plot": "plot", "save": "model", "checkpoint": "folder"}
 
 
 def option(explanation: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
@@ -91,11 +96,10 @@ class Output:
     ] = False
 
     def __post_init__(self) -> None:
-        """Refuse a file type now, not after a long run."""
-        from pysae_bridge.files._write import output_format
-
-        if self.output is not None:
-            output_format(self.output)
+        if self.output is None:
+            warn_unused("It adds columns to --output.", details=self.details or None)
+        if self.output is None and self.report is None and self.plot is None:
+            warn_unused("It applies to --output, --report and --plot.", flags=self.flags or None)
 
     def deliver(self, result: Any, *more: Writer) -> None:
         flags = self.flags or None
@@ -103,7 +107,7 @@ class Output:
             result,
             (self.output, lambda path: result.write(path, flags=flags, details=self.details)),
             (self.report, lambda path: result.report(path, flags=flags)),
-            (self.plot, lambda path: result.plot(path=path)),
+            (self.plot, lambda path: result.plot(path=path, flags=flags)),
             *more,
         )
 
@@ -114,11 +118,8 @@ def deliver(result: Any, *files: Writer) -> None:
 
     wanted = [(path, write) for path, write in files if path is not None]
     with atomic_write_all([path for path, _ in wanted]) as temporaries:
-        for (path, write), temporary in zip(wanted, temporaries, strict=True):
-            try:
-                write(temporary)
-            except InputError as error:
-                raise InputError(str(error).replace(str(temporary), str(path))) from error
+        for (_, write), temporary in zip(wanted, temporaries, strict=True):
+            write(temporary)
     typer.echo(result.summary())
     for path, _ in wanted:
         typer.echo(f"Wrote {path}")
@@ -127,8 +128,8 @@ def deliver(result: Any, *files: Writer) -> None:
 def command(function: Callable[..., None]) -> Callable[..., None]:
     """Make a function a command.
 
-    A parameter whose type is a dataclass, such as `Reader`, becomes that class's options. An
-    `InputError` becomes one message and exit code 2.
+    A parameter whose type is a dataclass, such as `Reader`, becomes that class's options. The outputs
+    are checked before the function runs. An `InputError` becomes one message and exit code 2.
     """
     parameters, groups = [], {}
     for parameter in inspect.signature(function, eval_str=True).parameters.values():
@@ -142,11 +143,12 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(function)
     def run(**options: Any) -> None:
         try:
-            for name, (group, fields) in groups.items():
-                options[name] = group(**given(**{field: options.pop(field) for field in fields}))
+            _check_paths(options)
             with warnings.catch_warnings():
                 warnings.simplefilter("always", SaeWarning)
-                warnings.showwarning = functools.partial(_show_warning, known)
+                warnings.showwarning = functools.partial(_show_warning, known, set())
+                for name, (group, fields) in groups.items():
+                    options[name] = group(**given(**{field: options.pop(field) for field in fields}))
                 function(**options)
         except InputError as error:
             typer.secho(f"Error: {_as_flags(str(error), known)}", err=True, fg="red")
@@ -157,8 +159,21 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _show_warning(options: Collection[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    typer.secho(f"Warning: {_as_flags(str(message), options)}", err=True, fg="yellow")
+def _check_paths(options: dict[str, Any]) -> None:
+    paths = {name: value for name, value in options.items() if isinstance(value, Path)}
+    if outputs := [(_OUTPUTS[name], path) for name, path in paths.items() if name in _OUTPUTS]:
+        from pysae_bridge.files._outputs import check_outputs
+
+        check_outputs(outputs, [path for name, path in paths.items() if name not in _OUTPUTS])
+
+
+def _show_warning(
+    options: Collection[str], shown: set[str], message: Warning | str, *_: Any, **__: Any
+) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        with suppress(OSError):  # The result keeps its warnings, so a full log need not end the run.
+            typer.secho(f"Warning: {_as_flags(str(message), options)}", err=True, fg="yellow")
 
 
 def _as_flags(message: str, options: Collection[str]) -> str:

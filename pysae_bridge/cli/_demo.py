@@ -13,12 +13,14 @@ from rich.table import Table
 import pysae_bridge as sb
 from pysae_bridge._example import ExampleData
 from pysae_bridge.cli._command import Writer, deliver
+from pysae_bridge.files._outputs import check_outputs
 from pysae_bridge.presentation._figure import label_axes, new_figure, saved, tick_format
 
 _FORMULA = "income ~ education + employed + urban + age + members"
 
 
 def run_demo(folder: Path) -> None:
+    check_outputs([("folder", folder)])
     country = sb.example_data()
     line = country.poverty_line
     console = Console(highlight=False)

@@ -9,14 +9,14 @@ from pysae_bridge.cli._command import option
 
 
 def demo(
-    output: Annotated[
-        Path, option("The folder to write to; pysae-demo by default.", "--output", "-o")
+    folder: Annotated[
+        Path, option("The folder to write to; pysae-demo by default.", "--output", "-o", metavar="PATH")
     ] = Path("pysae-demo"),
 ) -> None:
     """Generate a survey and a census, and make a poverty map from them."""
     from pysae_bridge.cli._demo import run_demo
 
-    run_demo(output)
+    run_demo(folder)
 
 
 def run(job: Annotated[Path, typer.Argument(help="A job file, in TOML.")]) -> None:

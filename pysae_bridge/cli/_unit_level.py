@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pysae_bridge as sb
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.cli import _options as shared
 from pysae_bridge.cli._command import Output, Reader, deliver, given, names, option
 from pysae_native.errors import InputError
@@ -83,6 +84,10 @@ def nested_error(
     prediction = target | precision | given(domain=population_domain, absent_domains=absent_domains)
     if population is None and (prediction or output.output):
         raise InputError("Estimates need --population, a table of each area's means of the covariates.")
+    if save is None:
+        warn_unused("It adds columns to the model that --save writes.", keep=keep or None)
+    if population is None and (output.report or output.plot):
+        warn_unused("A fit has no estimates to flag. Give --population.", flags=output.flags or None)
     model = fit.fit(formula, read.main(data), missing)
     saving = (save, lambda path: model.save(path, keep=keep or ()))
     if population is None:
@@ -131,6 +136,8 @@ def poverty_map(
     if model is None and formula is not None and data is not None:
         fitted = fit.fit(formula, read.main(data), missing)
     elif model is not None and formula is None and fit == FitFlags():
+        main_file = given(sheet=read.sheet, skip_rows=read.skip_rows, text=read.text)
+        warn_unused("It describes the survey's file, which --model replaces.", **main_file)
         fitted = sb.load_model(model)
         if not isinstance(fitted, sb.NestedErrorModel):
             raise InputError(

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from pysae_bridge._errors import InputError, choice, listing
 from pysae_bridge._labels import find_labels
 from pysae_bridge._tables import as_series
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.evaluation._evaluation import Evaluation
 from pysae_bridge.presentation._figure import (
     INK,
@@ -36,6 +37,7 @@ def plot_evaluation(study: Evaluation, kind: str, domain: Any, estimators: Seque
     asked = [estimators] if isinstance(estimators, str) else estimators
     names = known if asked is None else [choice("estimators", name, known) for name in asked]
     if choice("kind", kind, ("overall", "conditional")) == "overall":
+        warn_unused("Pass kind='conditional' to plot one domain.", domain=domain)
         return _overall(study.domains, names)
     return _conditional(study, names, domain)
 

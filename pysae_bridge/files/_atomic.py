@@ -49,7 +49,7 @@ def _replacing(paths: Sequence[str | os.PathLike[str]], mode: int) -> Iterator[l
     names = ", ".join(f"'{os.fspath(path)}'" for path in paths)
     temporaries: list[Path] = []
     try:
-        targets = [_checked_target(path) for path in paths]
+        targets = [checked_target(path) for path in paths]
         if len(set(targets)) < len(targets):
             raise InputError(f"The outputs {names} name the same file twice. Give each its own name.")
         for path, target in zip(paths, targets, strict=True):
@@ -64,7 +64,7 @@ def _replacing(paths: Sequence[str | os.PathLike[str]], mode: int) -> Iterator[l
                 shutil.copymode(target, temporary)
         _replace_all(temporaries, targets)
     except OSError as error:
-        raise InputError(_explained(names, error)) from error
+        raise InputError(explained(names, error)) from error
     except InputError as error:
         # A writer has named our temporary file, which the user never sees.
         message = str(error)
@@ -79,12 +79,12 @@ def _replacing(paths: Sequence[str | os.PathLike[str]], mode: int) -> Iterator[l
                 temporary.unlink()
 
 
-def _explained(names: str, error: OSError) -> str:
+def explained(names: str, error: OSError) -> str:
     remedy = _REMEDIES.get(error.errno or 0, "Check the path and the disk.")
     return f"Cannot write {names}: {error.strerror or error}. Any earlier output is unchanged. {remedy}"
 
 
-def _checked_target(path: str | os.PathLike[str]) -> Path:
+def checked_target(path: str | os.PathLike[str]) -> Path:
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not an ordinary file"

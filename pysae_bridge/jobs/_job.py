@@ -87,7 +87,6 @@ def read_job(path: Path) -> Job:
             raise InputError(f"'{name}' names both an input and a step. Rename one of them.")
         steps[name] = _step(f"[steps.{name}]", entry, [*inputs, *steps], folder)
     record = _path(document.get("record", f"{path.stem}-record.json"), "record", folder)
-    _check_targets([file for step in steps.values() for file in step.files.values()], record, inputs, path)
     seed = document.get("seed")
     return Job(path, inputs, steps, record, None if seed is None else whole_number("seed", seed))
 
@@ -160,11 +159,16 @@ def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> JobStep:
         check_arguments(getattr(sb, call), arguments, place)
     elif not isinstance(arguments.get("model"), Reference):
         raise InputError(f'{place} needs model = "@name": an earlier fit, or an input of kind "model".')
+    if "checkpoint" in arguments:
+        arguments["checkpoint"] = _checkpoint(arguments["checkpoint"], place, folder)
     files = {key: _path(write[key], f"write.{key} of {place}", folder) for key in OUTPUTS if key in write}
     presentation = {key: _value(value, earlier, place) for key, value in write.items() if key not in OUTPUTS}
     if isinstance(presentation.get("flags"), dict):
         check_arguments(sb.PublicationRules, presentation["flags"], f"write.flags of {place}")
         presentation["flags"] = sb.PublicationRules(**presentation["flags"])
+    for key in ("flags", "details"):
+        if isinstance(presentation.get(key), str):
+            raise InputError(f"write.{key} of {place} must be true or false, without quotes.")
     if not isinstance(presentation.get("shapes", Reference("")), Reference):
         raise InputError(
             f'write.shapes of {place} must refer to an input of kind "shapes", as in "@borders".'
@@ -182,10 +186,9 @@ def _value(value: Any, earlier: list[str], place: str) -> Any:
     return value
 
 
-def _check_targets(files: list[Path], record: Path, inputs: Mapping[str, Input], job: Path) -> None:
-    if not files:
-        raise InputError('The job writes nothing. Give a step write = { estimates = "estimates.csv" }.')
-    sources = {job.resolve(), *(source.path.resolve() for source in inputs.values())}
-    for file in [*files, record]:
-        if file.resolve() in sources:
-            raise InputError(f"The job would overwrite its own input '{file}'. Write to another file.")
+def _checkpoint(value: Any, place: str, folder: Path) -> Path:
+    """A checkpoint's folder. The first release put it in the working folder, where it is still resumed."""
+    path = _path(value, f"checkpoint of {place}", folder)
+    if value.startswith("~") or (not path.exists() and Path(value, "bootstrap.npz").is_file()):
+        return Path(value).expanduser()
+    return path

@@ -27,10 +27,10 @@ from pysae_bridge.jobs._job import (
     check_arguments,
     read_job,
 )
+from pysae_bridge.jobs._outputs import WRITERS, check_job_outputs
 
 RECORD_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "polars", "pandas", "numba")
-_WRITERS = {"estimates": "write", "report": "report", "plot": "plot", "model": "save"}
 
 
 def run_job(path: FilePath) -> dict[str, Any]:
@@ -60,7 +60,9 @@ def run_job(path: FilePath) -> dict[str, Any]:
 
 
 def carry_out(job: Job) -> dict[str, Any]:
-    seed = resolve_seed(job.seed)
+    with collect_warnings() as early:
+        check_job_outputs(job)
+    seed = resolve_seed(_saved_seed(job) if job.seed is None else job.seed)
     record: dict[str, Any] = {
         "format_version": RECORD_VERSION,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -71,20 +73,22 @@ def carry_out(job: Job) -> dict[str, Any]:
         "inputs": {name: _hashes(source.path, job) for name, source in job.inputs.items()},
     }
     files = [(name, kind, path) for name, step in job.steps.items() for kind, path in step.files.items()]
-    # The temporary files come first, so that a folder that cannot be written fails before hours of work.
     with atomic_write_all([*(path for *_, path in files), job.record]) as temporaries:
         with collect_warnings() as raised:
             values = {name: _load(name, source) for name, source in job.inputs.items()}
             for name, step in job.steps.items():
                 with _within(f"step '{name}'"):
                     values[name] = _call(name, step, values, seed)
-            for (name, kind, _), temporary in zip(files, temporaries, strict=False):
-                with _within(f"write.{kind} of step '{name}'"):
-                    _write(values[name], kind, temporary, _resolved(job.steps[name].presentation, values))
+                # Written at once, so that a plot that cannot be drawn fails before the later steps run.
+                for (owner, kind, _), temporary in zip(files, temporaries, strict=False):
+                    if owner == name:
+                        with _within(f"write.{kind} of step '{name}'"):
+                            _write(values[name], kind, temporary, _resolved(step.presentation, values))
         record["steps"] = {
             name: {"call": step.call, "facts": dict(getattr(values[name], "facts", {}))}
             for name, step in job.steps.items()
         }
+        raised = early + raised
         record["warnings"] = list(dict.fromkeys(f"{type(warning).__name__}: {warning}" for warning in raised))
         record["outputs"] = {
             _name(path, job): _sha256(temporary)
@@ -94,6 +98,17 @@ def carry_out(job: Job) -> dict[str, Any]:
             json.dumps(record, indent=2, default=str, ensure_ascii=False) + "\n", "utf-8"
         )
     return {name: values[name] for name in job.steps}
+
+
+def _saved_seed(job: Job) -> int | None:
+    """The seed with which an interrupted run of the job began, if a step has saved it in a checkpoint."""
+    for step in job.steps.values():
+        if "checkpoint" in step.arguments and "seed" not in step.arguments:
+            from pysae_bridge.census._checkpoint import load_checkpoint
+
+            if (saved := load_checkpoint(step.arguments["checkpoint"])) is not None:
+                return saved.seed
+    return None
 
 
 @contextmanager
@@ -137,7 +152,7 @@ def _call(name: str, step: JobStep, values: Mapping[str, Any], seed: int) -> Any
 
 
 def _write(result: Any, kind: str, path: Path, presentation: dict[str, Any]) -> None:
-    writer = getattr(result, _WRITERS[kind], None)
+    writer = getattr(result, WRITERS[kind], None)
     if writer is None:
         raise InputError(f"This step's result has no {kind} to write. Move write.{kind} to another step.")
     accepted = inspect.signature(writer).parameters

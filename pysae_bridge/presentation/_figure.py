@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, FuncFormatter, ScalarFormatter
 
 from pysae_bridge.files._atomic import atomic_write
+from pysae_bridge.files._outputs import PLOT_FORMATS
 from pysae_bridge.files._write import output_format
 
 INK, MUTED, GRID = "#1f2933", "#66727f", "#e4e7eb"
@@ -120,7 +121,7 @@ def as_png(figure: Figure, dpi: int = 130) -> bytes:
 def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     """The figure, after saving it if there is a path."""
     if path is not None:
-        suffix = output_format(path, (".png", ".svg", ".pdf"))
+        suffix = output_format(path, PLOT_FORMATS)
         content = io.BytesIO()  # matplotlib's PDF writer turns a full disk into an AttributeError.
         figure.savefig(content, format=suffix[1:], dpi=200)
         with atomic_write(path) as temporary:

@@ -16,6 +16,8 @@ from pysae_bridge._errors import InputError, ModelWarning, collect_warnings, war
 from pysae_bridge._labels import label_text
 from pysae_bridge._results import Described, Fit, Result
 from pysae_bridge._summary import display
+from pysae_bridge._unused import warn_unused
+from pysae_bridge.files._outputs import REPORT_FORMATS
 from pysae_bridge.files._shapes import Shapes, read_shapes
 from pysae_bridge.files._write import output_format
 from pysae_bridge.presentation._figure import as_png
@@ -90,7 +92,9 @@ def write_report(
 
     `domain` is the column of `shapes` that holds the area labels. The file needs no network and no script.
     """
-    output_format(path, (".html", ".htm"))
+    output_format(path, REPORT_FORMATS)
+    if shapes is None:
+        warn_unused("It describes shapes=, which is not given.", domain=domain, layer=layer)
     rules = read_rules(flags)
     result = subject if isinstance(subject, Result) else None
     if result is None and (shapes is not None or rules is not None):

@@ -11,6 +11,7 @@ import polars as pl
 from pysae_bridge._errors import InputError, did_you_mean, listing
 from pysae_bridge._labels import find_labels, label_order, label_text
 from pysae_bridge._results import Result
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.presentation._flags import PublicationRules, published
 
 
@@ -69,6 +70,7 @@ def choose_view(
             continue
         values = table[name]
         if name == "period" and every_period:
+            warn_unused("A series shows every period.", period=wanted)
             continue
         if name == "period":
             known = periods_in_order(values).reverse()

@@ -21,6 +21,7 @@ from pysae_bridge._errors import (
 from pysae_bridge._progress import Progress
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table, as_frame
+from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.unit._population import column_mapping, read_population
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
@@ -130,6 +131,7 @@ def predict_means(
     facts: dict[str, Any] = {"finite population": size is not None}
     error, terms = None, predictor.mse(fit)
     if mse == "analytic":
+        warn_unused_replicates(replicates)
         error, facts["MSE"] = terms.total, "Prasad-Rao"
         details |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}
     elif replicates:
