@@ -13,7 +13,7 @@ from scipy import sparse
 from pysae_bridge._errors import DataWarning, InputError, collect_warnings, listing, warn
 from pysae_bridge._labels import find_labels, match_labels
 from pysae_bridge._tables import numeric_column
-from pysae_bridge.files._neighbours import read_neighbours
+from pysae_bridge.files._neighbours import has_polygons, read_neighbours
 from pysae_native.area.distance import DistanceDecay
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
@@ -37,7 +37,7 @@ def neighbour_links(
             "labels, or read_neighbours(matrix, labels=...) of a dense matrix with the areas in its order."
         )
     with collect_warnings(quiet=True) as raised:
-        pairs = read_neighbours(neighbours, domain=labels.name)
+        pairs = read_neighbours(neighbours, domain=labels.name if has_polygons(neighbours) else None)
     for warning in raised:
         if "have no neighbour" not in str(warning):
             warn(str(warning), type(warning))

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
-from pysae_bridge._tables import as_frame, require_columns
+from pysae_bridge._tables import ColumnUse, as_frame, file_of, require_columns
+from pysae_bridge.formula import Coding
+from pysae_bridge.formula._use import used_columns
 
 TABLE = "the census"
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The columns of a census that a run needs."""
+    """The columns of a census that a run needs. Only this process can read one that is not `portable`."""
 
     table: pl.DataFrame | pl.LazyFrame
+    portable: bool = True
 
     def names(self) -> list[str]:
         with _reading():
@@ -44,9 +46,10 @@ class Source:
                 yield from batch.iter_slices(rows)
 
     def within(self, labels: pl.Series) -> Source:
-        """The rows whose column `labels.name` has one of these values."""
+        """The rows whose column `labels.name` has one of these values, as a source for another process."""
         column = plain(labels.name, self.table.collect_schema())
-        return Source(self.table.filter(column.is_in(labels.implode())))
+        rows = self.table.filter(column.is_in(labels.implode()))
+        return Source(rows if self.portable else self.collect(rows.lazy()))
 
     def complete(self, domain: str, missing: str) -> Source:
         """This source if no value is missing; with `missing="drop"`, its complete rows."""
@@ -74,37 +77,45 @@ class Source:
                 "these households out of every estimate."
             )
         warn(f"Dropped {by_area['len'].sum():,} rows of the census for missing values: {found}.", DataWarning)
-        return Source(self.table.filter(~incomplete))
+        return replace(self, table=self.table.filter(~incomplete))
 
 
-def open_census(census: Any, columns: Mapping[str, Sequence[str]]) -> Source:
-    """The census, cut to the columns that each argument names: {"domain": ["district"], ...}."""
-    table = open_table(census)
-    known = Source(table).names()
+def open_census(
+    census: Any,
+    columns: Mapping[str, Sequence[str]],
+    codings: Sequence[Coding] = (),
+    *,
+    numbers: Sequence[str | None] = (),
+    codes: Sequence[str] = (),
+    optional: Sequence[str] = (),
+) -> Source:
+    """The census, cut to the columns that each argument names: {"domain": ["district"], ...}.
+
+    The `optional` columns are kept if it has them. In a file with value labels, those that the `codings`
+    compute with give their codes, as do `numbers` and `codes`.
+    """
+    formulas = [f"~ {term}" for coding in codings for term in coding.formula.term_labels]
+    numeric = [name.strip("`") for coding in codings for name in coding.widths]
+    use = used_columns(formulas=formulas, numbers=numbers, codes=[codes, numeric], optional=optional)
+    needed = [name for names in columns.values() for name in names]
+    required = frozenset(name for name in needed if isinstance(name, str))
+    source = _open(census, use and replace(use, required=required))
+    known = source.names()
     for argument, names in columns.items():
         require_columns(known, names, argument, TABLE)
-    return Source(
-        table.select(pl.col(name) for name in dict.fromkeys(n for ns in columns.values() for n in ns))
-    )
+    kept = dict.fromkeys([*needed, *(name for name in optional if name in known)])
+    return replace(source, table=source.table.select(pl.col(name) for name in kept))
 
 
-def open_table(census: Any) -> pl.DataFrame | pl.LazyFrame:
-    """A polars table. Parquet files and LazyFrames are not read yet."""
-    if isinstance(census, str | os.PathLike):
-        from pysae_bridge.files._read import scan_table
+def _open(census: Any, use: ColumnUse | None) -> Source:
+    """Parquet files and LazyFrames are not read yet, and other large files are converted in batches."""
+    if (file := file_of(census, use)) is None:
+        return Source(census if isinstance(census, pl.LazyFrame) else as_frame(census, "census", use=use))
+    from pysae_bridge.files._read import scan_with
 
-        # Workers of a cluster have working folders of their own.
-        local = os.path.expanduser(census)
-        return scan_table(os.path.abspath(local) if os.path.exists(local) else census)
-    return census if isinstance(census, pl.LazyFrame) else as_frame(census, "census")
-
-
-def narrowed(census: Any, names: set[str], optional: set[str]) -> Any:
-    """A pandas frame without the columns that need not be converted; anything else as it is."""
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(census, pandas.DataFrame) and names <= set(census.columns):
-        return census.loc[:, census.columns.isin(names | optional)]
-    return census
+    # Workers of a cluster have working folders of their own.
+    local = os.path.expanduser(file.name)
+    return Source(*scan_with(replace(file, name=os.path.abspath(local)) if os.path.exists(local) else file))
 
 
 def plain(name: str, schema: Mapping[str, Any]) -> pl.Expr:
@@ -121,3 +132,11 @@ def _reading() -> Iterator[None]:
         raise InputError(
             f"The census cannot be read: {reason} Check that its files are whole and have the same columns."
         ) from error
+
+
+def open_table(census: Any) -> pl.DataFrame | pl.LazyFrame:
+    return _open(census, None).table
+
+
+def narrowed(census: Any, names: set[str], optional: set[str]) -> Any:
+    return census

@@ -8,8 +8,15 @@ from functools import cached_property
 
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, warn
-from pysae_bridge.files._numbers import MISSING_NUMBERS, SPREADSHEET_ERRORS, is_number, plain_digits
+from pysae_bridge._errors import DataWarning, listing, warn
+from pysae_bridge.files._numbers import (
+    MISSING_NUMBERS,
+    SPREADSHEET_ERRORS,
+    SURE_POINT,
+    is_number,
+    plain_digits,
+    without_missing_codes,
+)
 from pysae_bridge.files._options import ReadOptions
 from pysae_bridge.files._text import tidy_text
 
@@ -18,6 +25,11 @@ FORMULA_START = r"'*[=+\-@]"
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _SAMPLE = 1000
 _LEADING_ZERO = r"^0[0-9]"
+# Eurostat writes flags after a figure in alphabetical order, or after the ":" for none: "12.5 bp", ": c".
+_FLAGS = r"^(?:(.*[0-9]) +\bb?c?d?e?f?n?p?r?s?u?z?|(:) *@?[a-zA-Z]{1,3})$"
+# What other offices put around a figure, and in its place. Their meanings differ, so none is guessed.
+_MARKS = r"^[%$€£(*±~<>≤≥ \u00a0-]+|(?:[%$€£)*+†‡ᴱʳᵖ¹²³⁴ \u00a0-]| [A-Za-z]{1,3}|[Erp]|[(\[]\w{1,3}[)\]])+$"
+_SYMBOL = r"^(?:[-–—/*…·xXFNSDZ]+|\(\w{1,2}\)|\[\w{1,3}\])$"
 
 
 class CellTyper:
@@ -25,7 +37,8 @@ class CellTyper:
 
     A null cell was a bare ``NA``, and an empty one is ``""``. ``usual_decimal`` is the mark that the file's
     form implies, if any; ``quotes_text`` says that the file quotes its text, so a bare NA is no label,
-    and is None for a workbook, which has neither quotes nor a bare NA.
+    and is None for a workbook, which has neither quotes nor a bare NA. For a file that comes in batches,
+    ``rows_before`` counts the earlier rows, and ``decimals`` keeps the mark that each column has shown.
     """
 
     def __init__(
@@ -35,7 +48,11 @@ class CellTyper:
         *,
         usual_decimal: str | None,
         quotes_text: bool | None,
+        rows_before: int = 0,
+        decimals: dict[str, str] | None = None,
     ) -> None:
+        self.rows_before = rows_before
+        self.decimals = {} if decimals is None else decimals
         self.frame = frame
         self.options = options
         self.usual_decimal = usual_decimal
@@ -46,6 +63,7 @@ class CellTyper:
     def typed(self, name: str) -> pl.Series:
         cells = self.frame[name]
         if cells.dtype != pl.String:
+            self._note_decimal(name, ".")
             return cells
         if name in self.options.text:
             return self._text(cells)
@@ -53,7 +71,7 @@ class CellTyper:
             integers = cells.cast(pl.Int64, strict=False)
             if integers.null_count() == cells.null_count() and not _any(cells, _LEADING_ZERO):
                 return integers
-        values = _without(cells.str.strip_chars(), self.missing_numbers)
+        values = self._without_flags(_without(cells.str.strip_chars(), self.missing_numbers))
         present = values.drop_nulls()
         if present.is_empty():
             self._report_errors(cells)
@@ -66,11 +84,30 @@ class CellTyper:
         self._report_errors(cells)
         return typed
 
+    def _without_flags(self, values: pl.Series) -> pl.Series:
+        """The figures alone, if the column is one of figures with Eurostat's flags."""
+        flagged = values.filter(values.str.contains(r"[a-zA-Z]$"))
+        if flagged.is_empty() or not (re.match(_FLAGS, flagged[0]) and flagged.str.contains(_FLAGS).all()):
+            return values
+        figures = _without(values.str.replace(_FLAGS, "${1}${2}"), self.missing_numbers)
+        if not any(is_number(figures, mark).all() for mark in self.options.decimal or ".,"):
+            return values
+        flags = listing(flagged.str.extract("([a-zA-Z]+)$").unique(maintain_order=True))
+        warn(
+            f"Column {values.name!r} of '{self.options.name}' has flags ({flags}) beside "
+            f"{flagged.len():,} of its figures (first: {flagged[0]!r} in data row "
+            f"{self._row_of(values, flagged[0])}). The figures were read "
+            f"without them; text=[{values.name!r}] keeps the cells as they are.",
+            DataWarning,
+        )
+        return figures
+
     def _numbers(self, values: pl.Series, present: pl.Series) -> pl.Series | None:
         sample = present.head(_SAMPLE)
-        # 12%, (12) and 12- are not read as numbers, but earn a warning.
-        bare = sample.str.strip_chars("%$€£()-* \u00a0")
-        if (is_number(bare, ".") | is_number(bare, ",")).sum() < 0.5 * sample.len():
+        # 12%, (12), 12E and 12 among symbols are not read as numbers, but earn a warning.
+        figures = sample.filter(~sample.str.contains(_SYMBOL) | sample.str.contains("[0-9]"))
+        bare = figures.str.replace(r"^\((.*)\)$", "${1}").str.replace_all(_MARKS, "")
+        if (is_number(bare, ".") | is_number(bare, ",")).sum() < max(0.5 * figures.len(), 1):
             return None
         if _any(present, r"^0[0-9]+$|^[0-9]{19,}$") and not _fits_integers(present):
             return None
@@ -81,7 +118,14 @@ class CellTyper:
             return None
         marked = _any(present, "[.,]")
         decimal = self._settle(values) if len(marks) == 2 and marked else marks[0]
+        if marked:
+            self._note_decimal(values.name, decimal)
         digits = plain_digits(values, decimal)
+        if self.missing_text:
+            numbers = without_missing_codes(digits.cast(pl.Float64), self.missing_text, decimal)
+            digits = digits.scatter(numbers.is_null().arg_true(), None)
+            values = values.clone().scatter(numbers.is_null().arg_true(), None)
+            present = values.drop_nulls()
         integers = digits.cast(pl.Int64, strict=False)
         if integers.null_count() == values.null_count():
             return integers
@@ -94,22 +138,37 @@ class CellTyper:
         self._report_merged_codes(present, numbers)
         return numbers
 
+    def _note_decimal(self, name: str, mark: str) -> None:
+        if self.decimals.setdefault(name, mark) != mark:
+            raise self.options.error(
+                f"the numbers in column {name!r} seem to have the decimal mark {self.decimals[name]!r} "
+                f"at first, and {mark!r} after data row {self.rows_before:,}. Set decimal."
+            )
+
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        """The decimal marks of those columns that can be read in only one way."""
+        """The decimal marks of those needed columns that can be read in only one way."""
         found = set()
         for column in self.frame.get_columns():
+            if not self.options.needs(column.name):
+                continue
             if column.dtype.is_float():
                 found.add(".")
             elif column.dtype == pl.String and column.name not in self.options.text:
                 values = _without(column.head(50 * _SAMPLE).str.strip_chars(), self.missing_numbers)
                 marks = [mark for mark in ".," if is_number(values, mark).all()]
-                if len(marks) == 1 and not _any(values, _LEADING_ZERO):
+                if len(marks) != 1 or _any(values, _LEADING_ZERO):
+                    continue
+                # A few cells, such as the footnote numbers "1,2", do not overturn the file's usual mark.
+                common = 2 * values.str.contains("[.,]").sum() > values.len()
+                if common or self.usual_decimal in (None, marks[0]):
                     found.add(marks[0])
         return found
 
     def _settle(self, values: pl.Series) -> str:
         """The decimal mark of a column such as 1.234, which is a number under both."""
+        if values.name in self.decimals:
+            return self.decimals[values.name]
         example = values.filter(values.str.contains("[.,]"))[0]
         mark = "." if "." in example else ","
         if len(self._marks_in_file) == 1:
@@ -118,7 +177,7 @@ class CellTyper:
             return mark
         other = "," if mark == "." else "."
         raise self.options.error(
-            f"{example!r} in column {values.name!r} (data row {_row_of(values, example)}) may be "
+            f"{example!r} in column {values.name!r} (data row {self._row_of(values, example)}) may be "
             f"{example.replace(mark, '.')} or {example.replace(mark, '')}, and the other numbers do not "
             f'settle it. Pass decimal="{mark}" for the first or decimal="{other}" for the second, or '
             f"text=[{values.name!r}] if these are codes."
@@ -133,6 +192,8 @@ class CellTyper:
                 DataWarning,
             )
         values = tidy_text(cells)
+        if self.quotes_text is None:
+            values = values.str.replace(SURE_POINT, ".", literal=True)
         if self.quotes_text is not None and values.str.starts_with("'").any():
             values = values.str.replace(f"^'({FORMULA_START})", "${1}")
         return _without(values, {"", *self.missing_text})
@@ -146,12 +207,15 @@ class CellTyper:
         others = cells.drop_nulls()
         return others.n_unique() > 2 and bool(others.str.contains("^[A-Z]{2}$").all())
 
+    def _row_of(self, values: pl.Series, value: str) -> int:
+        return self.rows_before + int((values == value).arg_true()[0]) + 1
+
     def _report_errors(self, cells: pl.Series) -> None:
         errors = cells.filter(cells.is_in(sorted(SPREADSHEET_ERRORS.difference(self.missing_text))))
         if errors.len():
             warn(
                 f"Column {cells.name!r} of '{self.options.name}' has {errors.len()} spreadsheet error(s) "
-                f"(first: {errors[0]} in data row {_row_of(cells, errors[0])}), read as missing values.",
+                f"(first: {errors[0]} in data row {self._row_of(cells, errors[0])}), read as missing values.",
                 DataWarning,
             )
 
@@ -162,8 +226,8 @@ class CellTyper:
         warn(
             f"Column {values.name!r} of '{self.options.name}' was read as text, because {stray.len()} of its "
             f"{present.len()} values are not plain numbers (first: {stray[0][:40]!r} in "
-            f"data row {_row_of(values, stray[0])}). Correct them, list them in missing_values, set decimal, "
-            f"or pass text=[{values.name!r}] if the column holds codes.",
+            f"data row {self._row_of(values, stray[0])}). Correct them, list them in missing_values, "
+            f"set decimal, or pass text=[{values.name!r}] if the column holds codes.",
             DataWarning,
         )
 
@@ -209,7 +273,3 @@ def _any(values: pl.Series, pattern: str) -> bool:
 def _without(values: pl.Series, missing: Collection[str]) -> pl.Series:
     absent = values.is_in(sorted(missing))
     return values.set(absent.fill_null(False), None) if absent.any() else values
-
-
-def _row_of(values: pl.Series, value: str) -> int:
-    return int((values == value).arg_true()[0]) + 1

@@ -2,44 +2,56 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, warn
 from pysae_bridge.files._cells import CellTyper
-from pysae_bridge.files._layout import (
-    SAMPLE_ROWS,
-    Row,
-    find_header,
-    name_columns,
-    without_empty_rows,
-    without_totals,
-)
+from pysae_bridge.files._footers import FOOTER_ROWS, footer_start, without_last_notes, without_totals
+from pysae_bridge.files._layout import SAMPLE_ROWS, Row, column_names, find_header, without_empty_rows
+from pysae_bridge.files._numbers import SURE_POINT
 from pysae_bridge.files._options import ReadOptions
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader
 
 
-def read_excel(data: bytes, options: ReadOptions) -> CellTyper:
-    """The named columns of one sheet, as text that keeps every digit, ready to be typed."""
+def read_excel(data: bytes, options: ReadOptions) -> pl.DataFrame:
+    """The table on one sheet."""
+    options.check_unused("a workbook", "separator", "encoding")
     import fastexcel
 
     try:
         book = fastexcel.read_excel(data)
-        cells = _cells(book, _choose_sheet(book, options), options)
+        sheet = _choose_sheet(book, options)
+        cells, errors = _cells(book, sheet, options)
     except fastexcel.FastExcelError as error:
         raise options.error(
             f"it cannot be opened as a workbook ({str(error).splitlines()[0]}). If it has a password or is "
             "damaged, save it again from Excel."
         ) from error
-    rows = _first_rows(cells, options)
-    header = rows[find_header(rows, options)]
+    tail = max(cells.height - 2 * FOOTER_ROWS, 0)
+    if footer := footer_start(list(_rows(cells, options, tail)), options):
+        cells = cells.head(footer - 1)
+    header = find_header(list(islice(_rows(cells, options), SAMPLE_ROWS)), options)
     number = pl.int_range(1, pl.len() + 1)
     body = cells.filter((number > header.last) & ~number.is_in(list(options.skipped)))
-    frame = without_totals(name_columns(without_empty_rows(body, options), header.cells, options), options)
-    return CellTyper(frame, options, usual_decimal=".", quotes_text=None)
+    body = without_last_notes(without_empty_rows(body), options)
+    sources = column_names(body, header.cells, options)
+    needed = [sources[name] for name in options.chosen(sources) if options.needs(name)]
+    rows = [row for name in needed for row in errors.get(name, ()) if header.last < row <= cells.height]
+    if rows := [row for row in rows if row not in options.skipped]:
+        warn(
+            f"Sheet {sheet!r} of '{options.name}' has {len(rows)} spreadsheet error(s), such as #DIV/0! "
+            f"(first in row {min(rows)}), read as missing values.",
+            DataWarning,
+        )
+    body = without_totals(body, needed, options)
+    named = pl.DataFrame([body[source].alias(name) for name, source in sources.items()])
+    return options.build(sources, CellTyper(named, options, usual_decimal=".", quotes_text=None).typed)
 
 
 def _choose_sheet(book: ExcelReader, options: ReadOptions) -> str:
@@ -70,36 +82,33 @@ def _choose_sheet(book: ExcelReader, options: ReadOptions) -> str:
     return first
 
 
-def _cells(book: ExcelReader, name: str, options: ReadOptions) -> pl.DataFrame:
-    """Every cell as text, from the sheet's row 1."""
+def _cells(book: ExcelReader, name: str, options: ReadOptions) -> tuple[pl.DataFrame, dict[str, list[int]]]:
+    """Every cell from row 1 as text, with all its digits; and each column's rows with errors."""
     sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
     if not sheet.width or not sheet.height:
         raise options.error(f"its sheet {name!r} is empty.")
     batch, errors = sheet.to_arrow_with_errors()
-    if errors is not None and (broken := [e for e in errors.errors if "Error(NA)" not in e.detail]):
-        warn(
-            f"Sheet {name!r} of '{options.name}' has {len(broken)} spreadsheet error(s), such as #DIV/0! "
-            f"(first in row {min(error.position[0] for error in broken) + 1}), read as missing values.",
-            DataWarning,
-        )
     texts = pl.DataFrame(pl.from_arrow(batch))
+    broken: dict[str, list[int]] = {}
+    for error in errors.errors if errors is not None else ():
+        if "Error(NA)" not in error.detail:
+            broken.setdefault(texts.columns[error.position[1]], []).append(error.position[0] + 1)
+    # A cell has a truth value if it holds a number, and none if it holds text that looks like one.
+    truths = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
     numbers = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
     columns = []
-    for text, number in zip(texts.get_columns(), numbers.get_columns(), strict=True):
+    for text, number, truth in zip(texts, numbers, truths, strict=True):
         # The text of a numeric cell is rounded to nine decimals; that of a text cell, such as 007, is exact.
         rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
         exact = number.cast(pl.String).zip_with(rounded, text) if rounded.any() else text
+        exact = exact.str.replace(".", SURE_POINT, literal=True).zip_with(truth.is_not_null(), exact)
         columns.append(exact.str.strip_suffix(" 00:00:00").fill_null("").alias(text.name))
-    return pl.DataFrame(columns)
+    return pl.DataFrame(columns), broken
 
 
-def _first_rows(cells: pl.DataFrame, options: ReadOptions) -> list[Row]:
-    rows = []
+def _rows(cells: pl.DataFrame, options: ReadOptions, start: int = 0) -> Iterator[Row]:
     skipped = options.skipped
-    for number, row in enumerate(cells.iter_rows(), start=1):
+    for number, row in enumerate(cells.slice(start).iter_rows(), start=start + 1):
         stripped = [cell.strip() for cell in row]
         if any(stripped) and number not in skipped:
-            rows.append(Row(number, number, stripped))
-            if len(rows) == SAMPLE_ROWS:
-                break
-    return rows
+            yield Row(number, number, stripped)

@@ -1,7 +1,8 @@
-"""Finding the table in a grid of cells: its header, its column names, and rows that are not data."""
+"""Finding the table in a grid of cells: its header, its column names and its empty rows."""
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -10,16 +11,14 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, warn
-from pysae_bridge.files._numbers import MISSING_NUMBERS, NUMBER, parse_numbers
+from pysae_bridge._errors import DataWarning, InputError, listing, warn
+from pysae_bridge.files._numbers import MISSING_NUMBERS, NUMBER, SURE_POINT
 from pysae_bridge.files._options import ReadOptions
 
 ROW_NAMES = "row_name"
 SAMPLE_ROWS = 200
-NOTE = (
-    r"(?i)^\W*(sources?|notes?|quelle|anmerkung\w*|fuente|fonte|notas?|bron)\b.*\w|^(\*+|©|\(\d\)|\d\)) ?\w"
-)
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|ensemble):?")
+_YEAR = re.compile(r"(19|20)[0-9]{2}")
+_YEAR_WORD = re.compile(r"(?i)years?|ano|año|anno|année|jahr|jaar|time|reference period")
 
 
 @dataclass(frozen=True)
@@ -78,13 +77,29 @@ class _Grid:
         values = [cells[j] for j in self.numeric if cells[j] not in self.missing]
         return bool(values) and not any(NUMBER.fullmatch(value) for value in values)
 
+    def is_row_of_years(self, header: Row, row: Row, body: Sequence[Row]) -> bool:
+        """Whether the row goes on with the header, and gives the year of each column of figures."""
+        names = self.aligned(header)
+        if not len(names) == len(row.cells) == self.width:
+            return False
+        years = [j for j in self.numeric if _YEAR.fullmatch(row.cells[j])]
+        if not years or any(NUMBER.fullmatch(row.cells[j]) for j in self.numeric if j not in years):
+            return False
+        below = [other.cells for other in body if len(other.cells) == self.width]
+        if any(sum(bool(_YEAR.fullmatch(cells[j])) for cells in below) > len(below) / 2 for j in years):
+            return False
+        labels = [j for j in self.used if j not in years]
+        over = [names[j] for j in years]
+        repeats = bool(labels) and all(row.cells[j] in ("", names[j]) for j in labels)
+        return repeats or len(set(over) - {""}) < len(over) or all(map(_YEAR_WORD.fullmatch, over))
 
-def find_header(rows: Sequence[Row], options: ReadOptions) -> int:
-    """The position in ``rows`` of the header, below any titles, export details and group names."""
+
+def find_header(rows: Sequence[Row], options: ReadOptions) -> Row:
+    """The header, below any titles, export details and group names. The data begin after its last line."""
     if not rows:
         raise options.error("it is empty." if not options.skipped else "nothing is left after skip_rows.")
     if isinstance(options.skip_rows, int) or len(rows) == 1:
-        return 0
+        return rows[0]
     grid = _Grid(rows, options)
     found = next((i for i, row in enumerate(rows) if grid.may_be_header(row)), 0)
     for i in range(found + 1, min(len(rows) - 1, 30)):
@@ -101,53 +116,97 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> int:
             f"was left out, though row {figures[0].first} has figures. Set skip_rows to choose the header.",
             DataWarning,
         )
-    if sum(bool(re.fullmatch(r"-?\d+[.,]\d+", cell)) for cell in header.cells) > len(header.cells) / 4 and (
-        not grid.is_wording(header)
-    ):
+    if sum(bool(re.fullmatch(rf"-?\d+[.,{SURE_POINT}]\d+", cell)) for cell in header.cells) > len(
+        header.cells
+    ) / 4 and (not grid.is_wording(header)):
         raise options.error(
             f"row {header.first} holds figures ({_excerpt(header)}) where column names belong. Add a header "
             f"row, or pass skip_rows={header.first - 1} if these are the names."
         )
     if found + 2 < len(rows):
         below = rows[found + 1]
+        if grid.is_row_of_years(header, below, rows[found + 2 :]):
+            if not (grid.names_every_column(below) and len(set(below.cells)) == grid.width):
+                raise _second_header(header, below, "years", options)
+            _report_second_header(below, header, options)
+            return below
+        # The US Census Bureau puts a row of descriptions below the names.
+        if {*header.cells} & {"GEO_ID", "GEO.id"} and {"Geography", "id", "Id"} & {*below.cells}:
+            _report_second_header(header, below, options)
+            return Row(header.first, below.last, header.cells)
         words = sum(below.cells[j] not in grid.missing for j in grid.numeric if j < len(below.cells))
         # A lone word in the first column is more likely a label, such as "Total", than a unit.
         label = words == 1 and grid.numeric[:1] == [0] and below.cells[0] not in grid.missing
         if grid.is_wording(below) and not label and not options.text and grid.has_numbers(rows[found + 2]):
-            raise options.error(
-                f"row {below.first} has words ({_excerpt(below)}) above columns of numbers, like a second "
-                f"header or a row of units. Leave it out with skip_rows=[{below.first}], take it as the "
-                f"header with skip_rows={below.first - 1}, or keep it as data with "
-                f"skip_rows={header.first - 1}."
-            )
-    return found
+            raise _second_header(header, below, "words", options)
+    return header
+
+
+def _second_header(header: Row, below: Row, content: str, options: ReadOptions) -> InputError:
+    return options.error(
+        f"row {below.first} has {content} ({_excerpt(below)}) above columns of numbers, like a second header "
+        f"or a row of units. Leave it out with skip_rows=[{below.first}], take it as the header with "
+        f"skip_rows={below.first - 1}, or keep it as data with skip_rows={header.first - 1}."
+    )
+
+
+def _report_second_header(kept: Row, other: Row, options: ReadOptions) -> None:
+    warn(
+        f"'{options.name}' has two header rows. The names were taken from row {kept.first}, and row "
+        f"{other.first} ({_excerpt(other)}) was left out. skip_rows=[{other.first}] confirms this.",
+        DataWarning,
+    )
 
 
 def _excerpt(row: Row) -> str:
-    return ", ".join(repr(cell[:30]) for cell in [cell for cell in row.cells if cell][:4])
+    return ", ".join(
+        repr(cell[:30].replace(SURE_POINT, ".")) for cell in [cell for cell in row.cells if cell][:4]
+    )
 
 
-def name_columns(frame: pl.DataFrame, header: Sequence[str], options: ReadOptions) -> pl.DataFrame:
-    """Give the columns their names; drop those with neither name nor value, and mere row numbers."""
-    columns: list[pl.Series] = []
+def column_names(frame: pl.DataFrame, header: Sequence[str], options: ReadOptions) -> dict[str, str]:
+    """For each name, its column of `frame`; without those with neither name nor value, and row numbers."""
+    sources: list[str] = []
+    names: list[str] = []
     for position, (column, cell) in enumerate(zip(frame.get_columns(), header, strict=True), start=1):
-        name = unicodedata.normalize("NFC", " ".join(cell.splitlines()).strip())
+        name = unicodedata.normalize("NFC", " ".join(cell.splitlines()).strip()).replace(SURE_POINT, ".")
         if not name:
-            if _blank(column).all() or (not columns and _numbers_the_rows(column, options)):
+            if _blank(column).all() or (not names and _numbers_the_rows(column, options)):
                 continue
-            name = f"column_{position}" if columns else ROW_NAMES
+            name = f"column_{position}" if names else ROW_NAMES
         if re.fullmatch(r"\*|\^.*\$", name):
-            raise options.error(f"polars takes the column name {name!r} for a pattern. Rename the column.")
-        columns.append(column.alias(name))
-    repeated = [name for name, count in Counter(column.name for column in columns).items() if count > 1]
-    if repeated:
+            if options.needs(name):
+                raise options.error(
+                    f"polars takes the column name {name!r} for a pattern. Rename the column."
+                )
+            continue
+        sources.append(column.name)
+        names.append(name)
+    if not names:
+        raise options.error("it is empty.")
+    return dict(zip(distinct_names(names, options), sources, strict=True))
+
+
+def distinct_names(names: Sequence[str], options: ReadOptions) -> list[str]:
+    """Number the columns that share a name. None keeps the plain name, which could mean any of them."""
+    counts, taken, distinct = Counter(names), set(names), []
+    if len(counts) == 1 < len(names):
         raise options.error(
-            f"more than one column is named {repeated[0]!r}. Rename them, or set skip_rows to the number of "
+            f"more than one column is named {names[0]!r}. Rename them, or set skip_rows to the number of "
             "rows above the header if that row is not the header."
         )
-    if not columns:
-        raise options.error("it is empty.")
-    return pl.DataFrame(columns)
+    for name in names:
+        numbered = (f"{name}_{number}" for number in itertools.count(1))
+        distinct.append(name if counts[name] == 1 else next(new for new in numbered if new not in taken))
+        taken.add(distinct[-1])
+    renamed = [new for old, new in zip(names, distinct, strict=True) if new != old]
+    if renamed and options.columns is None and options.use is None:
+        warn(
+            f"Some columns of '{options.name}' share a name, and were numbered from left to right: "
+            f"{listing(renamed, 6)}.",
+            DataWarning,
+        )
+    return distinct
 
 
 def _numbers_the_rows(column: pl.Series, options: ReadOptions) -> bool:
@@ -165,56 +224,10 @@ def _blank(column: pl.Series) -> pl.Series:
     return column.is_null()
 
 
-def without_empty_rows(frame: pl.DataFrame, options: ReadOptions) -> pl.DataFrame:
-    """Drop rows with nothing in them, and the sources and notes below the table."""
+def without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
     empty = pl.repeat(True, frame.height, eager=True)
     for column in frame.get_columns():
         empty &= _blank(column)
         if not empty.any():
-            break
-    else:
-        frame = frame.filter(~empty)
-    while frame.height and frame.width > 1:
-        cells = [cell for cell in frame.row(-1) if cell is not None and str(cell).strip()]
-        if len(cells) != 1 or not re.search(NOTE, str(cells[0])):
-            break
-        report_note(str(cells[0]), options)
-        frame = frame.head(-1)
-    return frame
-
-
-def report_note(note: str, options: ReadOptions) -> None:
-    warn(f"The line {note[:60]!r} in '{options.name}' was taken for a note, and left out.", DataWarning)
-
-
-def without_totals(frame: pl.DataFrame, options: ReadOptions) -> pl.DataFrame:
-    """Drop a first or last row that is called "Total" and adds up the others, which is no area."""
-    if frame.height < 3 or options.skip_rows is not None:
-        return frame
-    for position, where in ((frame.height - 1, "last"), (0, "first")):
-        row = frame.row(position)
-        j = next((j for j, c in enumerate(row) if isinstance(c, str) and _TOTAL.fullmatch(c.strip())), None)
-        if j is None or (frame.to_series(j) == row[j]).sum() > 1:
-            continue
-        start = f"The {where} row of '{options.name}' is called {row[j]!r}"
-        if any(_adds_up(column, position) for column in frame.get_columns()):
-            warn(f"{start} and adds up the others, so it was left out. skip_rows=[] keeps it.", DataWarning)
-            return frame.head(-1) if position else frame.tail(-1)
-        warn(
-            f"{start}, and was read as data. If it is not, leave it out with skip_rows=[its row number].",
-            DataWarning,
-        )
-    return frame
-
-
-def _adds_up(column: pl.Series, position: int) -> bool:
-    if column.dtype == pl.String:
-        readings = [parse_numbers(column.str.strip_chars(), decimal) for decimal in ".,"]
-    else:
-        readings = [column] if column.dtype.is_numeric() else []
-    for reading in readings:
-        numbers = reading.cast(pl.Float64)
-        total = numbers[position]
-        if total and (numbers != 0).sum() > 2 and abs(numbers.sum() - 2 * total) <= 1e-4 * abs(total):
-            return True
-    return False
+            return frame
+    return frame.filter(~empty)

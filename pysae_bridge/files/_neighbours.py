@@ -1,4 +1,4 @@
-"""Which areas adjoin which, from pair lists, matrices, .gal files and polygons."""
+"""Which areas adjoin which, from pair lists, matrices, .gal and .gwt files and polygons."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._columns import to_numbers, where
-from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn
 from pysae_bridge._frames import as_series, from_memory
-from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct
-from pysae_bridge.files._extras import require
+from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct, require_unrounded
+from pysae_bridge.files._contiguity import touching
 from pysae_bridge.files._layout import ROW_NAMES
 from pysae_bridge.files._options import ReadOptions
-from pysae_bridge.files._read import file_errors, read_with
+from pysae_bridge.files._read import read_with
 from pysae_bridge.files._shapes import holds_shapes, read_shapes
-from pysae_bridge.files._text import as_utf8
+from pysae_bridge.files._weights_files import as_codes, read_gal, read_gwt
 
 _WEIGHT_NAMES = ("weight", "weights", "w")
 # Headers that say which way a link runs, in whatever order the columns stand.
@@ -34,6 +34,7 @@ def read_neighbours(
     labels: Sequence[Any] | pl.Series | None = None,
     contiguity: str = "queen",
     layer: str | None = None,
+    tolerance: float | None = None,
 ) -> pl.DataFrame:
     """Read which areas adjoin which, as a table of label pairs.
 
@@ -41,15 +42,19 @@ def read_neighbours(
     ----------
     source : path, table or GeoDataFrame
         A list of pairs, with an optional third column of weights; a square matrix whose header, and
-        perhaps first column, holds the labels; a ``.gal`` file; or polygons, which need the ``maps`` extra.
+        perhaps first column, holds the labels; a ``.gal`` or ``.gwt`` file; or polygons, which need the
+        ``maps`` extra.
     domain : str, optional
         For polygons, the column that labels the areas.
     labels : sequence, optional
-        The areas, in order, for a matrix without labels or a ``.gal`` file that numbers its areas.
+        The areas, in order, for a matrix without labels or a ``.gal`` or ``.gwt`` file that numbers them.
     contiguity : {"queen", "rook"}
         Whether polygons that share only a corner are neighbours ("queen") or must share an edge.
     layer : str, optional
         The layer of a GeoPackage that has several.
+    tolerance : float, optional
+        The widest gap across which polygons are still neighbours, in the map's units. By default they must
+        touch, and a warning names those that narrowly fail to.
 
     Returns
     -------
@@ -67,10 +72,23 @@ def read_neighbours(
     contiguity = choice("contiguity", contiguity, ("queen", "rook"))
     given = None if labels is None else as_series(labels, "labels")
     path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-    if holds_shapes(path) or type(source).__name__ == "GeoDataFrame":
-        return _from_polygons(source, domain, layer, contiguity)
-    if path.lower().endswith(".gal"):
-        return _from_gal(ReadOptions(name=path), given)
+    if has_polygons(source):
+        if labels is not None:
+            raise InputError("labels= does not apply to polygons. Name their column of labels in domain=.")
+        gap = None if tolerance is None else number("tolerance", tolerance, at_least=0)
+        areas, rows, columns = touching(read_shapes(source, domain, layer), contiguity, gap)
+        return _links(areas, rows, columns, np.ones(rows.size))
+    for name, value in {"layer": layer, "tolerance": tolerance}.items():
+        if value is not None:
+            raise InputError(f"{name}= applies to polygons, and these neighbours are none. Leave it out.")
+    for name, value in {
+        "domain": domain,
+        "contiguity": None if contiguity == "queen" else contiguity,
+    }.items():
+        if value is not None:
+            warn(f"{name}={value!r} has no effect: it applies to polygons, and these are none.", DataWarning)
+    if reader := {".gal": read_gal, ".gwt": read_gwt}.get(Path(path).suffix.lower()):
+        return _links(*reader(ReadOptions(name=path), given))
     table = _read_table(path) if path else _as_table(source)
     table = _in_order(table)
     if table.is_empty():
@@ -78,6 +96,12 @@ def read_neighbours(
     if given is not None or _is_matrix(table):
         return _from_matrix(table, given)
     return _from_pairs(table)
+
+
+def has_polygons(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return holds_shapes(os.fspath(source))
+    return type(source).__name__ == "GeoDataFrame"
 
 
 def _read_table(path: str) -> pl.DataFrame:
@@ -119,6 +143,8 @@ def _is_matrix(table: pl.DataFrame) -> bool:
         return False
     if table.width == table.height + 1 and set(label_text(table.to_series())) == set(table.columns[1:]):
         return True
+    if table.width == table.height + 1 and table.columns[0] == ROW_NAMES and _is_numbered(table.columns[1:]):
+        return not np.diag(table[:, 1:].to_numpy()).any() or table.height > 3
     if table.shape == (3, 3) and all(dtype.is_numeric() for dtype in table.dtypes):
         return not np.diag(table.to_numpy()).any()
     return table.width > 4 or (table.width == 4 and table.height in (3, 4))
@@ -147,7 +173,8 @@ def _from_matrix(table: pl.DataFrame, given: pl.Series | None) -> pl.DataFrame:
             "Pass the areas, in the matrix's order, as labels=."
         )
     else:
-        areas = _as_codes(header)
+        areas = as_codes(header)
+    require_unrounded(areas, "The neighbour matrix")
     require_distinct(areas, "the neighbour matrix")
     rows, columns, values = [], [], []
     for area, j in enumerate(order):
@@ -164,9 +191,16 @@ def _from_matrix(table: pl.DataFrame, given: pl.Series | None) -> pl.DataFrame:
     return _links(areas, np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
 
 
+def _is_numbered(header: Sequence[str]) -> bool:
+    """R names the columns V1, V2, ... of a matrix that has row names alone, as spdep's nb2mat makes it."""
+    return list(header) == [f"V{j + 1}" for j in range(len(header))]
+
+
 def _columns_of(areas: pl.Series, header: pl.Series) -> np.ndarray:
     """The column of each row's area. R's read.csv turns the header 007 into X007, and 'A b' into A.b."""
     order = find_labels(areas, header)
+    if (order < 0).all() and _is_numbered(list(header)):
+        return np.arange(len(areas))
     if (order < 0).any():
         mangled = label_text(areas).str.replace_all(r"[^\w.]", ".").str.replace(r"^([0-9_])", "X${1}")
         order = np.where(order < 0, find_labels(mangled, header), order)
@@ -193,6 +227,8 @@ def _from_pairs(table: pl.DataFrame) -> pl.DataFrame:
         raise InputError(
             f"Row {row} of the list of neighbours lacks a label. Complete the pair or remove it."
         )
+    for side in (first, second):
+        require_unrounded(side, f"Column '{side.name}' of the list of neighbours")
     if first.dtype != second.dtype:
         first, second = label_text(first), label_text(second)
     both = pl.concat([first, second.alias(first.name)])
@@ -214,68 +250,6 @@ def _from_pairs(table: pl.DataFrame) -> pl.DataFrame:
     if table.width == 2:
         rows, columns, weights = np.r_[rows, columns], np.r_[columns, rows], np.r_[weights, weights]
     return _links(areas.labels, rows, columns, weights[weights > 0])
-
-
-def _from_gal(options: ReadOptions, given: pl.Series | None) -> pl.DataFrame:
-    """A header with the number of areas; then, for each, its id, a count, and that many ids."""
-    with file_errors(options):
-        data = Path(options.name).expanduser().read_bytes()
-    header, _, body = as_utf8(data, options).decode().lstrip().partition("\n")
-    words, tokens = header.split(), body.split()
-    expected = words[len(words) > 1] if words else ""
-    links: dict[str, list[str]] = {}
-    position = 0
-    while position < len(tokens):
-        area, count = [*tokens[position : position + 2], ""][:2]
-        if not (count.isascii() and count.isdigit() and len(count) < 10) or area in links:
-            raise options.error(f"the entry for area {area!r} is repeated, or has no count of neighbours.")
-        position += 2 + int(count)
-        links[area] = tokens[position - int(count) : position]
-    if str(len(links)) != expected or position > len(tokens) or not links:
-        raise options.error(
-            f"its first line announces {expected or 'no'} areas, but it has {len(links)} entries or ends "
-            "early. Ids in a .gal file cannot hold spaces."
-        )
-    index = {area: i for i, area in enumerate(links)}
-    if unknown := [other for others in links.values() for other in others if other not in index]:
-        raise options.error(f"the neighbours {listing(unknown)} have no entry of their own.")
-    areas = _as_codes(pl.Series("domain", list(links)))
-    if given is not None:
-        numbers = np.sort(areas.to_numpy()) if areas.dtype.is_integer() else np.array([-1])
-        if len(given) != len(areas) or numbers[0] not in (0, 1) or (np.diff(numbers) != 1).any():
-            raise options.error(
-                f"labels needs a file that numbers its areas from 0 or 1, and one label for each of its "
-                f"{len(areas)} areas; {len(given)} were given."
-            )
-        require_distinct(given, "labels")
-        areas = given.gather(areas - int(numbers[0]))
-    pairs = np.array([(index[a], index[b]) for a, others in links.items() for b in others], dtype=np.intp)
-    rows, columns = pairs.reshape(-1, 2).T
-    return _links(areas, rows, columns, np.ones(rows.size))
-
-
-def _from_polygons(source: Any, domain: str | None, layer: str | None, contiguity: str) -> pl.DataFrame:
-    shapes = read_shapes(source, domain, layer)
-    shapely = require("shapely", "maps")
-    geometries = shapely.make_valid(shapes.geometries)
-    # Borders that were stored twice differ in their last digits.
-    tolerance = 1e-9 * float(np.abs(shapely.total_bounds(geometries)).max())
-    first, second = shapely.STRtree(geometries).query(geometries, predicate="dwithin", distance=tolerance)
-    areas = index_labels(shapes.labels)
-    apart = areas.codes[first] < areas.codes[second]
-    first, second = first[apart], second[apart]
-    if contiguity == "rook":
-        margins = shapely.buffer(geometries, 2 * tolerance, quad_segs=1)
-        shared = shapely.length(shapely.intersection(geometries[first], margins[second]))
-        first, second = first[shared > 1000 * tolerance], second[shared > 1000 * tolerance]
-    rows, columns = areas.codes[np.r_[first, second]], areas.codes[np.r_[second, first]]
-    return _links(areas.labels, rows, columns, np.ones(rows.size))
-
-
-def _as_codes(labels: pl.Series) -> pl.Series:
-    """Integers if that loses nothing, as `read_table` would have it."""
-    integers = labels.cast(pl.Int64, strict=False)
-    return integers if integers.cast(pl.String).equals(labels, check_names=False) else labels
 
 
 def _links(areas: pl.Series, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> pl.DataFrame:

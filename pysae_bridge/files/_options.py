@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import codecs
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
-from pysae_bridge._columns import ColumnUse
-from pysae_bridge._errors import InputError
+import polars as pl
+
+from pysae_bridge._columns import ColumnUse, require_columns
+from pysae_bridge._errors import DataWarning, InputError, collect_warnings, warn
+
+NAME_THE_ENCODING = (
+    'Name its encoding, such as encoding="cp1252" (Western European), "cp1250" (Central European), '
+    '"cp1251" (Cyrillic) or "cp850" (MS-DOS), or save it as UTF-8.'
+)
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The arguments of `read_table`; ``None`` leaves a choice to detection."""
+    """A file and the arguments of `read_table`; ``None`` leaves a choice to detection.
+
+    Estimators take it as a table, and set `use`. `unlabelled` columns keep their codes. With `shared`, the
+    options were given for several files at once, and need not all suit this one.
+    """
 
     name: str
     columns: tuple[str, ...] | None = None
@@ -25,8 +38,17 @@ class ReadOptions:
     value_labels: bool = True
     keep_row_numbers: bool = False
     use: ColumnUse | None = None
+    unlabelled: tuple[str, ...] = ()
+    shared: bool = False
 
     def __post_init__(self) -> None:
+        if self.value_labels not in (True, False):
+            raise InputError(f"value_labels must be True or False, but is {self.value_labels!r}.")
+        if self.encoding is not None:
+            try:
+                b"0000".decode(self.encoding, "ignore")
+            except (LookupError, TypeError, ValueError):
+                raise self.error(f"encoding={self.encoding!r} is not known. {NAME_THE_ENCODING}") from None
         if self.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", but is {self.decimal!r}.')
         separator = self.separator
@@ -52,6 +74,42 @@ class ReadOptions:
         if isinstance(self.skip_rows, int):
             return range(1, self.skip_rows + 1)
         return sorted(self.skip_rows or ())
+
+    def needs(self, name: str) -> bool:
+        """Whether this column may raise an error or a warning, or have a say in how others are read."""
+        return (self.columns is None or name in self.columns) and (self.use is None or self.use.needs(name))
+
+    def chosen(self, available: Collection[str]) -> list[str]:
+        """The columns to read, of those that the file has."""
+        require_columns(available, self.columns or (), "columns", f"'{self.name}'")
+        require_columns(available, self.text, "text", f"'{self.name}'")
+        names = list(available if self.columns is None else self.columns)
+        if self.use is None:
+            return names
+        needed = self.use.choose(names)
+        return [name for name in names if name in needed or name in self.text]
+
+    def build(self, available: Collection[str], read: Callable[[str], pl.Series]) -> pl.DataFrame:
+        """The chosen columns. One that is not needed is read in silence, and left out if it cannot be."""
+        columns = []
+        for name in self.chosen(available):
+            if self.needs(name):
+                columns.append(read(name))
+            else:
+                with collect_warnings(quiet=True), suppress(InputError):
+                    columns.append(read(name))
+        return pl.DataFrame(columns)
+
+    def check_unused(self, kind: str, *names: str) -> None:
+        """These options mean nothing for this `kind` of file. Refuse them, or warn of harmless ones."""
+        for name in names:
+            value = getattr(self, name)
+            if value is None or (name == "skip_rows" and not value) or (name, value) == ("decimal", "."):
+                continue
+            if name in ("sheet", "skip_rows"):
+                raise self.error(f"{name}= does not apply to {kind}. Leave it out.")
+            if not self.shared and not (name == "encoding" and codecs.lookup(value).name == "utf-8"):
+                warn(f"{name}={value!r} has no effect on '{self.name}', which is {kind}.", DataWarning)
 
     def error(self, problem: str) -> InputError:
         return InputError(f"Cannot read '{self.name}': {problem}")

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-import io
 import os
-import zipfile
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from pysae_bridge._columns import require_columns
 from pysae_bridge._errors import InputError, did_you_mean
+from pysae_bridge.files._batches import spooled
 from pysae_bridge.files._csv import read_csv
 from pysae_bridge.files._excel import read_excel
 from pysae_bridge.files._labelled import READERS, read_labelled
 from pysae_bridge.files._options import ReadOptions
-from pysae_bridge.files._parquet import scan_parquet
+from pysae_bridge.files._packing import Content, is_workbook, unpacked
+from pysae_bridge.files._parquet import open_arrow, open_parquet
 from pysae_bridge.files._r_data import read_r_data
 
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _R_FILES = (".rds", ".rda", ".rdata")
+#: A file of more bytes than this is read in batches where the caller allows it. A packed one counts tenfold.
+LARGE_FILE = 32 << 20
+#: The size of a batch: in bytes for text, and in values for other formats.
+BATCH_BYTES, BATCH_CELLS = 8 << 20, 2 << 20
 
 
 def read_table(
@@ -46,14 +52,15 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        A file, or a folder of Parquet files. Text may be compressed (gzip, bzip2, xz, zip). The suffixes
-        .rds, .rda, .RData, .dta, .sav, .zsav, .por, .sas7bdat and .xpt need the ``formats`` extra.
+        A file, or a folder of Parquet files. A file may be compressed (gzip, bzip2, xz, zstd, zip). The
+        suffixes .dta, .sav, .zsav, .por, .sas7bdat and .xpt need the ``formats`` extra.
     columns : list of str, optional
         Read only these columns, in this order.
     text : list of str
-        Columns to keep as text, whatever they look like.
+        Columns of codes to keep as text, whatever they look like. One with value labels gives its codes.
     sheet : str, optional
-        The sheet of a workbook (by default the first that holds a table), or the object in an .rda file.
+        The sheet of a workbook (by default the first that holds a table), the object in an .rda file, or
+        the file in a zip archive.
     encoding : str, optional
         Such as ``"cp1250"``. UTF-8, UTF-16 and Windows-1252 are recognised.
     separator : str, optional
@@ -63,8 +70,8 @@ def read_table(
     skip_rows : int or list of int, optional
         The number of rows above the header, or the numbers of rows to leave out, counted from 1.
     missing_values : list of str, optional
-        The cells that mean missing in every column of a text file or workbook, in place of ``NA``. An empty
-        cell always does.
+        The values or value labels that mean missing in every column, in place of ``NA``. An empty cell
+        always does. A number matches however it is written.
     value_labels : bool
         Whether the value labels of Stata, SPSS and SAS replace their codes.
 
@@ -82,49 +89,101 @@ def read_table(
     [('007', 1234.5), ('012', None)]
     >>> folder.cleanup()
     """
-    options = ReadOptions(
-        name=_name(path),
-        columns=None if columns is None else _strings(columns, "columns"),
-        text=_strings(text, "text"),
+    file = table_file(
+        path,
+        columns=columns,
+        text=text,
         sheet=sheet,
         encoding=encoding,
         separator=separator,
         decimal=decimal,
-        skip_rows=tuple(skip_rows) if isinstance(skip_rows, list | tuple | range) else skip_rows,  # type: ignore[arg-type]
-        missing_values=None if missing_values is None else _strings(missing_values, "missing_values"),
+        skip_rows=skip_rows,
+        missing_values=missing_values,
         value_labels=value_labels,
     )
-    return read_with(options)
+    return read_with(file)
 
 
-def scan_table(path: str | os.PathLike[str]) -> pl.LazyFrame:
-    """A lazy frame that reads Parquet only as far as it is asked to; other formats are read in full."""
-    options = ReadOptions(name=_name(path))
-    file = Path(options.name).expanduser()
-    with file_errors(options):
-        return scan_parquet(file, options) if _is_parquet(file) else read_with(options).lazy()
+def table_file(path: str | os.PathLike[str], **options: Any) -> ReadOptions:
+    """A file with the options of `read_table`, of which an estimator will read what it needs."""
+    for name in ("columns", "text", "missing_values"):
+        if options.get(name) is not None:
+            options[name] = _strings(options[name], name)
+    if isinstance(options.get("skip_rows"), list | tuple | range):
+        options["skip_rows"] = tuple(options["skip_rows"])
+    return ReadOptions(_name(path), **options | {"text": options.get("text") or ()})
 
 
 def read_with(options: ReadOptions) -> pl.DataFrame:
-    """Read the file that the options name, choosing the reader by content where the content tells."""
+    """The table in the file that the options name."""
+    with file_errors(options):
+        if options.use is not None and not options.use.keep_others and _is_large(options):
+            return scan_with(options)[0].collect()
+        (table,) = _batches(options, whole=True)
+        return table
+
+
+def scan_with(options: ReadOptions) -> tuple[pl.LazyFrame, bool]:
+    """A lazy frame that never holds a large file in memory; and whether it can be sent to other processes."""
     file = Path(options.name).expanduser()
-    suffix = file.suffix.lower()
     with file_errors(options):
         if _is_parquet(file):
-            frame = scan_parquet(file, options)
-        elif suffix in _R_FILES:
-            frame = read_r_data(file, options).lazy()
-        elif suffix in READERS:
-            frame = read_labelled(file, options).lazy()
+            columnar = open_parquet(file, options)
+            if columnar.is_final:
+                return columnar.frame, True
+            return spooled(
+                lambda again: replace(columnar, options=again).batches(BATCH_CELLS), options
+            ), False
+        if _is_large(options):
+            return spooled(partial(_batches, whole=False), options), False
+        return read_with(options).lazy(), True
+
+
+def _batches(options: ReadOptions, *, whole: bool) -> Iterator[pl.DataFrame]:
+    """Choose the reader, by content where the content tells."""
+    file = Path(options.name).expanduser()
+    cells = None if whole else BATCH_CELLS
+    if _is_parquet(file):
+        yield from open_parquet(file, options).batches(cells)
+        return
+    with unpacked(file, options) as content:
+        if content.member_named:
+            options = replace(options, sheet=None)
+        kind = _kind(content)
+        if kind in READERS:
+            unused = ["sheet", "skip_rows", "separator", "decimal", *["encoding"] * (kind == ".por")]
+            options.check_unused(f"a {kind} file", *unused)
+            yield from read_labelled(content, kind, options, cells)
+        elif kind == ".rds":
+            yield read_r_data(content.stream.read(), options)
+        elif kind in (".parquet", ".arrow"):
+            opened = open_parquet if kind == ".parquet" else open_arrow
+            yield from opened(content.stream.read(), options).batches(cells)
+        elif is_workbook(content):
+            yield read_excel(content.stream.read(), options)
         else:
-            data = file.read_bytes()
-            if not data.startswith(b"ARROW1"):
-                cells = read_excel(data, options) if _is_workbook(data, suffix) else read_csv(data, options)
-                del data
-                return pl.DataFrame([cells.typed(name) for name in _chosen(cells.frame.columns, options)])
-            frame = pl.read_ipc(data).lazy()
-        table = frame.select(pl.nth(j) for j in _positions(frame, options)).collect()
-        return table.with_columns(table[name].cast(pl.String) for name in options.text if name in table)
+            yield from read_csv(content.stream, options, None if whole else BATCH_BYTES)
+
+
+def _kind(content: Content) -> str:
+    """The usual suffix of a binary format; empty for text and workbooks."""
+    start = content.head(16)
+    if content.suffix in _R_FILES or re.match(rb"(RDX[23]\n)?X\n\0\0\0[\2\3]", start):
+        return ".rds"
+    marks = {b"PAR1\x15": ".parquet", b"ARROW1": ".arrow", b"<stata_dta>": ".dta", b"$FL2@": ".sav"}
+    by_name = content.suffix if content.suffix in READERS else ""
+    return next((kind for mark, kind in marks.items() if start.startswith(mark)), by_name)
+
+
+def _is_large(options: ReadOptions) -> bool:
+    file = Path(options.name).expanduser()
+    if not file.is_file() or _is_parquet(file):
+        return False
+    with file.open("rb") as source:
+        packed = source.read(4).startswith(
+            (b"\x1f\x8b", b"BZh", b"\xfd7zX", b"\x28\xb5\x2f\xfd", b"PK\x03\x04", b"$FL3")
+        )
+    return file.stat().st_size * (10 if packed else 1) > LARGE_FILE
 
 
 def _name(path: object) -> str:
@@ -145,6 +204,11 @@ def _strings(values: Sequence[str], argument: str) -> tuple[str, ...]:
 @contextmanager
 def file_errors(options: ReadOptions) -> Iterator[None]:
     """Turn what the system or polars says about a file into an `InputError`."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+:[/\\]", options.name) and not os.path.exists(options.name):
+        raise options.error(
+            "it is an address, and only files on this machine or on a mounted drive are read. Download it "
+            "first or, for Parquet in cloud storage, pass polars.scan_parquet(address) as the table."
+        )
     try:
         yield
     except FileNotFoundError as error:
@@ -170,27 +234,3 @@ def _is_parquet(file: Path) -> bool:
         return False
     with file.open("rb") as source:
         return file.suffix.lower() in (".parquet", ".pq") or source.read(5) == b"PAR1\x15"
-
-
-def _is_workbook(data: bytes, suffix: str) -> bool:
-    """By content, since many a .xls file is tab-separated text."""
-    if not data.startswith(b"PK\x03\x04"):
-        return data.startswith(b"\xd0\xcf\x11\xe0")
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            return suffix in _WORKBOOKS or "[Content_Types].xml" in archive.namelist()
-    except (zipfile.BadZipFile, ValueError, NotImplementedError):
-        return suffix in _WORKBOOKS
-
-
-def _chosen(available: Sequence[str], options: ReadOptions) -> Sequence[str]:
-    require_columns(available, options.columns or (), "columns", f"'{options.name}'")
-    require_columns(available, options.text, "text", f"'{options.name}'")
-    return available if options.columns is None else options.columns
-
-
-def _positions(frame: pl.LazyFrame, options: ReadOptions) -> list[int]:
-    """Positions, because polars reads a name such as ^a$ as a pattern."""
-    available = frame.collect_schema().names()
-    position = {name: j for j, name in enumerate(available)}
-    return [position[name] for name in _chosen(available, options)]

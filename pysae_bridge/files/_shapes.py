@@ -21,6 +21,7 @@ from pysae_bridge._frames import as_series
 from pysae_bridge._labels import label_column
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._options import ReadOptions
+from pysae_bridge.files._read import file_errors
 from pysae_bridge.files._text import as_utf8, tidy_text
 
 _SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".shp.zip", ".fgb", ".geoparquet")
@@ -54,7 +55,10 @@ def holds_shapes(path: str) -> bool:
 def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Shapes:
     """The polygons of a file or a GeoDataFrame, labelled by its column `domain`."""
     geopandas = require("geopandas", "maps")
-    if isinstance(source, str | os.PathLike):
+    is_path = isinstance(source, str | os.PathLike)
+    if layer is not None and not (is_path and Path(source).suffix.lower() not in (".parquet", ".geoparquet")):
+        raise InputError("layer= chooses among the layers of a file such as a GeoPackage. Leave it out.")
+    if is_path:
         table = _read_file(geopandas, source, layer)
     elif isinstance(source, geopandas.GeoDataFrame):
         table = source
@@ -91,8 +95,8 @@ def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Sh
 
 def _read_file(geopandas: Any, path: str | os.PathLike[str], layer: str | None) -> Any:
     file = Path(path).expanduser()
-    if not file.exists():  # This also keeps GDAL from fetching an address.
-        raise InputError(f"The file '{os.fspath(path)}' does not exist.")
+    with file_errors(ReadOptions(os.fspath(path))):
+        file.stat()  # This also keeps GDAL from fetching an address.
     shapely = require("shapely", "maps")
     try:
         if file.suffix.lower() in (".geojson", ".json") and layer is None:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zipfile
-import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO
 
 import polars as pl
 
-from pysae_bridge.files._options import ReadOptions
+from pysae_bridge._errors import InputError
+from pysae_bridge.files._options import NAME_THE_ENCODING, ReadOptions
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,10 +19,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
-)
-_NAME_IT = (
-    'Name its encoding, such as encoding="cp1252" (Western European), "cp1250" (Central European), '
-    '"cp1251" (Cyrillic) or "cp850" (MS-DOS), or save it as UTF-8.'
 )
 _UTF8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}")
 # What other code pages look like through Windows-1252: long runs of accents, symbols inside words, and
@@ -37,42 +31,84 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def decompressed(data: bytes, options: ReadOptions) -> bytes:
-    """The content of a gzip, bzip2 or xz file, or of a zip file that holds one table."""
-    try:
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        if re.match(rb"BZh[1-9]1AY&SY", data):
-            return bz2.decompress(data)
-        if data.startswith(b"\xfd7zXZ\0"):
-            return lzma.decompress(data)
-        if data.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                names = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
-                if len(names) == 1:
-                    return archive.read(names[0])
-        else:
-            return data
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
-        raise options.error(f"it cannot be unpacked ({e}). It may be cut short: copy it again.") from e
-    raise options.error(f"it is an archive of {len(names)} files. Unpack it, and read the one you need.")
+def text_chunks(
+    stream: IO[bytes], options: ReadOptions, size: int | None
+) -> Iterator[tuple[bytes, InputError | None]]:
+    """The text in UTF-8, whole or in runs of complete rows of about `size` bytes.
+
+    Where only some columns are read, bytes of no known encoding become U+FFFD, and the error that they
+    would have caused comes with the chunk, for the caller to raise if those columns hold any.
+    """
+    lines = 0
+    for chunk, encoding in (
+        [(stream.read(), options.encoding)] if size is None else _runs(stream, options, size)
+    ):
+        try:
+            text, doubt = as_utf8(chunk, replace(options, encoding=encoding), lines), None
+        except InputError as error:
+            if encoding or b"\0" in chunk[:4096] or (options.columns is None and options.use is None):
+                raise
+            text, doubt = as_utf8(chunk.decode("utf-8", "replace").encode(), options), error
+        del chunk
+        lines += text.count(b"\n") if size else 0
+        yield text, doubt
 
 
-def as_utf8(data: bytes, options: ReadOptions) -> bytes:
+def _runs(stream: IO[bytes], options: ReadOptions, size: int) -> Iterator[tuple[bytes, str | None]]:
+    block = stream.read(max(size, 400))
+    encoding = options.encoding or _marked_encoding(block)
+    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+    rest = b""
+    while block:
+        following = stream.read(size)
+        if len(following) < size:  # The last run is long, so that it holds the whole of any footer.
+            block, following = block + following, stream.read(size)
+        try:
+            data = rest + (decoder.decode(block, not following).encode() if decoder else block)
+        except UnicodeError as error:
+            raise options.error(f"it is not valid {encoding} ({error}). {NAME_THE_ENCODING}") from error
+        cut = _last_row_end(data) if following else len(data)
+        block, rest = following, data[cut:]
+        if cut:
+            yield data[:cut], "utf-8" if decoder else None
+
+
+def _last_row_end(data: bytes) -> int:
+    """The position after the last line break that is not within quotes."""
+    end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
+    quotes, cut = data.count(b'"', 0, end), end
+    for _ in range(1000):
+        if quotes % 2 == 0 or cut == 0:
+            return cut
+        earlier = data.rfind(b"\n", 0, cut - 1) + 1
+        quotes, cut = quotes - data.count(b'"', earlier, cut), earlier
+    return end  # No value has so many lines, so the odd mark is a stray one, as in 5" pipe.
+
+
+def recoded(raw: pl.Series, encoding: str) -> pl.Series:
+    """A column of bytes as text. Raises UnicodeError if they are not in this encoding."""
+    if codecs.lookup(encoding).name == "utf-8":
+        try:
+            return raw.cast(pl.String)
+        except pl.exceptions.PolarsError as error:
+            raise UnicodeError(str(error)) from error
+    texts = {value: value.decode(encoding) for value in raw.drop_nulls().unique()}
+    return pl.Series(raw.name, [texts.get(value) for value in raw.to_list()], dtype=pl.String)
+
+
+def as_utf8(data: bytes, options: ReadOptions, lines_before: int = 0) -> bytes:
     """Text in UTF-8, with no byte-order mark and no carriage returns."""
     encoding = options.encoding or _marked_encoding(data)
     if encoding is not None:
         try:
             data = data.decode(encoding).encode()
-        except LookupError:
-            raise options.error(f"encoding={encoding!r} is not known. {_NAME_IT}") from None
         except UnicodeError as error:
-            raise options.error(f"it is not valid {encoding} ({error}). {_NAME_IT}") from error
+            raise options.error(f"it is not valid {encoding} ({error}). {NAME_THE_ENCODING}") from error
     elif not data.isascii():
         try:
             data.decode()
         except UnicodeDecodeError as error:
-            data = _from_windows_1252(data, error.start, options)
+            data = _from_windows_1252(data, error.start, options, lines_before)
     data = data.removeprefix(codecs.BOM_UTF8)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -101,7 +137,7 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _from_windows_1252(data: bytes, first_invalid: int, options: ReadOptions) -> bytes:
+def _from_windows_1252(data: bytes, first_invalid: int, options: ReadOptions, lines_before: int) -> bytes:
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", data[:4096])) > 4:
         raise options.error("it is neither text nor a known table format. Save it as CSV, Excel or Parquet.")
     try:
@@ -113,9 +149,9 @@ def _from_windows_1252(data: bytes, first_invalid: int, options: ReadOptions) ->
     if text is not None and not odd:
         return text.encode()
     position = odd.start() if odd else first_invalid
-    line = data.count(b"\n", 0, position) + 1
+    line = lines_before + data.count(b"\n", 0, position) + 1
     excerpt = data[max(position - 12, data.rfind(b"\n", 0, position) + 1) : position + 12].split(b"\n")[0]
     raise options.error(
         f"it is not UTF-8 throughout, and as Windows-1252 line {line} would hold "
-        f"{excerpt.decode('cp1252', 'replace')!r}. {_NAME_IT}"
+        f"{excerpt.decode('cp1252', 'replace')!r}. {NAME_THE_ENCODING}"
     )

@@ -72,15 +72,11 @@ def _operand_roles(node: FunctionCall | Operation, role: str) -> list[str]:
     compared = "label" if any(isinstance(value, str) for value in constants) else "code"
     if isinstance(node, FunctionCall):
         role = "value" if role == "term" else role
-        if node.function in ("factor", "as.factor", "relevel"):
-            return [
-                compared if constants and node.function == "factor" else role if constants else "either"
-            ] * count
+        if node.function in ("factor", "as.factor"):
+            return [compared if constants else "either"] * count
         if node.function == "ifelse":
             return ["number", *[role] * (count - 1)][:count]
-        return [
-            role if node.function == "I" else "code" if node.function == "as.numeric" else "number"
-        ] * count
+        return [{"I": role, "relevel": role, "as.numeric": "code"}.get(node.function, "number")] * count
     if node.operator == "~":
         return ["number"] * (count - 1) + ["term"]
     if node.operator in _COMPARISONS:

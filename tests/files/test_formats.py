@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 
 import pysae_bridge as sb
-from pysae_bridge.files._read import scan_table
+from pysae_bridge.files._read import scan_with, table_file
 
 SAMPLES = Path(__file__).with_name("samples")
 pytestmark = pytest.mark.filterwarnings("error::pysae_native.errors.SaeWarning")
@@ -68,12 +68,11 @@ def test_parquet_folder_keeps_codes_and_order(tmp_path):
         pl.DataFrame({"y": [part]}).write_parquet(folder / f"part-{part}.parquet")
     (tmp_path / "_SUCCESS").touch()
     expected = [(2, 2020, "007"), (10, 2020, "007"), (1, 2020, "012")]
-    assert sb.read_table(tmp_path).rows() == scan_table(tmp_path).collect().rows() == expected
+    assert sb.read_table(tmp_path).rows() == scan_with(table_file(tmp_path))[0].collect().rows() == expected
 
 
 @pytest.mark.parametrize(("name", "sheet"), [("areas.rds", None), ("both.rda", "areas")])
 def test_files_saved_by_r(name, sheet):
-    pytest.importorskip("rdata")
     table = sb.read_table(SAMPLES / name, sheet=sheet)
     assert table.drop("y", "day").to_dict(as_series=False) == {
         "code": ["007", "NA", None, "é"],
@@ -92,7 +91,6 @@ def test_files_saved_by_r(name, sheet):
 
 @pytest.mark.parametrize(("name", "message"), [("both.rda", "sheet='"), ("list.rds", "neither a data frame")])
 def test_r_files_without_one_table(name, message):
-    pytest.importorskip("rdata")
     with pytest.raises(sb.InputError, match=message):
         sb.read_table(SAMPLES / name)
 
@@ -153,11 +151,10 @@ def test_damaged_and_missing_files(suffix, tmp_path):
 @pytest.mark.parametrize(
     ("module", "extra", "call"),
     [
-        ("rdata", "formats", lambda: sb.read_table(SAMPLES / "areas.rds")),
         ("pyreadstat", "formats", lambda: sb.read_table(SAMPLES / "areas.sas7bdat")),
         ("geopandas", "maps", lambda: sb.read_neighbours("areas.gpkg", domain="id")),
     ],
-    ids=["rdata", "pyreadstat", "geopandas"],
+    ids=["pyreadstat", "geopandas"],
 )
 def test_a_missing_extra_is_named(monkeypatch, module, extra, call):
     monkeypatch.setitem(sys.modules, module, None)

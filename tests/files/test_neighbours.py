@@ -50,7 +50,7 @@ def test_parquet_and_zip_files_may_hold_plain_pairs(tmp_path):
     with zipfile.ZipFile(tmp_path / "pairs.zip", "w") as archive:
         archive.writestr("pairs.csv", pairs.write_csv())
     for name in ("pairs.parquet", "pairs.zip"):
-        assert sb.read_neighbours(tmp_path / name, domain="district").rows() == CHAIN
+        assert sb.read_neighbours(tmp_path / name).rows() == CHAIN
 
 
 def test_tables_in_memory():
@@ -68,7 +68,6 @@ def test_row_numbers_label_a_matrix(read):
 
 
 def test_a_matrix_saved_by_r():
-    pytest.importorskip("rdata")
     table = sb.read_neighbours(Path(__file__).with_name("samples") / "weights.rds")
     assert table.rows() == [(*pair, weight) for pair, weight in zip(CHAIN, [1, 0.5, 0.5, 1], strict=True)]
 
