@@ -60,6 +60,7 @@ nav:
       - reference/r-functions.md
       - reference/compat-sae.md
       - reference/compat-emdi.md
+      - reference/compat-povmap.md
       - reference/differences.md
       - reference/validation-table.md
       - reference/formulas.md

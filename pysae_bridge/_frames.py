@@ -43,6 +43,8 @@ def from_memory(data: Any, argument: str, use: ColumnUse | None = None) -> pl.Da
         return data.estimates
     if pandas and isinstance(data, pandas.DataFrame):
         return _from_pandas(data, argument, use)
+    if isinstance(data, Mapping) and hasattr(type(data), "to_pandas"):
+        return from_memory(data.to_pandas(), argument, use)  # type: ignore[attr-defined]
     if isinstance(data, Mapping):
         return _from_mapping(data, argument)
     raise InputError(

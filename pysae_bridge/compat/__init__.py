@@ -1,4 +1,4 @@
-"""R's `sae` and `emdi` under their own names, argument order and defaults.
+"""R's `sae`, `emdi` and `povmap` under their own names, argument order and defaults.
 
 >>> from pysae_bridge import compat
 >>> compat.set_seed(123)

@@ -378,5 +378,147 @@ _TABLE = (
         "With MSEs, R fails on some lists of indicators and on custom names that hold spaces.",
         "These work.",
     ),
+    Difference(
+        "emdi-ebp-Q18",
+        Kind.BREAKDOWN,
+        "emdi::ebp",
+        "If aggregate_to is also a covariate, R reorders its levels in the population only, and so "
+        "multiplies the wrong coefficients and columns.",
+        "The covariate keeps the sample's coding. In R, aggregate to a copy of the column.",
+    ),
+    Difference(
+        "povmap-Q1",
+        Kind.WRONG_FORMULA,
+        "povmap::ebp",
+        "R's Poverty_Severity averages 1 - (y/z)² over the poor in place of (1 - y/z)², which makes it "
+        "several times too large, and larger than the poverty gap.",
+        "The poverty_severity of nested_error(...).predict is that of Foster, Greer and Thorbecke.",
+    ),
+    Difference(
+        "povmap-Q2",
+        Kind.WRONG_FORMULA,
+        "povmap::direct, ebp_compute_cv",
+        "R cuts the outcome to whole numbers when it computes variances, so an outcome between 0 and 1 "
+        "gets a variance of 0.",
+        "pysae_bridge.direct uses the outcome as it is.",
+    ),
+    Difference(
+        "povmap-Q3",
+        Kind.WRONG_FORMULA,
+        "povmap::direct, ebp_compute_cv",
+        "With HT=TRUE, R uses the variance of a total for a ratio, which overstates it, tenfold for a "
+        "typical mean income.",
+        "pysae_bridge.direct gives the variance of the ratio.",
+    ),
+    Difference(
+        "povmap-Q4",
+        Kind.WRONG_FORMULA,
+        "povmap::ebp",
+        "With ordernorm, R loses the digits of simulated incomes far above the sample's largest, and sets "
+        "the highest of them to 0, so that they count as poor.",
+        "Inside compat.corrected(), such incomes keep their place in the upper tail.",
+    ),
+    Difference(
+        "povmap-Q5",
+        Kind.WRONG_FORMULA,
+        "povmap::ebp",
+        "After a weighted nlme fit, R draws the domain effects with the variance of another model, which "
+        "can be less than, or over twice, that of the fitted one.",
+        "Use compat.corrected(), or nested_error(weights=...).predict.",
+    ),
+    Difference(
+        "povmap-Q6",
+        Kind.CONVENTION,
+        "povmap::ebp",
+        "After a weighted nlme fit the bootstrap samples have equal error variances, and in the bootstrap "
+        "a national benchmark from the sample loses its weights.",
+        "nested_error(...).predict generates and refits one and the same model.",
+    ),
+    Difference(
+        "povmap-Q7",
+        Kind.BREAKDOWN,
+        "povmap::ebp",
+        "In R, ratio_complement works only with a table of targets, and only for Head_Count.",
+        "It works with any target of at most 1.",
+    ),
+    Difference(
+        "povmap-Q8",
+        Kind.BREAKDOWN,
+        "povmap::ebp",
+        "A domain that lies in several benchmark regions keeps the adjustment of the last one, so the "
+        "targets are missed.",
+        "An error names these domains.",
+    ),
+    Difference(
+        "povmap-Q9",
+        Kind.CONVENTION,
+        "povmap::ebp",
+        "A fixed benchmark stays the same in every bootstrap population, so its distance from them counts "
+        "as error in the MSE.",
+        "Take the targets from the sample, which are computed again in each replicate.",
+    ),
+    Difference(
+        "povmap-Q10",
+        Kind.BREAKDOWN,
+        "povmap::ebp",
+        "If the weights are also a covariate, rescale_weights rescales that covariate too, in the sample "
+        "only.",
+        "The covariate stays as it is.",
+    ),
+    Difference(
+        "povmap-Q11",
+        Kind.CONVENTION,
+        "povmap::ebp",
+        "With arcsin, simulated values below 0 or above π/2 are folded back into that range, not stopped "
+        "at its ends.",
+        "For an outcome of 0 or 1, use pysae_bridge.logistic_mixed.",
+    ),
+    Difference(
+        "povmap-Q12",
+        Kind.WRONG_FORMULA,
+        "povmap::ebp_test_means",
+        "R divides the difference of the means by standard deviations in place of standard errors, so the "
+        "test almost never rejects.",
+        "Use compat.corrected().",
+    ),
+    Difference(
+        "povmap-Q13",
+        Kind.WRONG_FORMULA,
+        "povmap::ebp_reportdescriptives",
+        "R's ebp_cv lacks the square root of the MSE, the labels and divisors of its CV table belong to "
+        "other regions, and its national rates use the wrong weights.",
+        "Use compat.corrected().",
+    ),
+    Difference(
+        "povmap-Q14",
+        Kind.WRONG_FORMULA,
+        "povmap::ebp_compute_cv",
+        "R's DesignEffect_CV ignores designvar, so it holds no design effect.",
+        "Use compat.corrected(), or pysae_bridge.direct with strata and clusters.",
+    ),
+    Difference(
+        "povmap-Q15",
+        Kind.CONVENTION,
+        "povmap::ebp_reportcoef_table",
+        "Every negative coefficient is rounded to two significant digits, and a single star is never shown.",
+        "fixef and vcov give all the digits.",
+    ),
+    Difference(
+        "povmap-Q16",
+        Kind.BREAKDOWN,
+        "povmap::estimators",
+        "R's group of custom indicators also holds Quantile_90 and the benchmarked columns.",
+        "It holds the custom indicators only.",
+    ),
+    Difference(
+        "povmap-Q17",
+        Kind.BREAKDOWN,
+        "povmap::ebp, direct and the reports",
+        "R fails obscurely, or gives only NA, on a zero weight in a weighted fit, a threshold function "
+        "with HT or a benchmark from the sample, a missing weight with HT, a single variable in the test "
+        "of means, reports without weights, and benchmarks when the two domain columns have different "
+        "names.",
+        "These work, or get a clear error.",
+    ),
 )
 DIFFERENCES = {difference.key: difference for difference in _TABLE}

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 import pysae_bridge as sb
-from pysae_bridge.compat import emdi, sae
+from pysae_bridge.compat import emdi, povmap, sae
 from tests.field.country import GROUPS, PERIODS
 
 SEEDED = {"replicates": 4, "seed": 1}
@@ -235,10 +235,10 @@ def emdi_fh(c, **options):
     return table(found.ind.Domain, found.ind.FH, found.MSE.FH)
 
 
-def emdi_ebp(c):
+def emdi_ebp(c, function=emdi.ebp):
     tables = (c("census"), c.name("area"), c("survey"), c.name("area"))
     options = {"threshold": c.line, "transformation": "log", "na_rm": c.missing == "drop"}
-    return emdi_indicators(emdi.ebp(c.formula(), *tables, L=2, MSE=True, B=2, **options))
+    return emdi_indicators(function(c.formula(), *tables, L=2, MSE=True, B=2, **options))
 
 
 DIRECT, AREA, UNIT = "units large", "formula large", "units formula joins large"
@@ -340,6 +340,7 @@ _TABLE = {
     "emdi.fh": (emdi_fh, "formula r_tolerance"),
     "emdi.fh-log": (partial(emdi_fh, transformation="log", backtransformation="bc_crude"), AREA),
     "emdi.ebp": (emdi_ebp, f"units formula joins simulated {R_DRAWS}"),
+    "povmap.ebp": (partial(emdi_ebp, function=povmap.ebp), f"units formula joins simulated {R_DRAWS}"),
 }
 ESTIMATORS = {name: Estimator(run, frozenset(traits.split())) for name, (run, traits) in _TABLE.items()}
 

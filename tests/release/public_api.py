@@ -13,6 +13,7 @@ MODULES = (
     "pysae_bridge.compat",
     "pysae_bridge.compat.sae",
     "pysae_bridge.compat.emdi",
+    "pysae_bridge.compat.povmap",
     "pysae_validation",
     "pysae_validation.suite",
 )

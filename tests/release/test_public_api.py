@@ -61,9 +61,12 @@ def test_every_bootstrap_takes_a_seed_and_every_call_has_a_docstring():
         assert inspect.getdoc(function), name
 
 
-@pytest.mark.parametrize("package", ["sae", "emdi"])
+@pytest.mark.parametrize("package", ["sae", "emdi", "povmap"])
 def test_the_manual_lists_every_function_of_r(package):
     page = (ROOT / "docs/reference/r-functions.md").read_text("utf-8")
     section = page.split(f"## {package}\n")[1].split("\n## ")[0]
     listed = {name for row in section.splitlines()[3:] for name in row.split("|")[1].split("`")[1::2]}
-    assert listed == set(getattr(compat, package).__all__)
+    unchanged = {
+        name for name in compat.emdi.__all__ if getattr(compat.emdi, name) is getattr(compat.povmap, name)
+    }
+    assert listed == set(getattr(compat, package).__all__) - (unchanged if package == "povmap" else set())

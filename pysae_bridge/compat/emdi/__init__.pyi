@@ -3,6 +3,7 @@ from ._accessors import (
     compare_pred as compare_pred,
     confint as confint,
     extractAIC as extractAIC,
+    family as family,
     fitted as fitted,
     fixed_effects as fixed_effects,
     fixef as fixef,
@@ -20,6 +21,7 @@ from ._accessors import (
     ranef as ranef,
     residuals as residuals,
     sigma as sigma,
+    terms as terms,
     vcov as vcov,
 )
 from ._combine import combine_data as combine_data
@@ -30,6 +32,6 @@ from ._fh import fh as fh
 from ._fh_methods import benchmark as benchmark, compare as compare
 from ._fh_step import step as step
 from ._generics import estimators as estimators, summary as summary
-from ._output_excel import write_excel as write_excel
+from ._output_excel import write_excel as write_excel, write_ods as write_ods
 from ._output_plots import compare_plot as compare_plot, map_plot as map_plot, plot as plot, qqnorm as qqnorm
 from ._spatialcor import spatialcor_tests as spatialcor_tests

@@ -18,6 +18,7 @@ from pysae_bridge._tables import as_frame, as_series
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh_inputs import read_areas, read_settings
 from pysae_bridge.compat.emdi._fh_special import _spatial_structure
+from pysae_bridge.formula import parse_formula
 
 _INTERCEPT = "(Intercept)"
 
@@ -96,7 +97,7 @@ def confint(object: RList, parm: Any = None, level: float = 0.95) -> pd.DataFram
     `parm` holds names, or positions counted from 1. The columns are `lower`, `est.` and `upper`.
     """
     tail = 0.5 + number("level", level, above=0, below=1) / 2
-    multiple = ndtri(tail) if _is_fh(object, "confint") else stdtrit(_degrees_of_freedom(object), tail)
+    multiple = ndtri(tail) if _is_fh(object, "confint") else stdtrit(degrees_of_freedom(object), tail)
     estimate = fixef(object)
     margin = multiple * np.sqrt(np.diag(vcov(object)))
     table = pd.DataFrame({"lower": estimate - margin, "est.": estimate, "upper": estimate + margin})
@@ -108,7 +109,7 @@ def intervals(object: RList, level: float = 0.95, parm: Any = None) -> pd.DataFr
     return confint(object, parm, level)
 
 
-def _degrees_of_freedom(object: RList) -> np.ndarray:
+def degrees_of_freedom(object: RList) -> np.ndarray:
     """Pinheiro and Bates (2000), 2.4.2: a term that is constant in each domain is judged among domains."""
     sample = object._hidden.sample
     first = np.unique(sample.domain, return_index=True)[1]
@@ -165,7 +166,7 @@ def residuals(object: RList, type: str = "response", level: int = 1) -> pd.Serie
         values = object["model"]["real_residuals" if plain else "std_real_residuals"]
         return pd.Series(values[:, 0], sampled_domains(object), copy=True)
     plain = choice("type", type, ("response", "pearson", "normalized")) == "response"
-    return _by_unit(object, "residuals", level) / (1.0 if plain else sigma(object))
+    return _by_unit(object, "residuals", level) / (1.0 if plain else np.sqrt(object._hidden.unit_variances))
 
 
 def sigma(object: RList) -> float:
@@ -204,6 +205,38 @@ def formula(x: RList) -> str:
     """The formula of the fixed effects."""
     _is_fh(x, "formula")
     return str(x["fixed"])
+
+
+def family(object: RList) -> RList:
+    """The distribution and link of the model, which for `fh` and `ebp` are always these."""
+    _is_fh(object, "family")
+    return RList({"family": "gaussian", "link": "identity"}, r_class=("family",))
+
+
+def terms(x: RList) -> RList:
+    """The parts of the fixed effects' formula, under the names of the attributes of R's `terms`.
+
+    These are `variables`, `factors` (which variables each term holds), `term.labels`, `order`, `intercept`
+    and `response`.
+    """
+    options = ("domains", "vardir", "eff_smpsize") if _is_fh(x, "terms") else ()
+    table = x._hidden["combined_data"] if options else x["framework"]["smp_data"]
+    model = parse_formula(x["fixed"], as_frame(table), reserved=[x._hidden[name] for name in options])
+    held = [[str(variable) for variable in term] for term in model.terms]
+    variables = list(dict.fromkeys([str(model.response), *(name for term in held for name in term)]))
+    factors = {
+        label: [int(name in term) for name in variables]
+        for label, term in zip(model.term_labels, held, strict=True)
+    }
+    parts = {
+        "variables": variables,
+        "factors": pd.DataFrame(factors, variables),
+        "term.labels": model.term_labels,
+        "order": [len(term) for term in held],
+        "intercept": int(model.intercept),
+        "response": 1,
+    }
+    return RList(parts, r_class=("terms", "formula"))
 
 
 def getData(object: RList) -> pd.DataFrame:
@@ -260,12 +293,13 @@ def getVarCov(obj: RList, individuals: Any = 1, type: str = "random.effects") ->
             extra = {"correlation": obj["model"]["correlation"]} if kind == "marginal" else {}
             blocks[domains[i]] = RList(entry | extra)
             continue
-        size = int((obj._hidden.sample.domain == i).sum())
+        variances = obj._hidden.unit_variances[obj._hidden.sample.domain == i]
+        size = variances.size
         if size > 10_000:
             raise InputError(
                 f"Domain '{domains[i]}' has {size:,} units; the matrix is built for up to 10,000."
             )
-        blocks[domains[i]] = sigma(obj) ** 2 * np.eye(size) + (area if kind == "marginal" else 0)
+        blocks[domains[i]] = np.diag(variances) + (area if kind == "marginal" else 0)
     return blocks
 
 

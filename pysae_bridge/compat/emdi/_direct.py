@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,16 +16,17 @@ from pysae_bridge._tables import as_frame, complete_rows, numeric_column, requir
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.emdi._ebp_methods import (
-    column_names,
     emdi_indicators,
     indicator_table,
     warn_of_cells,
 )
-from pysae_native.design.bootstrap import replicate_variance, resampled_rows
+from pysae_native.design.bootstrap import resampled_rows
 from pysae_native.design.calibration import CalibrationDistance, StopRule, calibrate
 from pysae_native.design.groups import group_count
 from pysae_native.indicators.definitions import Conventions
 from pysae_native.indicators.evaluation import evaluate, weighted_median
+from pysae_native.replicates.loop import Batch, Replicates
+from pysae_native.replicates.tally import tally
 
 _CONVENTIONS = Conventions(tie_tolerance=0.0, share_of_means=True)
 _RAKING = StopRule(tolerance=1e-6, max_iterations=500, plain=True)
@@ -86,81 +87,105 @@ def direct(
     >>> result.MSE.shape
     (3, 11)
     """
-    calibrating = choice("boot_type", boot_type, ("naive", "calibrate")) == "calibrate" and var
-    replicates = whole_number("B", B, at_least=1 if var else 0)
-    indicators = emdi_indicators(custom_indicator, "weights")
-    whole = as_frame(smp_data, "smp_data")
-    named = {"y": y, "smp_domains": smp_domains, "weights": weights, "design": design}
-    used = {argument: name for argument, name in named.items() if name is not None or argument == "y"}
-    for argument, name in {"smp_domains": smp_domains, **used}.items():
-        require_columns(whole, [name], argument, "smp_data")
-    columns = [str(name) for argument, name in used.items() if argument != "design" or var]
-    row = "row" + "_" * max(map(len, whole.columns))
-    frame = complete_rows(
-        whole.with_row_index(row),
-        columns,
-        missing="drop" if na_rm else "error",
-        domain=smp_domains,
-        table="smp_data",
-        remedy="Fill them in, or pass na_rm=True to leave these rows out.",
-    )
-    kept, frame = frame[row].to_numpy(), frame.drop(row)
-    areas = frame[smp_domains]
-    labels = sorted(set(label_text(areas.unique())), key=collation_key)
-    sample = _Sample(
-        numeric_column(frame, y, "y", areas=areas, table="smp_data"),
-        np.ones(frame.height)
-        if weights is None
-        else numeric_column(frame, weights, "weights", areas=areas, table="smp_data", sign="non-negative"),
-        find_labels(areas, pl.Series(labels)),
-        len(labels),
-    )
-    line = _line(threshold, sample)
-    estimates = sample.evaluate(indicators, line)
-    warn_of_cells("The sample does not define", np.isnan(estimates), indicators, labels)
+    problem = DirectProblem(dict(locals()))
+    return problem.result(*problem.bootstrap(problem.sample)) if var else problem.result()
 
-    variances, successes = None, np.full(estimates.shape, float(replicates))
-    if var:
-        if calibrating and weights is None:
-            raise InputError("boot_type='calibrate' rakes the survey weights. Name their column as weights.")
-        known = _calibration(X_calib, totals, whole.height, kept, sample.weights) if calibrating else None
-        strata = np.zeros(frame.height, np.intp) if design is None else index_labels(frame[design]).codes
+
+class DirectProblem:
+    """The sample and the point estimates of one call, which emdi and povmap share."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given, domains, weights = given, given["smp_domains"], given["weights"]
+        self._calibrating = choice("boot_type", given["boot_type"], ("naive", "calibrate")) == "calibrate"
+        self._replicates = whole_number("B", given["B"], at_least=1 if given["var"] else 0)
+        self.indicators = emdi_indicators(given["custom_indicator"], "weights")
+        whole = as_frame(given["smp_data"], "smp_data")
+        self._named = {"y": given["y"], "smp_domains": domains} | {
+            argument: given[argument] for argument in ("weights", "design") if given[argument] is not None
+        }
+        for argument, name in self._named.items():
+            require_columns(whole, [name], argument, "smp_data")
+        row = "row" + "_" * max(map(len, whole.columns))
+        frame = complete_rows(
+            whole.with_row_index(row),
+            [name for argument, name in self._named.items() if argument != "design" or given["var"]],
+            missing="drop" if given["na_rm"] else "error",
+            domain=domains,
+            table="smp_data",
+            remedy="Fill them in, or pass na_rm=True to leave these rows out.",
+        )
+        self.n_given, self._kept, self._frame = whole.height, frame[row].to_numpy(), frame.drop(row)
+        areas = frame[domains]
+        self.labels = sorted(set(label_text(areas.unique())), key=collation_key)
+        self.sample = DirectSample(
+            numeric_column(frame, given["y"], "y", areas=areas, table="smp_data"),
+            np.ones(frame.height)
+            if weights is None
+            else numeric_column(
+                frame, weights, "weights", areas=areas, table="smp_data", sign="non-negative"
+            ),
+            find_labels(areas, pl.Series(self.labels)),
+            len(self.labels),
+        )
+        self.line = _line(given["threshold"], self.sample)
+        self.estimates = self.sample.evaluate(list(self.indicators.values()), self.line)
+        self._warn("The sample does not define", np.isnan(self.estimates))
+
+    def bootstrap(self, sample: DirectSample) -> tuple[np.ndarray, np.ndarray]:
+        """The variances from resampling `sample`, and the replicates in which each domain had a unit."""
+        given, known, indicators = self._given, None, list(self.indicators.values())
+        if self._calibrating:
+            if given["weights"] is None:
+                raise InputError(
+                    "boot_type='calibrate' rakes the survey weights. Name their column as weights."
+                )
+            known = _calibration(given["X_calib"], given["totals"], self.n_given, self._kept, sample.weights)
+        design, seed = given["design"], given["seed"]
+        strata = (
+            np.zeros(sample.y.size, np.intp) if design is None else index_labels(self._frame[design]).codes
+        )
         if strata.any():
             meets("emdi-ebp-Q2")
-        bootstrap = _Bootstrap(sample, strata, replicates, line, known)
+        bootstrap = _Bootstrap(sample, strata, self._replicates, self.line, known)
         # R seeds anew for each indicator, so all share their resamples; with no seed each gets its own.
         runs = [bootstrap.run(part, seed) for part in ([indicators] if seed is not None else zip(indicators))]
         variances, successes = (np.column_stack(parts) for parts in zip(*runs, strict=True))
-        warn_of_cells("Some resamples held no unit for", successes < replicates, indicators, labels)
-        warn_of_cells(
-            "The variance is missing or 0 for", ~(variances > 0) & ~np.isnan(estimates), indicators, labels
+        self._warn("Some resamples held no unit for", successes < self._replicates)
+        self._warn("The variance is missing or 0 for", ~(variances > 0) & ~np.isnan(self.estimates))
+        return variances, successes
+
+    def result(self, variances: np.ndarray | None = None, successes: np.ndarray | None = None) -> RList:
+        labels, names = self.labels, list(self.indicators)
+        if successes is None:
+            successes = np.full(self.estimates.shape, float(self._replicates))
+        framework = {
+            "N_dom_smp": len(labels),
+            "N_smp": self._frame.height,
+            "smp_domains": self._given["smp_domains"],
+            "smp_data": self._frame.to_pandas(),
+            "smp_domains_vec": pd.Categorical.from_codes(self.sample.domain, pd.Index(labels)),
+        }
+        arguments = ", ".join(f'{argument} = "{name}"' for argument, name in self._named.items())
+        return RList(
+            {
+                "ind": indicator_table(labels, names, self.estimates),
+                "MSE": None if variances is None else indicator_table(labels, names, variances),
+                "framework": RList(framework),
+                "call": f"direct({arguments})",
+                "successful_bootstraps": pd.DataFrame(successes, index=labels, columns=names),
+            },
+            r_class=("direct", "emdi"),
         )
 
-    framework = {
-        "N_dom_smp": len(labels),
-        "N_smp": frame.height,
-        "smp_domains": smp_domains,
-        "smp_data": frame.to_pandas(),
-        "smp_domains_vec": pd.Categorical.from_codes(sample.domain, pd.Index(labels)),
-    }
-    arguments = ", ".join(f'{argument} = "{name}"' for argument, name in used.items())
-    return RList(
-        {
-            "ind": indicator_table(labels, indicators, estimates),
-            "MSE": None if variances is None else indicator_table(labels, indicators, variances),
-            "framework": RList(framework),
-            "call": f"direct({arguments})",
-            "successful_bootstraps": pd.DataFrame(successes, index=labels, columns=column_names(indicators)),
-        },
-        r_class=("direct", "emdi"),
-    )
+    def _warn(self, problem: str, cells: np.ndarray) -> None:
+        warn_of_cells(problem, cells, list(self.indicators), self.labels)
 
 
 _Line = Callable[[np.ndarray, np.ndarray], float]
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class DirectSample:
     y: np.ndarray
     weights: np.ndarray
     domain: np.ndarray
@@ -181,7 +206,7 @@ class _Sample:
 
 @dataclass(frozen=True, eq=False)
 class _Bootstrap:
-    sample: _Sample
+    sample: DirectSample
     strata: np.ndarray
     replicates: int
     line: _Line
@@ -197,30 +222,36 @@ class _Bootstrap:
         resamples = resampled_rows(self.strata, self.replicates, r_stream(seed).indices)
         shape = (self.sample.n_domains, len(indicators))
         present = np.sum([group_count(self.sample.domain[rows], shape[0]) > 0 for rows in resamples], axis=0)
-        variance = replicate_variance(self._estimates(indicators, resamples), shape).variance
+        first = self._estimate(indicators, resamples[0], 0)
+        # Errors are taken about the first replicate, so that equal replicates have a variance of exactly 0.
+        centre = np.nan_to_num(np.where(np.isnan(first), self.sample.evaluate(indicators, self.line), first))
+
+        def make(numbers: range) -> Batch:
+            (b,) = numbers
+            return Batch((self._estimate(indicators, resamples[b], b) if b else first)[None], centre[None])
+
+        variance = tally(Replicates(make, self.replicates, on_failure="keep"), *shape).variance
         return variance, np.broadcast_to(present[:, None], shape).astype(float)
 
-    def _estimates(self, indicators: Any, resamples: np.ndarray) -> Iterator[np.ndarray]:
-        sample = self.sample
-        for replicate, rows in enumerate(resamples, 1):
-            weights = sample.weights[rows]
-            if self.known is not None:
-                x, totals = self.known
-                raked = calibrate(
-                    weights, x[rows], totals[None], distance=CalibrationDistance("raking"), rule=_RAKING
+    def _estimate(self, indicators: Any, rows: np.ndarray, replicate: int) -> np.ndarray:
+        sample, weights = self.sample, self.sample.weights[rows]
+        if self.known is not None:
+            x, totals = self.known
+            raked = calibrate(
+                weights, x[rows], totals[None], distance=CalibrationDistance("raking"), rule=_RAKING
+            )
+            if not raked.met.all():
+                raise InputError(
+                    f"Resample {replicate + 1} cannot be raked to the totals of the columns "
+                    f"{listing(np.flatnonzero(~raked.met[0]) + 1)} of X_calib. Merge rare categories, "
+                    "check totals, or use boot_type='naive'."
                 )
-                if not raked.met.all():
-                    raise InputError(
-                        f"Resample {replicate} cannot be raked to the totals of the columns "
-                        f"{listing(np.flatnonzero(~raked.met[0]) + 1)} of X_calib. Merge rare categories, "
-                        "check totals, or use boot_type='naive'."
-                    )
-                weights = raked.weights
-            resample = replace(sample, y=sample.y[rows], weights=weights, domain=sample.domain[rows])
-            yield resample.evaluate(indicators, self.line)
+            weights = raked.weights
+        resample = replace(sample, y=sample.y[rows], weights=weights, domain=sample.domain[rows])
+        return resample.evaluate(indicators, self.line)
 
 
-def _line(threshold: Any, sample: _Sample) -> _Line:
+def _line(threshold: Any, sample: DirectSample) -> _Line:
     """A function is applied to every resample; a number and the default stay fixed."""
     if callable(threshold):
         return threshold

@@ -3,36 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysae_bridge._errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    InputError,
-    choice,
-    listing,
-    number,
-    warn,
-    whole_number,
-)
-from pysae_bridge._indicators import ignoring_weights
-from pysae_bridge.compat._differences import follows_r, meets
-from pysae_bridge.compat._runtime import RList, r_stream
+from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, InputError, choice, warn
+from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._ebp_inputs import Tables, read_tables
-from pysae_bridge.compat.emdi._ebp_methods import emdi_indicators, indicator_table, warn_of_cells
-from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, EbpInverse, fit_options
-from pysae_native.indicators.definitions import Conventions, Indicator
-from pysae_native.indicators.evaluation import IndicatorGroups
-from pysae_native.r_random import RStream
-from pysae_native.unit.census.sequential import parametric_replicate, predict_census_by_census, wild_replicate
+from pysae_bridge.compat.emdi._ebp_methods import indicator_table
+from pysae_bridge.compat.emdi._ebp_run import EbpColumns, EbpRun, EbpSettings
+from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, fit_options
 from pysae_native.unit.fitting import Refitter, fit
-from pysae_native.unit.model import Parameters, UnitFit
+from pysae_native.unit.model import UnitFit
 
-_CONVENTIONS = Conventions(tie_tolerance=0.0, interpolate_unweighted=True, share_of_means=True)
+_SHOWN_IN_CALL = ("pop_domains", "smp_domains", "transformation", "weights", "pop_weights", "aggregate_to")
 
 
 def ebp(
@@ -101,129 +87,55 @@ def ebp(
     >>> emdi.ebp("income ~ age + education", *tables, L=5, transformation="log").ind.shape
     (60, 11)
     """
-    transformation = choice("transformation", transformation, TRANSFORMS)
-    wild = choice("boot_type", boot_type, ("parametric", "wild")) == "wild"
-    draws, replicates = whole_number("L", L, at_least=1), whole_number("B", B, at_least=2) if MSE else 0
-    if whole_number("cpus", cpus, at_least=1) > 1 and parallel_mode != "socket":
-        meets("emdi-ebp-Q12")
-    if weights is not None and (transformation not in ("no", "log") or (MSE and wild)):
+    given = dict(locals())
+    given["transformation"] = transformation = choice("transformation", transformation, TRANSFORMS)
+    settings = EbpSettings.read(given)
+    if weights is not None and (transformation not in ("no", "log") or settings.wild):
         raise InputError(
             "As in R, weights go only with transformation 'no' or 'log' and the parametric bootstrap. "
             "pysae_bridge.nested_error takes weights with every transformation."
         )
-    indicators = emdi_indicators(custom_indicator, "pop_weights")
-    if pop_weights is not None and (unweighted := ignoring_weights(indicators)):
-        raise InputError(
-            f"With pop_weights, the function {listing(unweighted)} needs an argument named pop_weights."
-        )
-    columns = {"weights": weights, "pop_weights": pop_weights, "aggregate_to": aggregate_to}
-    tables = read_tables(fixed, pop_data, pop_domains, smp_data, smp_domains, na_rm=na_rm, **columns)
+    tables, columns = read_tables(given), EbpColumns(list(settings.indicators))
     y = tables.response
     refitter = Refitter(tables.sample, fit_options(transformation, interval, y))
     fitted = refitter.fit(y)
-    _warn_of_fit(fitted)
+    warn_of_fit(fitted)
+    run = EbpRun(settings, tables, columns)
+    estimates, mse = run.figures(fitted, lambda response: refitter.fit_original(response[None])[0])
+    stored = fitted if weights is None else fit(replace(tables.sample, weights=None), y, fitted.options)
+    entries = ebp_entries(given, tables, columns.names, estimates, mse, fitted, stored)
+    return RList(entries, r_class=("ebp", "emdi"), hidden=stored)
 
-    run = _Run(tables, indicators, draws, r_stream(seed), EbpInverse())
-    line = _line(0.6 * np.median(y) if threshold is None else threshold, y)
-    estimates = run.predict(fitted.parameters, line)
-    mse = (
-        _bootstrap(run, fitted, refitter, threshold if callable(threshold) else line, replicates, wild)
-        if MSE
-        else None
-    )
-    run.back.report()
-    if (tables.group_sizes == 1).any():
-        meets("emdi-ebp-Q9")
-    undefined = np.isnan(estimates) if mse is None else np.isnan(estimates + mse)
-    warn_of_cells("Some simulated populations do not define", undefined, indicators, tables.labels)
 
-    unweighted_fit = (
-        fitted if weights is None else fit(replace(tables.sample, weights=None), y, fitted.options)
-    )
-    model = _model(unweighted_fit, tables, smp_domains)
-    if weights is not None:
+def ebp_entries(
+    given: Mapping[str, Any],
+    tables: Tables,
+    names: list[str],
+    estimates: np.ndarray,
+    mse: np.ndarray | None,
+    fitted: UnitFit,
+    stored: UnitFit,
+) -> dict[str, Any]:
+    """R's list. `fitted` made the predictions, and `stored` is the mixed model that R keeps."""
+    model = _model(stored, tables, given["smp_domains"])
+    if given["weights"] is not None:
         model["coefficients_weighted"] = pd.Series(fitted.parameters.coefficients, tables.coding.names)
-    arguments = {
-        "pop_domains": pop_domains,
-        "smp_domains": smp_domains,
-        "transformation": transformation,
-        **columns,
+    shown = "".join(f', {name} = "{given[name]}"' for name in _SHOWN_IN_CALL if given[name] is not None)
+    return {
+        "ind": indicator_table(tables.labels, names, estimates),
+        "MSE": None if mse is None else indicator_table(tables.labels, names, mse),
+        "transform_param": _transform_param(fitted),
+        "model": model,
+        "framework": _framework(tables, given["smp_domains"]),
+        "transformation": given["transformation"],
+        "method": "reml",
+        "fixed": given["fixed"],
+        "call": f"ebp(fixed = {given['fixed']}, L = {int(given['L'])}{shown})",
+        "successful_bootstraps": None,
     }
-    shown = "".join(f', {argument} = "{value}"' for argument, value in arguments.items() if value is not None)
-    return RList(
-        {
-            "ind": indicator_table(tables.labels, indicators, estimates),
-            "MSE": None if mse is None else indicator_table(tables.labels, indicators, mse),
-            "transform_param": _transform_param(fitted),
-            "model": model,
-            "framework": _framework(tables, smp_domains),
-            "transformation": transformation,
-            "method": "reml",
-            "fixed": fixed,
-            "call": f"ebp(fixed = {fixed}, L = {draws}{shown})",
-            "successful_bootstraps": None,
-        },
-        r_class=("ebp", "emdi"),
-        hidden=unweighted_fit,
-    )
 
 
-@dataclass(frozen=True, eq=False)
-class _Run:
-    tables: Tables
-    indicators: list[Indicator]
-    draws: int
-    stream: RStream
-    back: EbpInverse
-
-    def predict(self, fit: Parameters, line: float) -> np.ndarray:
-        census, groups = self.tables.census, self._groups(line)
-        return predict_census_by_census(
-            census, fit, groups, self.indicators, self.draws, self.stream, self.back
-        )
-
-    def evaluate(self, incomes: np.ndarray, line: float) -> np.ndarray:
-        return self._groups(line).evaluate(incomes[None], self.indicators)[0]
-
-    def _groups(self, line: float) -> IndicatorGroups:
-        tables = self.tables
-        return IndicatorGroups(tables.group_sizes, tables.weights, line, _CONVENTIONS, rows=tables.group_rows)
-
-
-def _bootstrap(
-    run: _Run, fitted: UnitFit, refitter: Refitter, threshold: Any, replicates: int, wild: bool
-) -> np.ndarray:
-    census, sample, fit = run.tables.census, run.tables.sample, fitted.parameters
-    twice = not wild and (census.survey_domain < 0).any() and follows_r("emdi-ebp-Q1")
-    one_line = not callable(threshold) or follows_r("emdi-ebp-Q4")
-    squares, unconverged = np.zeros((len(run.tables.labels), len(run.indicators))), 0
-    for _ in range(replicates):
-        if wild:
-            generated = wild_replicate(census, sample, fit, fitted.transformed, run.stream)
-        else:
-            variance = fit.unit_variance + (fit.area_variance if twice else 0.0)
-            generated = parametric_replicate(census, sample, fit, variance, run.stream)
-        incomes, responses = (run.back(values[None], fit.transformation)[0] for values in generated)
-        line = _line(threshold, incomes)
-        (refit,) = refitter.fit_original(responses[None])
-        unconverged += not refit.converged
-        estimate = run.predict(refit, line if one_line else _line(threshold, responses))
-        squares += (estimate - run.evaluate(incomes, line)) ** 2
-    if unconverged:
-        warn(
-            f"{unconverged} of {replicates} bootstrap fits did not converge; all were kept.",
-            ConvergenceWarning,
-        )
-    return squares / replicates
-
-
-def _line(threshold: Any, y: np.ndarray) -> float:
-    return number(
-        "threshold", np.asarray(threshold(y.copy())).squeeze()[()] if callable(threshold) else threshold
-    )
-
-
-def _warn_of_fit(fitted: UnitFit) -> None:
+def warn_of_fit(fitted: UnitFit) -> None:
     if not fitted.converged:
         warn("The search for the variance components did not converge.", ConvergenceWarning)
     if fitted.parameters.area_variance == 0:
@@ -259,7 +171,7 @@ def _model(fitted: UnitFit, tables: Tables, domain: str) -> RList:
         "varFix": pd.DataFrame(fitted.covariance, names, names),
         "sigma": parameters.unit_variance**0.5,
         "logLik": fitted.loglikelihood,
-        "method": "REML",
+        "method": fitted.options.method.upper(),
         "fitted": predictions,
         "residuals": predictions.rsub(fitted.transformed, axis=0),
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ class Tables:
     sample: Sample
     response: np.ndarray
     frame: pl.DataFrame  # the sample's columns in use
+    population: pl.DataFrame  # the population's
     coding: Coding
     census: OrderedCensus
     domains: list[str]
@@ -41,23 +43,25 @@ class Tables:
 
 
 def read_tables(
-    fixed: str,
-    pop_data: Any,
-    pop_domains: str,
-    smp_data: Any,
-    smp_domains: str,
+    given: Mapping[str, Any],
     *,
-    weights: str | None,
-    pop_weights: str | None,
-    aggregate_to: str | None,
-    na_rm: bool,
+    any_scale: bool = False,
+    in_sample: Mapping[str, str | None] | None = None,
+    in_population: Mapping[str, str | None] | None = None,
 ) -> Tables:
-    frame, population = as_frame(smp_data, "smp_data"), as_frame(pop_data, "pop_data")
-    formula = parse_formula(fixed, frame)
+    """The tables among the arguments of `ebp`.
+
+    `any_scale` allows weights below 1. `in_sample` and `in_population` name further columns, by argument.
+    """
+    smp_domains, pop_domains, na_rm = given["smp_domains"], given["pop_domains"], given["na_rm"]
+    weights, pop_weights, aggregate_to = given["weights"], given["pop_weights"], given["aggregate_to"]
+    frame, population = as_frame(given["smp_data"], "smp_data"), as_frame(given["pop_data"], "pop_data")
+    formula = parse_formula(given["fixed"], frame)
     require_columns(frame, [formula.response_name], "The response, which must be a bare column,", "smp_data")
-    named = {"smp_domains": smp_domains} | ({} if weights is None else {"weights": weights})
+    optional = {"weights": weights, **(in_sample or {})}
+    named = {"smp_domains": smp_domains} | {key: name for key, name in optional.items() if name is not None}
     frame = _complete(frame, formula.columns, named, "smp_data", na_rm)
-    optional = {"pop_weights": pop_weights, "aggregate_to": aggregate_to}
+    optional = {"pop_weights": pop_weights, "aggregate_to": aggregate_to, **(in_population or {})}
     named = {"pop_domains": pop_domains} | {key: name for key, name in optional.items() if name is not None}
     population = _complete(population, formula.covariate_columns, named, "pop_data", na_rm)
     if pop_weights is None and population.height < frame.height:
@@ -86,7 +90,9 @@ def read_tables(
     design = coding.matrix(frame, areas=frame[smp_domains], table="smp_data")
     check_rank(design, coding.names, rows="sampled units", spare=2)
     sample = Sample(
-        design, codes, weights=None if weights is None else _weights(frame, weights, "weights", "smp_data")
+        design,
+        codes,
+        weights=None if weights is None else _weights(frame, weights, "weights", "smp_data", any_scale),
     )
     starts = np.concatenate([[0], np.cumsum(sizes)])
     census_design = coding.matrix(population, areas=population[pop_domains], table="pop_data")
@@ -96,6 +102,8 @@ def read_tables(
         column = label_column(population, aggregate_to, "aggregate_to", "pop_data")
         labels = label_text(column.unique(maintain_order=True)).unique(maintain_order=True)
         run_starts, run_groups = np.arange(population.height + 1), find_labels(column, labels)
+        if aggregate_to in formula.covariate_columns and _recoded(frame[aggregate_to], labels, coding):
+            meets("emdi-ebp-Q18")
     if not formula.covariate_columns or (aggregate_to is not None and len(labels) == 1):
         meets("emdi-ebp-Q13")
     if weights is not None and (sample.groups.sizes == 1).any():
@@ -109,12 +117,13 @@ def read_tables(
         sample=sample,
         response=formula.response_values(frame, frame[smp_domains]),
         frame=frame,
+        population=population,
         coding=coding,
         census=OrderedCensus(np.ascontiguousarray(census_design.T), starts, survey_domain),
         domains=domains.to_list(),
         weights=np.ones(population.height)
         if pop_weights is None
-        else _weights(population, pop_weights, "pop_weights", "pop_data"),
+        else _weights(population, pop_weights, "pop_weights", "pop_data", any_scale),
         labels=labels.to_list(),
         group_sizes=group_sizes,
         group_rows=group_rows,
@@ -143,7 +152,10 @@ def _sorted(frame: pl.DataFrame, codes: np.ndarray) -> pl.DataFrame:
     return frame[np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")]
 
 
-def _weights(frame: pl.DataFrame, name: str, argument: str, table: str) -> np.ndarray:
+def _weights(frame: pl.DataFrame, name: str, argument: str, table: str, any_scale: bool) -> np.ndarray:
+    if any_scale:
+        sign = "positive" if table == "pop_data" else "non-negative"
+        return np.array(numeric_column(frame, name, argument, table=table, sign=sign))
     weights = numeric_column(frame, name, argument, table=table)
     if (weights < 1).any():
         raise InputError(
@@ -159,3 +171,9 @@ def _other_level_order(coding: Coding, frame: pl.DataFrame, population: pl.DataF
         for name in coding.levels
         if name in population.columns
     )
+
+
+def _recoded(covariate: pl.Series, groups: pl.Series, coding: Coding) -> bool:
+    """Whether R changes this covariate's columns when it makes it a factor with the groups as its levels."""
+    levels = ["0", "1"] if covariate.name in coding.widths else r_levels(covariate)
+    return groups.to_list() != levels

@@ -12,6 +12,7 @@ from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, list
 from pysae_bridge._indicators import user_indicator
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList
+from pysae_bridge.compat.emdi._estimates_table import EstimatesTable
 from pysae_native.area.diagnostics import normality_test, shape_moments
 from pysae_native.indicators.definitions import Indicator
 
@@ -28,6 +29,8 @@ COLUMNS = {
     "Quantile_75": "quantile_75",
     "Quantile_90": "quantile_90",
 }
+#: povmap's `ebp` has one more.
+POVMAP_COLUMNS = dict(list(COLUMNS.items())[:3]) | {"Poverty_Severity": "poverty_severity"} | COLUMNS
 _GROUPS = {
     "quantiles": ["Quantile_10", "Quantile_25", "Median", "Quantile_75", "Quantile_90"],
     "poverty": ["Head_Count", "Poverty_Gap"],
@@ -36,35 +39,30 @@ _GROUPS = {
 _SIZE_COLUMNS = ["Min.", "1st Qu.", "Median", "Mean", "3rd Qu.", "Max."]
 
 
-def emdi_indicators(custom: Any, weights_keyword: str) -> list[Indicator]:
-    """R's ten indicators, and then those of `custom_indicator`."""
+def emdi_indicators(
+    custom: Any, weights_keyword: str, standard: Mapping[str, str] = COLUMNS
+) -> dict[str, Indicator]:
+    """R's own indicators and then those of `custom_indicator`, by the name of their column."""
     custom = {} if custom is None else custom
-    if not isinstance(custom, Mapping) or any(name in (*COLUMNS, "Domain") for name in custom):
+    if not isinstance(custom, Mapping) or any(name in (*standard, "Domain") for name in custom):
         raise InputError("custom_indicator must map new names to functions, as {'my_max': lambda y: max(y)}.")
-    own = [user_indicator(str(name), item, weights_keyword=weights_keyword) for name, item in custom.items()]
-    return [*map(Indicator, COLUMNS.values()), *own]
+    own = {
+        str(name): user_indicator(str(name), item, weights_keyword=weights_keyword)
+        for name, item in custom.items()
+    }
+    return {column: Indicator(name) for column, name in standard.items()} | own
 
 
-def column_names(indicators: Sequence[Indicator]) -> list[str]:
-    return [*COLUMNS, *(indicator.name for indicator in indicators[len(COLUMNS) :])]
-
-
-def indicator_table(labels: list[str], indicators: Sequence[Indicator], values: np.ndarray) -> pd.DataFrame:
+def indicator_table(labels: list[str], names: Sequence[str], values: np.ndarray) -> pd.DataFrame:
     """R's `ind` or `MSE`, from values (n_domains, n_indicators)."""
-    columns = dict(zip(column_names(indicators), values.T, strict=True))
-    return pd.DataFrame({"Domain": pd.Categorical(labels, labels), **columns})
+    return pd.DataFrame({"Domain": pd.Categorical(labels, labels), **dict(zip(names, values.T, strict=True))})
 
 
-def warn_of_cells(
-    problem: str, cells: np.ndarray, indicators: Sequence[Indicator], labels: list[str]
-) -> None:
+def warn_of_cells(problem: str, cells: np.ndarray, names: Sequence[str], labels: list[str]) -> None:
     """Warn of the indicators and domains that a mask (n_domains, n_indicators) marks."""
     if cells.any():
-        names, domains = (
-            np.array(column_names(indicators))[cells.any(axis=0)],
-            np.array(labels)[cells.any(axis=1)],
-        )
-        warn(f"{problem} {listing(names, 3)} in the domains {listing(domains)}.", EstimateWarning)
+        columns, domains = np.array(names)[cells.any(axis=0)], np.array(labels)[cells.any(axis=1)]
+        warn(f"{problem} {listing(columns, 3)} in the domains {listing(domains)}.", EstimateWarning)
 
 
 def estimators(object: RList, indicator: Any = "all", MSE: bool = False, CV: bool = False) -> RList:
@@ -73,9 +71,13 @@ def estimators(object: RList, indicator: Any = "all", MSE: bool = False, CV: boo
     if (MSE or CV) and errors is None:
         raise InputError("This result has no MSE. Compute it with MSE=True in ebp, or var=True in direct.")
     known = list(table.columns[1:])
-    groups = {**_GROUPS, "custom": known[len(COLUMNS) :], "all": known}
+    from_povmap = "model_par" in object
+    standard = [*POVMAP_COLUMNS, "Mean_bench", "Head_Count_bench"] if from_povmap else COLUMNS
+    groups = {**_GROUPS, "custom": [name for name in known if name not in standard], "all": known}
     groups |= {name.capitalize(): members for name, members in groups.items()}
     asked = [indicator] if np.ndim(indicator) == 0 else list(indicator)
+    if from_povmap and ("custom" in asked or "Custom" in asked):
+        meets("povmap-Q16")
     for name in asked or [None]:
         if not isinstance(name, str) or not (name in known or groups.get(name)):
             options = [*known, *(group for group, members in groups.items() if members and group.islower())]
@@ -100,7 +102,7 @@ def estimators(object: RList, indicator: Any = "all", MSE: bool = False, CV: boo
         if CV:
             columns[f"{name}_CV"] = np.sqrt(errors[name]) / table[name]
     title = "All indicators" if {"all", "All"} & set(asked) else ", ".join(chosen)
-    return RList({"ind": pd.DataFrame(columns), "ind_name": title}, r_class=("estimators.emdi",))
+    return EstimatesTable.of(columns, title)
 
 
 def summary(object: RList) -> RList:
@@ -133,7 +135,7 @@ def _model_summary(result: RList) -> dict[str, Any]:
     parameters, found = fitted.parameters, result["transform_param"]
     synthetic = fitted.sample.design @ parameters.coefficients
     errors = fitted.transformed - synthetic if follows_r("emdi-ebp-Q15") else fitted.residuals
-    rows = {}
+    errors, rows = errors / np.sqrt(fitted.sample.factors), {}
     for name, values in {"Error": errors, "Random_effect": parameters.area_effect}.items():
         test = normality_test(values if values.size > 3 else values[:0])
         if test.p_value is None:
@@ -148,6 +150,8 @@ def _model_summary(result: RList) -> dict[str, Any]:
         transform |= {"Method": result["method"], "Optimal_lambda": found["optimal_lambda"]}
     if found["shift_par"] is not None:
         transform["Shift_parameter"] = round(found["shift_par"], 3)
+    elif result["transformation"] in ("arcsin", "ordernorm"):
+        transform["Shift_parameter"] = 0.0
     explained, area, unit = synthetic.var(ddof=1), parameters.area_variance, parameters.unit_variance
     shares = {"Marginal_R2": explained, "Conditional_R2": explained + area}
     return {

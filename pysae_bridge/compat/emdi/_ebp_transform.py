@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -90,6 +92,20 @@ def fit_options(transformation: str, interval: Any, y: np.ndarray) -> FitOptions
     return FitOptions(transform=name, shift=None, interval=ends, search="emdi")
 
 
+@dataclass(frozen=True, kw_only=True)
+class CustomScale(Transformation):
+    """A transformation outside the power families, given by its two directions. It has no parameter."""
+
+    there: Callable[[np.ndarray], np.ndarray]
+    back: Callable[[np.ndarray], np.ndarray]
+
+    def forward(self, y: np.ndarray | float) -> np.ndarray:
+        return self.there(np.asarray(y, dtype=float))
+
+    def inverse(self, t: np.ndarray | float) -> np.ndarray:
+        return self.back(np.asarray(t, dtype=float))
+
+
 class EbpInverse:
     """The inverse transformation. Box-Cox values outside its range become 0, as in R, unless corrected."""
 
@@ -98,6 +114,8 @@ class EbpInverse:
         self._as_r: bool | None = None
 
     def __call__(self, values: np.ndarray, transformation: Transformation) -> np.ndarray:
+        if isinstance(transformation, CustomScale):
+            return transformation.inverse(values)
         low, high = transformation.bounds
         beyond = (
             np.nonzero(values < low if low > -np.inf else values >= high)

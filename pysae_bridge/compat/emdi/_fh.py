@@ -11,6 +11,7 @@ import pandas as pd
 from pysae_bridge._errors import EstimateWarning, warn
 from pysae_bridge._results import coefficient_table
 from pysae_bridge._tables import where
+from pysae_bridge.compat._column_matrix import column_matrix
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.emdi._fh_inputs import FhAreas, FhSolution, Settings, read_areas, read_settings
 from pysae_bridge.compat.emdi._fh_likelihood import likelihood_outcome
@@ -161,10 +162,10 @@ def _model(
             table.to_numpy(), areas.names, ["coefficients", "std.error", "t.value", "p.value"]
         ),
         "variance": outcome.variance,
-        "random_effects": outcome.effects[:, None],
+        "random_effects": column_matrix(outcome.effects),
         "fitted": fitted,
-        "real_residuals": residuals[:, None],
-        "std_real_residuals": (residuals / np.where(deviation > 0, deviation, np.nan))[:, None],
+        "real_residuals": column_matrix(residuals),
+        "std_real_residuals": column_matrix(residuals / np.where(deviation > 0, deviation, np.nan)),
     }
     if outcome.shrinkage is not None:
         model["gamma"] = pd.DataFrame({"Domain": labels, "Gamma": outcome.shrinkage})

@@ -14,6 +14,7 @@ from pysae_bridge._tables import as_series, numeric_column, where
 from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._differences import follows_r
 from pysae_bridge.compat._runtime import RList
+from pysae_bridge.compat.emdi._estimates_table import EstimatesTable
 from pysae_bridge.compat.emdi._fh_inputs import label_positions, report_realignment
 from pysae_native.area import diagnostics
 from pysae_native.inference import benchmarking
@@ -91,9 +92,7 @@ def estimators(object: RList, indicator: str | Sequence[str], MSE: bool, CV: boo
             columns[f"{name}_MSE"] = errors[name]
         if CV and errors is not None:
             columns[f"{name}_CV"] = errors[name].where(errors[name] >= 0) ** 0.5 / estimates[name]
-    return RList(
-        {"ind": pd.DataFrame(columns), "ind_name": _INDICATORS[chosen]}, r_class=("estimators.emdi",)
-    )
+    return EstimatesTable.of(columns, _INDICATORS[chosen])
 
 
 def summary(object: RList) -> RList:

@@ -1,9 +1,10 @@
-"""`emdi::write.excel`."""
+"""`emdi::write.excel` and `write.ods`."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 import polars as pl
@@ -15,6 +16,7 @@ from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._accessors import area_variance, class_of
 from pysae_bridge.compat.emdi._generics import estimators, summary
 from pysae_bridge.files._atomic import atomic_write
+from pysae_bridge.files._ods import write_ods_sheets
 from pysae_bridge.files._workbook import workbook
 from pysae_bridge.files._write import output_format
 
@@ -53,8 +55,46 @@ def write_excel(
     ...     sb.read_table(pathlib.Path(folder, "fh.xlsx"), sheet="Estimates").columns
     ['Domain', 'FH', 'FH_CV']
     """
-    kind = class_of(object, "write_excel")
-    output_format(file, (".xlsx",))
+    write_sheets(object, file, ".xlsx", indicator, MSE, CV, split, {})
+
+
+def write_ods(
+    object: RList,
+    file: str | os.PathLike[str] = "ods_output.ods",
+    indicator: str | Sequence[str] = "all",
+    MSE: bool = False,
+    CV: bool = False,
+    split: bool = False,
+) -> None:
+    """Write the sheets of `write_excel` to one OpenDocument spreadsheet, for `emdi::write.ods`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pysae_bridge as sb
+    >>> from pysae_bridge.compat import emdi
+    >>> fit = emdi.fh("y ~ 1", "v", {"y": [10.2, 14.9, 11.1, 17.8], "v": [1] * 4}, MSE=True)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     emdi.write_ods(fit, pathlib.Path(folder, "fh.ods"), "FH", CV=True)
+    ...     sb.read_table(pathlib.Path(folder, "fh.ods"), sheet="Estimates").columns
+    ['Domain', 'FH', 'FH_CV']
+    """
+    write_sheets(object, file, ".ods", indicator, MSE, CV, split, {})
+
+
+def write_sheets(
+    object: RList,
+    file: str | os.PathLike[str],
+    suffix: str,
+    indicator: str | Sequence[str],
+    MSE: bool,
+    CV: bool,
+    split: bool,
+    more: Mapping[str, pl.DataFrame],
+) -> None:
+    """The summary, the estimates, and then the sheets in `more`, in the format of the suffix."""
+    kind = class_of(object, "write_ods" if suffix == ".ods" else "write_excel")
+    output_format(file, (suffix,))
     table = as_frame(estimators(object, indicator, MSE, CV)["ind"])
     table = table.with_columns(label_text(table["Domain"]))
     sheets = {"Estimates": table}
@@ -63,15 +103,25 @@ def write_excel(
         parts = {"Point": "", **{name: f"_{name}" for name, wanted in (("MSE", MSE), ("CV", CV)) if wanted}}
         sheets = {
             f"{part} Estimators": pl.DataFrame(
-                [table["Domain"], *(table[n + suffix].alias(n) for n in names)]
+                [table["Domain"], *(table[n + ending].alias(n) for n in names)]
             )
-            for part, suffix in parts.items()
+            for part, ending in parts.items()
         }
     blocks = [("", block) for block in _summary_tables(object, kind)]
+    sheets |= more
+    if suffix == ".ods":
+        page = [[_TITLES[kind]], *(row for _, block in blocks for row in [[], *_rows(block)])]
+        with atomic_write(file) as temporary:
+            write_ods_sheets(temporary, {"summary": page} | {name: _rows(t) for name, t in sheets.items()})
+        return
     with atomic_write(file) as temporary, workbook(temporary) as book:
         book.add_page("summary", _TITLES[kind], blocks, start=(4, 2))
         for name, sheet in sheets.items():
             book.add_table(name, sheet, filters=False)
+
+
+def _rows(table: pl.DataFrame) -> list[Sequence[Any]]:
+    return [table.columns, *table.iter_rows()]
 
 
 def _summary_tables(object: RList, kind: str) -> list[pl.DataFrame]:

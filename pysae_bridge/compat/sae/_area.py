@@ -10,6 +10,7 @@ import pandas as pd
 
 from pysae_bridge._errors import choice, whole_number
 from pysae_bridge.area._solution import report_replicates
+from pysae_bridge.compat._column_matrix import column_matrix
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import SaeAreas, goodness, read_areas, report, report_negative
@@ -41,7 +42,8 @@ def eblupFH(
     Parameters
     ----------
     formula, data
-        The model, and the table with one row per area.
+        The model, and the table with one row per area. As in R, the formula may also name the caller's own
+        vectors and matrices, or columns such as `milk$yi`; `data` is then optional.
     vardir
         The sampling variances: a column name or a vector.
     method
@@ -138,4 +140,4 @@ def _estimate(
     summary.update(
         estcoef=areas.coefficients(fit, prefix), refvar=float(fit.parameters[0]), goodness=pd.Series(criteria)
     )
-    return fit, RList({"eblup": fit.estimate[:, None], "fit": summary})
+    return fit, RList({"eblup": column_matrix(fit.estimate), "fit": summary})

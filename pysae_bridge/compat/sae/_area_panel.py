@@ -11,6 +11,7 @@ import pandas as pd
 from pysae_bridge._errors import ConvergenceWarning, InputError, choice, number, warn, whole_number
 from pysae_bridge.area._sampling_covariance import require_room
 from pysae_bridge.area._solution import report_replicates
+from pysae_bridge.compat._column_matrix import column_matrix
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import SaeAreas, goodness, read_areas, report, square_matrix
@@ -129,7 +130,7 @@ def pbmseSTFH(
     replicates = area_replicates(fit, parametric_draws(fit, stream), count, refit=refit, redraw=True)
     mse = bootstrap_mse(fit, replicates).mse
     report_replicates(replicates, seed)
-    return RList({"est": result, "mse": mse[:, None]})
+    return RList({"est": result, "mse": column_matrix(mse)})
 
 
 def diagonalizematrix(A: Any, ntimes: int) -> np.ndarray:
@@ -233,4 +234,4 @@ def _estimate(
         ),
         goodness=pd.Series(goodness(fit)),
     )
-    return None if errors is None else fit, RList({"eblup": fit.estimate[:, None], "fit": summary})
+    return None if errors is None else fit, RList({"eblup": column_matrix(fit.estimate), "fit": summary})

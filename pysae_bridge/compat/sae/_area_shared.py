@@ -21,8 +21,9 @@ from pysae_bridge._errors import (
     whole_number,
 )
 from pysae_bridge._results import coefficient_table
-from pysae_bridge._tables import as_frame, complete_rows, numeric_column, where
+from pysae_bridge._tables import complete_rows, numeric_column, where
 from pysae_bridge.compat._arguments import vector
+from pysae_bridge.compat._loose_vectors import with_loose_vectors
 from pysae_bridge.formula import check_rank, learn_coding, parse_formula
 from pysae_native.area.criteria import information_criteria
 from pysae_native.area.likelihood import ModelFit, fit_model
@@ -63,9 +64,7 @@ class SaeAreas:
 
 
 def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolerance: float) -> SaeAreas:
-    if data is None:
-        raise InputError("data is required: give the table, or a dict, that holds the formula's variables.")
-    frame = as_frame(data)
+    formula, frame = with_loose_vectors(formula, data)
     model = parse_formula(formula, frame)
     remedy = "sae needs every row complete; pysae_bridge.fay_herriot predicts unsampled areas."
     complete_rows(frame, model.columns, remedy=remedy)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pysae_bridge._errors import choice, whole_number
 from pysae_bridge.area._solution import report_replicates
+from pysae_bridge.compat._column_matrix import column_matrix
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._area_shared import (
@@ -199,7 +200,7 @@ def _estimate(areas: SaeAreas, proxmat: Any, method: str, prefix: str) -> tuple[
         spatialcorr=float(fit.parameters[1]),
         goodness=pd.Series(goodness(fit)),
     )
-    return fit, RList({"eblup": fit.estimate[:, None], "fit": summary})
+    return fit, RList({"eblup": column_matrix(fit.estimate), "fit": summary})
 
 
 def _bootstrap(

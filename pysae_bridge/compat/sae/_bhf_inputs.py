@@ -13,9 +13,10 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, index_labels, label_column, label_text, r_levels
-from pysae_bridge._tables import as_frame, as_series, complete_rows, is_missing, numeric_column
+from pysae_bridge._tables import as_series, complete_rows, is_missing, numeric_column
 from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._differences import meets
+from pysae_bridge.compat._loose_vectors import with_loose_vectors
 from pysae_bridge.formula import Coding, check_rank, learn_coding, parse_formula
 from pysae_native.unit.model import Sample
 
@@ -35,7 +36,7 @@ class RSample:
 
 def read_sample(formula: str, dom: Any, data: Any) -> RSample:
     """Rows with a missing value are dropped, as in R, but with a warning."""
-    frame = as_frame(data)
+    formula, frame = with_loose_vectors(formula, data)
     name = dom if isinstance(dom, str) else "(dom)"
     model = parse_formula(formula, frame)
     types = data.dtypes.items() if isinstance(data, pd.DataFrame) else ()

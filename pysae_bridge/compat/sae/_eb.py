@@ -26,6 +26,7 @@ from pysae_bridge._indicators import UserFunction
 from pysae_bridge._labels import find_labels, label_column, label_text, why_unmatched
 from pysae_bridge._tables import where
 from pysae_bridge.compat._arguments import positional_table
+from pysae_bridge.compat._bootstrap import mse_of_every_replicate
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
 from pysae_bridge.compat.sae._bhf import fit_entry
@@ -141,17 +142,19 @@ def pbmseebBHF(
     problem = _problem(formula, dom, selectdom, Xnonsample, data, transform, lambda_, constant, indicator)
     census, sample, fit = problem.census, problem.survey.sample, problem.fit.parameters
     spreads, errors, effects = sample_layout(problem.fit)
-    squares = np.zeros(len(problem.selected))
+
+    def replicate() -> tuple[np.ndarray, np.ndarray, bool]:
+        drawn = stream.normal(spreads)
+        generated = sample.design @ fit.coefficients + drawn[effects][sample.domain] + drawn[errors]
+        transformed = problem.scale.round_trip(generated)
+        (refit,) = problem.refitter.fit_transformed(transformed[None], fit.transformation)
+        estimate = census.predict(refit, transformed, draws, stream)
+        return estimate, census.truth(fit, generated, drawn[effects], stream), refit.converged
+
     with _each_warning_once():
         estimates = _estimates(problem, draws, stream)
-        for _ in range(replicates):
-            drawn = stream.normal(spreads)
-            generated = sample.design @ fit.coefficients + drawn[effects][sample.domain] + drawn[errors]
-            transformed = problem.scale.round_trip(generated)
-            (refit,) = problem.refitter.fit_transformed(transformed[None], fit.transformation)
-            estimate = census.predict(refit, transformed, draws, stream)
-            squares += (estimate - census.truth(fit, generated, drawn[effects], stream)) ** 2
-    table = pd.DataFrame({"domain": problem.selected.to_numpy(), "mse": squares / replicates})
+        mse = mse_of_every_replicate(replicate, replicates, (len(problem.selected),))
+    table = pd.DataFrame({"domain": problem.selected.to_numpy(), "mse": mse})
     return RList({"est": estimates, "mse": table})
 
 

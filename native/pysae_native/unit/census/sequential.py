@@ -22,6 +22,8 @@ from pysae_native.unit.transformations import Transformation
 
 #: Takes values (n_populations, n_rows) on the model's scale back to incomes; it may overwrite them.
 BackTransform = Callable[[np.ndarray, Transformation], np.ndarray]
+#: Is shown each simulated census: its number from 0, its incomes, its domain effects and its unit errors.
+DrawObserver = Callable[[int, np.ndarray, np.ndarray, np.ndarray], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ def predict_census_by_census(
     draws: int,
     stream: RStream,
     back: BackTransform,
+    observe: DrawObserver | None = None,
 ) -> np.ndarray:
     """Census EB, (n_groups, n_indicators).
 
@@ -67,10 +70,15 @@ def predict_census_by_census(
     for tile in tiles(draws, n_rows):
         normals = stream.standard_normal((tile.stop - tile.start, n_rows + mean.size))
         values, effects = np.ascontiguousarray(normals[:, :n_rows]), mean + sd * normals.take(turn, axis=1)
+        errors = unit_sd * values if observe else values
         kernels.compose(
             values, np.zeros(len(values), np.int64), location, unit_sd, scale, effects, census.starts
         )
-        total += groups.evaluate(back(values, fit.transformation), indicators).sum(axis=0)
+        incomes = back(values, fit.transformation)
+        if observe:
+            for draw in zip(range(tile.start, tile.stop), incomes, effects, errors, strict=True):
+                observe(*draw)
+        total += groups.evaluate(incomes, indicators).sum(axis=0)
     return total / draws
 
 

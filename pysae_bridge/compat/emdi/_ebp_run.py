@@ -1,0 +1,150 @@
+"""The simulation and the bootstrap of `ebp`, which emdi and povmap share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pysae_bridge._errors import InputError, choice, listing, number, whole_number
+from pysae_bridge._indicators import ignoring_weights
+from pysae_bridge.compat._bootstrap import mse_of_every_replicate
+from pysae_bridge.compat._differences import follows_r, meets
+from pysae_bridge.compat._runtime import r_stream
+from pysae_bridge.compat.emdi._ebp_inputs import Tables
+from pysae_bridge.compat.emdi._ebp_methods import COLUMNS, emdi_indicators, warn_of_cells
+from pysae_bridge.compat.emdi._ebp_transform import EbpInverse
+from pysae_native.indicators.definitions import Conventions, Indicator
+from pysae_native.indicators.evaluation import IndicatorGroups
+from pysae_native.unit.census.sequential import (
+    DrawObserver,
+    parametric_replicate,
+    predict_census_by_census,
+    wild_replicate,
+)
+from pysae_native.unit.model import Parameters, UnitFit
+
+_CONVENTIONS = Conventions(tie_tolerance=0.0, interpolate_unweighted=True, share_of_means=True)
+
+
+@dataclass(frozen=True, eq=False)
+class EbpSettings:
+    """The options of the simulation, checked. `replicates` is 0 if no MSE is wanted."""
+
+    draws: int
+    replicates: int
+    wild: bool
+    threshold: Any
+    seed: int | None
+    indicators: dict[str, Indicator]  # by the name of their column
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], standard: Mapping[str, str] = COLUMNS) -> EbpSettings:
+        wild = choice("boot_type", given["boot_type"], ("parametric", "wild")) == "wild"
+        draws = whole_number("L", given["L"], at_least=1)
+        replicates = whole_number("B", given["B"], at_least=2) if given["MSE"] else 0
+        if whole_number("cpus", given["cpus"], at_least=1) > 1 and given["parallel_mode"] != "socket":
+            meets("emdi-ebp-Q12")
+        indicators = emdi_indicators(given["custom_indicator"], "pop_weights", standard)
+        if given["pop_weights"] is not None and (unweighted := ignoring_weights(indicators.values())):
+            raise InputError(
+                f"With pop_weights, the function {listing(unweighted)} needs an argument named pop_weights."
+            )
+        return cls(draws, replicates, wild and replicates > 0, given["threshold"], given["seed"], indicators)
+
+
+class EbpColumns:
+    """The way from the indicators (n_groups, n_indicators) to the result's columns. emdi changes nothing."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    def of_truth(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def of_estimate(self, values: np.ndarray, y: np.ndarray, line: float, *, resampled: bool) -> np.ndarray:
+        """`y` is the response of the sample, or of the bootstrap sample, that gave the values."""
+        return values
+
+
+class EbpRun:
+    """One call's draws, in R's order: the point estimate, and then the bootstrap."""
+
+    def __init__(self, settings: EbpSettings, tables: Tables, columns: EbpColumns) -> None:
+        self.settings, self.tables, self.columns = settings, tables, columns
+        self._indicators = list(settings.indicators.values())
+        self._stream, self._back = r_stream(settings.seed), EbpInverse()
+        self._prepared: IndicatorGroups | None = None
+
+    def figures(
+        self, fitted: UnitFit, refit: Callable[[np.ndarray], Parameters], observe: DrawObserver | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The estimates and their MSEs. `observe` sees the draws of the point estimate."""
+        settings, tables, y = self.settings, self.tables, self.tables.response
+        line = _line(0.6 * np.median(y) if settings.threshold is None else settings.threshold, y)
+        values = self._predict(fitted.parameters, line, observe)
+        estimates = self.columns.of_estimate(values, y, line, resampled=False)
+        threshold = settings.threshold if callable(settings.threshold) else line
+        mse = self._bootstrap(fitted, refit, threshold, estimates.shape) if settings.replicates else None
+        self._back.report()
+        if (tables.group_sizes == 1).any():
+            meets("emdi-ebp-Q9")
+        undefined = np.isnan(estimates) if mse is None else np.isnan(estimates + mse)
+        warn_of_cells(
+            "Some simulated populations do not define", undefined, self.columns.names, tables.labels
+        )
+        return estimates, mse
+
+    def _bootstrap(
+        self,
+        fitted: UnitFit,
+        refit: Callable[[np.ndarray], Parameters],
+        threshold: Any,
+        shape: tuple[int, ...],
+    ) -> np.ndarray:
+        census, sample, fit, wild = (
+            self.tables.census,
+            self.tables.sample,
+            fitted.parameters,
+            self.settings.wild,
+        )
+        twice = not wild and (census.survey_domain < 0).any() and follows_r("emdi-ebp-Q1")
+        one_line = not callable(threshold) or follows_r("emdi-ebp-Q4")
+
+        def replicate() -> tuple[np.ndarray, np.ndarray, bool]:
+            if wild:
+                generated = wild_replicate(census, sample, fit, fitted.transformed, self._stream)
+            else:
+                variance = fit.unit_variance + (fit.area_variance if twice else 0.0)
+                generated = parametric_replicate(census, sample, fit, variance, self._stream)
+            incomes, y = (self._back(values[None], fit.transformation)[0] for values in generated)
+            true_line = _line(threshold, incomes)
+            again = refit(y)
+            line = true_line if one_line else _line(threshold, y)
+            estimate = self.columns.of_estimate(self._predict(again, line), y, line, resampled=True)
+            truth = self._groups(true_line).evaluate(incomes[None], self._indicators)[0]
+            return estimate, self.columns.of_truth(truth), again.converged
+
+        return mse_of_every_replicate(replicate, self.settings.replicates, shape)
+
+    def _predict(self, fit: Parameters, line: float, observe: DrawObserver | None = None) -> np.ndarray:
+        census, groups, draws = self.tables.census, self._groups(line), self.settings.draws
+        return predict_census_by_census(
+            census, fit, groups, self._indicators, draws, self._stream, self._back, observe
+        )
+
+    def _groups(self, line: float) -> IndicatorGroups:
+        tables = self.tables
+        if self._prepared is None or self._prepared.threshold != line:
+            self._prepared = IndicatorGroups(
+                tables.group_sizes, tables.weights, line, _CONVENTIONS, rows=tables.group_rows
+            )
+        return self._prepared
+
+
+def _line(threshold: Any, y: np.ndarray) -> float:
+    return number(
+        "threshold", np.asarray(threshold(y.copy())).squeeze()[()] if callable(threshold) else threshold
+    )
