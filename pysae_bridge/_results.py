@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from pysae_bridge import _questions
 from pysae_bridge._errors import EstimateWarning, number, warn
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._summary import Summary, summarise
 from pysae_bridge._tables import FilePath, HasEstimates, where
+from pysae_native.distributions import standard_normal_quantile, two_sided_p_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 def normal_quantile(confidence: float) -> float:
     """The multiple of a standard error that gives a two-sided interval of this confidence."""
-    return float(ndtri(0.5 + number("confidence", confidence, above=0, below=1) / 2))
+    return standard_normal_quantile(0.5 + number("confidence", confidence, above=0, below=1) / 2)
 
 
 def estimate_table(
@@ -105,7 +105,7 @@ def coefficient_table(terms: Sequence[str], estimate: np.ndarray, covariance: np
             "estimate": estimate,
             "std_error": standard_error,
             "statistic": statistic,
-            "p_value": 2 * ndtr(-np.abs(statistic)),
+            "p_value": two_sided_p_values(statistic),
         }
     )
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from pysae_native.errors import InputError
 
@@ -67,7 +67,7 @@ class RStream:
         for start in range(0, flat.size, _BLOCK):
             block = flat[start : start + _BLOCK]
             pairs = self.uniform(2 * block.size)
-            ndtri((np.floor(pairs[::2] * 2.0**27) + pairs[1::2]) * 2.0**-27, out=block)
+            scipy.special.ndtri((np.floor(pairs[::2] * 2.0**27) + pairs[1::2]) * 2.0**-27, out=block)
         return draws
 
     def normal(self, sd: ArrayLike, size: int | tuple[int, ...] | None = None) -> np.ndarray:

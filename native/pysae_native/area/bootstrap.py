@@ -10,7 +10,6 @@ import numpy as np
 
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.mse import blup_mse
-from pysae_native.area.spatial import SpatialCovariance
 from pysae_native.errors import InputError
 from pysae_native.r_random import RStream
 from pysae_native.replicates.loop import Batch, Replicates
@@ -42,6 +41,9 @@ def resampled_draws(fit: ModelFit, rng: np.random.Generator | RStream) -> Draw:
     With T = I - rho W, the pools are (T G P G T')^(-1/2) T effects and (Psi P Psi)^(-1/2) residuals,
     each centred and scaled to variance 1. Molina, Salvati and Pratesi (2009).
     """
+    # Loaded here, since a plain fit needs no sparse algebra.
+    from pysae_native.area.spatial import SpatialCovariance
+
     covariance, sampled = fit.covariance, fit.structure.sampled
     if not isinstance(covariance, SpatialCovariance) or covariance.structure.n_periods > 1:
         raise InputError("The nonparametric bootstrap is for the spatial model with neighbours only.")

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtr, chdtrc, ndtri
+import scipy
 
 from pysae_native.area.regression import WeightedRegression
+from pysae_native.distributions import chi_squared_tail
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,10 @@ def overlap_test(
 
     The coverage check of Brown, Chambers, Heady and Heasman (2001).
     """
-    compatible = int(np.sum(np.abs(direct - estimate) <= ndtri(0.975) * np.sqrt(sampling_variance + mse)))
-    return Statistic(compatible / direct.size, None, float(bdtr(compatible, direct.size, 0.95)))
+    compatible = int(
+        np.sum(np.abs(direct - estimate) <= scipy.special.ndtri(0.975) * np.sqrt(sampling_variance + mse))
+    )
+    return Statistic(compatible / direct.size, None, float(scipy.special.bdtr(compatible, direct.size, 0.95)))
 
 
 def curvature_test(
@@ -129,4 +132,4 @@ def conditional_residuals(
 
 
 def chi_squared(value: float, degrees_of_freedom: int) -> Statistic:
-    return Statistic(value, degrees_of_freedom, float(chdtrc(degrees_of_freedom, value)))
+    return Statistic(value, degrees_of_freedom, chi_squared_tail(value, degrees_of_freedom))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 
 def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
@@ -11,11 +11,11 @@ def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
     It need not be positive definite, because R's scoring passes through negative variances.
     """
-    factor, failed = lapack.dpotrf(matrix.T, lower=True)
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
     if failed:
         return np.linalg.inv(matrix), float(np.linalg.slogdet(matrix)[1])
     log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-    half, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    half, _ = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)
     return half.T @ half, log_determinant
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
+import scipy
 
 from pysae_native.area.jackknife import Jackknife, equal_weights, jackknife
 
@@ -74,7 +74,7 @@ def fit_measurement_error(
     weights, converged, iterations = np.ones(n_areas), False, 0
     while not converged and iterations < (_MAX_ITERATIONS if rule is None else max(rule.max_iterations, 1)):
         weighted = basis.T * weights
-        shares, directions = eigh(
+        shares, directions = scipy.linalg.eigh(
             (weights @ errors).reshape(size, size), weighted @ basis, check_finite=False
         )
         kept = 1 - shares > 1 / n_areas

@@ -15,8 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr
+import scipy
 
 MAX_CORRELATED_AREAS = 1_500
 _TOLERANCE = 1e-11
@@ -40,7 +39,7 @@ class RobustModel:
     def consistency(self) -> float:
         k = self.tuning
         density = np.exp(-k * k / 2) / np.sqrt(2 * np.pi)
-        return float(2 * ndtr(k) - 1 - 2 * k * density + 2 * k * k * ndtr(-k))
+        return float(2 * scipy.special.ndtr(k) - 1 - 2 * k * density + 2 * k * k * scipy.special.ndtr(-k))
 
     def weight(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
         bound = self.tuning * np.sqrt(variance)
@@ -164,7 +163,7 @@ def _root_from_zero(imbalance: Callable[[float], float]) -> float:
     direction, inner = float(np.sign(imbalance(0.0))), 0.0
     for outer in direction * np.array([0.3, 0.6, 0.8, 0.95, _CORRELATION_LIMIT]):
         if direction * imbalance(outer) < 0:
-            return float(brentq(imbalance, inner, outer, xtol=1e-10))
+            return float(scipy.optimize.brentq(imbalance, inner, outer, xtol=1e-10))
         inner = float(outer)
     return inner
 
@@ -190,7 +189,7 @@ def _solve_variance(model: RobustModel, correlation: float) -> tuple[Equations, 
         lower, upper = (lower / 4 if lower > 1e-3 * typical else 0.0), lower
     while excess(upper) > 0:
         lower, upper = upper, 4 * upper
-    return solve(float(brentq(excess, lower, upper, xtol=1e-13 * typical, rtol=_TOLERANCE)))
+    return solve(float(scipy.optimize.brentq(excess, lower, upper, xtol=1e-13 * typical, rtol=_TOLERANCE)))
 
 
 def _solve_coefficients(equations: Equations) -> tuple[np.ndarray, bool]:

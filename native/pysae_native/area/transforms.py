@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
+import scipy
 
 _REACH = 8.5  # Standard deviations beyond which a normal law holds less than 1e-16.
 _HALF_PI = np.pi / 2
@@ -100,9 +100,9 @@ class ArcsineScale(Scale):
         """Gauss-Legendre quadrature where the law has its mass, plus the point masses at 0 and 1."""
         deviation = np.maximum(np.sqrt(variance), 1e-150)
         start, end = (np.clip((edge - centre) / deviation, -_REACH, _REACH) for edge in (0, _HALF_PI))
-        total = ndtr(start) * function(np.zeros_like(centre))
+        total = scipy.special.ndtr(start) * function(np.zeros_like(centre))
         if count_ones:
-            total += ndtr(-end) * function(np.ones_like(centre))
+            total += scipy.special.ndtr(-end) * function(np.ones_like(centre))
         middle, half = (start + end) / 2, (end - start) / 2
         for node, weight in zip(self._NODES, self._WEIGHTS, strict=True):
             z = middle + half * node
@@ -116,10 +116,10 @@ class LogitScale(Scale):
     bounds = (0.0, 1.0)
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        return logit(y)
+        return scipy.special.logit(y)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
-        return expit(z)
+        return scipy.special.expit(z)
 
     def sampling_variance(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return variance / (y * (1 - y)) ** 2
@@ -139,7 +139,7 @@ class LogitScale(Scale):
         count = int(np.ceil(_REACH / step))
         total = np.zeros_like(centre)
         for z in step * np.arange(-count, count + 1):
-            total += step * _density(z) * function(expit(centre + deviation * z))
+            total += step * _density(z) * function(scipy.special.expit(centre + deviation * z))
         return total
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 
 class WorkingScale(Protocol):
@@ -20,7 +20,9 @@ def critical_value(freedom: np.ndarray | float, confidence: float) -> np.ndarray
     """The two-sided quantile of Student's t; the normal one where the degrees of freedom are infinite."""
     distinct, index = np.unique(freedom, return_inverse=True)
     level = 0.5 + confidence / 2
-    quantile = np.where(np.isinf(distinct), ndtri(level), stdtrit(distinct, level))
+    quantile = np.where(
+        np.isinf(distinct), scipy.special.ndtri(level), scipy.special.stdtrit(distinct, level)
+    )
     return quantile[index].reshape(np.shape(freedom))
 
 
