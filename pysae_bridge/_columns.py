@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -31,6 +31,12 @@ class ColumnUse:
 
     def needs(self, name: str) -> bool:
         return name in self.required or name in self.optional
+
+    def without_need_of(self, *names: str) -> ColumnUse:
+        """The same, but these columns are read only if the table has them."""
+        return replace(
+            self, required=self.required - {*names}, optional=self.optional | (self.required & {*names})
+        )
 
     def choose(self, available: Collection[str]) -> list[str]:
         """The columns to read. If one is absent all are read, so that the caller's error can list them."""

@@ -13,6 +13,7 @@ from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column
 from pysae_bridge.allocation._problem import AllocationProblem, solve
 from pysae_bridge.allocation._sweep import AllocationSweep, PlanningTable, sweep
+from pysae_bridge.formula import used_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +125,8 @@ def allocate(
     [750, 250]
     """
     _check_combination(n, budget, cost, exponent, priority, target_cv, mean)
-    frame = as_frame(data)
+    figures = [size, priority, variance, variance_ratio, cost, minimum, maximum, target_cv, mean]
+    frame = as_frame(data, use=used_columns(domain, numbers=figures))
     frame = frame[label_order(label_column(frame, domain))]
     domains = frame.get_column(domain)
     require_distinct(domains)

@@ -133,6 +133,7 @@ def fay_herriot(
         sample_size=sample_size,
         check_variances=plan.transform is None,
         borrowed=plan.transform.effective_size if plan.transform else None,
+        optional=coordinates,
     )
     table = original
     if plan.transform is not None:

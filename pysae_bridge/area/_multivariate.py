@@ -15,7 +15,7 @@ from pysae_bridge.area._correlated import correlated_result, read_options, repor
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._sampling_covariance import require_positive_definite
 from pysae_bridge.area._table import AreaTable, prepare_areas
-from pysae_bridge.formula import parse_formula
+from pysae_bridge.formula import parse_formula, used_columns
 from pysae_native.area.multivariate import effect_covariance, fit_multivariate
 
 Columns = Mapping[str | tuple[str, str], str]
@@ -149,7 +149,7 @@ def _tables(
             f"formulas must be a list of 2 to {MAX_OUTCOMES} formulas, such as ['y1 ~ x', 'y2 ~ x']. For one "
             "outcome, use fay_herriot."
         )
-    frame = as_frame(data)
+    frame = as_frame(data, use=used_columns(domain, numbers=[covariance, sample_size], formulas=formulas))
     outcomes = [parse_formula(formula).response_name for formula in formulas]
     if len(set(outcomes)) < len(outcomes):
         raise InputError(f"formulas has an outcome twice: {', '.join(outcomes)}. Give each one formula.")

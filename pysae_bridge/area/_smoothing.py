@@ -15,7 +15,7 @@ from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._table import limits_of, sample_sizes
 from pysae_bridge.design._direct import DirectResult
 from pysae_bridge.design._table import DesignResult, require_direct
-from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
+from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula, used_columns
 from pysae_native.area.smoothing import fit_variance_function, sizes_too_alike
 from pysae_native.rounding import zero_if_rounded
 
@@ -79,7 +79,11 @@ def smooth_variances(
         direct = require_direct(data, "data", "Smooth the variances before any model uses them.")
         predictors = data.estimates.with_columns(data.details.get_columns())
     else:
-        direct, predictors = _from_table(as_frame(data), domain, estimate, variance, sample_size)
+        figures = [estimate, variance, sample_size]
+        use = used_columns(domain, numbers=figures, formulas=formula)
+        # The formula's n is the column of sample sizes, whatever its name.
+        frame = as_frame(data, use=use and use.without_need_of("n"))
+        direct, predictors = _from_table(frame, domain, estimate, variance, sample_size)
     if "n" not in predictors.columns and "n" in parse_formula(formula, response=False).covariate_columns:
         raise InputError(f"formula={formula!r} uses the sample sizes. Name their column in sample_size=.")
     model = parse_formula(formula, predictors, response=False)

@@ -13,6 +13,7 @@ from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choic
 from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._spatial import neighbour_links, row_standardised
+from pysae_bridge.formula import used_columns
 from pysae_native.area.autocorrelation import Autocorrelation, moran_and_geary
 
 
@@ -52,7 +53,8 @@ def spatial_tests(
     >>> tests["test"].to_list(), bool(tests["p_value"].max() < 0.001)
     (['moran', 'geary'], True)
     """
-    frame, dropping = as_frame(data), choice("missing", missing, ("error", "drop")) == "drop"
+    frame = as_frame(data, use=used_columns(domain, numbers=outcome))
+    dropping = choice("missing", missing, ("error", "drop")) == "drop"
     require_distinct(label_column(frame, domain))
     frame = frame[label_order(frame[domain])]
     labels = frame[domain]

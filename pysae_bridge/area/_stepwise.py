@@ -30,7 +30,7 @@ from pysae_bridge._tables import Table, as_frame
 from pysae_bridge.area._fay_herriot import fay_herriot
 from pysae_bridge.area._options import MeasurementError
 from pysae_bridge.area._result import FayHerriotResult
-from pysae_bridge.formula import Formula, parse_formula
+from pysae_bridge.formula import Formula, parse_formula, used_columns
 
 _BOOTSTRAP_CRITERIA = ("aicc", "aicb1", "aicb2", "kicc", "kicb1", "kicb2")
 _FINAL_OPTIONS = ("method", "mse", "intervals", "confidence", "progress")
@@ -165,7 +165,9 @@ def stepwise(
         raise InputError(
             "A model with MeasurementError has no likelihood to select by. Choose its terms first."
         )
-    frame = as_frame(data)
+    figures = [options.get(name) for name in ("variance", "sample_size")]
+    use = used_columns(options.get("domain"), numbers=figures, formulas=formula, keep_others=True)
+    frame = as_frame(data, use=use)
     shared = {name: value for name, value in options.items() if name not in _FINAL_OPTIONS}
 
     # The largest model settles which areas are complete, so that every model is fitted to those.

@@ -23,7 +23,7 @@ from pysae_bridge._tables import (
     to_numbers,
     where,
 )
-from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula
+from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula, used_columns
 from pysae_native.rounding import zero_if_rounded
 
 _ADDED = ("(direct estimate)", "(direct variance)", "(sample size)", "(exact value)")
@@ -84,16 +84,29 @@ def prepare_areas(
     sample_size: str | None = None,
     check_variances: bool = True,
     borrowed: str | None = None,
+    optional: object = (),
 ) -> AreaTable:
     """Check an area table and code it. A row without a direct estimate is an unsampled area.
 
     `columns` are others that every row needs, perhaps by the option that names them. Without
     `check_variances`, the caller checks the sampling variances that it uses, and there need be none. The
-    column `borrowed` comes from the details of `direct` if the table has none of that name.
+    column `borrowed` comes from the details of `direct` if the table has none of that name. Other
+    columns are in the result's frame only if `optional` names them.
     """
-    frame = as_frame(data)
     missing = choice("missing", missing, ("error", "drop"))
     wanted = columns if isinstance(columns, Mapping) else {"An option": list(columns)}
+    # With `direct`, the formula's left side names an indicator, and the areas may be known by their codes.
+    terms = formula if direct is None else "~" + str(formula).partition("~")[2]
+    coded = isinstance(direct, Result) and direct.estimates["domain"].dtype.is_numeric()
+    use = used_columns(
+        domain,
+        period,
+        numbers=[variance, sample_size, wanted],
+        formulas=terms,
+        optional=[borrowed, optional],
+        codes=[domain] * coded,
+    )
+    frame = as_frame(data, use=use)
     for argument, names in wanted.items():
         require_columns(frame, names, argument)
     columns = [name for names in wanted.values() for name in names]

@@ -18,7 +18,7 @@ from pysae_bridge._unused import warn_unused
 from pysae_native.errors import InputError, SaeWarning
 
 if TYPE_CHECKING:
-    import polars as pl
+    from pysae_bridge.files._options import ReadOptions
 
 Writer = tuple[Path | None, Callable[[Path], object]]
 
@@ -68,17 +68,16 @@ class Reader:
     skip_rows: Annotated[int | None, option("Rows above the main file's header.", panel=_READING)] = None
     text: Annotated[list[str] | None, option("A main-file column to keep as text.", panel=_READING)] = None
 
-    def main(self, path: Path) -> pl.DataFrame:
-        from pysae_bridge.files._read import read_table
+    def main(self, path: Path) -> ReadOptions:
+        """The file, not yet read: the estimator reads the columns that it needs."""
+        from pysae_bridge.files._read import table_file
 
-        return read_table(path, **given(**asdict(self)))
+        return table_file(path, shared=True, **given(**asdict(self)))
 
-    def other(self, path: Path | None) -> pl.DataFrame | Path | None:
-        """A further table. Without reading options it stays a path, so a census can be read in blocks."""
+    def other(self, path: Path | None) -> ReadOptions | Path | None:
+        """A further table, with the options that concern every file."""
         shared = Reader(self.encoding, self.separator, self.decimal, self.missing_values)
-        if path is None or shared == Reader() or path.is_dir() or path.suffix.lower() == ".parquet":
-            return path
-        return shared.main(path)
+        return path if path is None or shared == Reader() else shared.main(path)
 
 
 @dataclass(frozen=True)

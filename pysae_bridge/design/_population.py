@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,8 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, did_you_mean, listing, warn
 from pysae_bridge._labels import index_labels, label_column, match_labels
-from pysae_bridge._tables import Table, as_frame, numeric_column
-from pysae_bridge.formula import Coding
+from pysae_bridge._tables import ColumnUse, Table, as_frame, numeric_column
+from pysae_bridge.formula import Coding, Formula, used_columns
 from pysae_bridge.formula._syntax import FunctionCall, Name, Node
 from pysae_bridge.formula._terms import columns_of
 from pysae_native.design.groups import group_of, group_sum
@@ -137,13 +138,33 @@ def _is_plain_factor(variable: Node) -> bool:
     return isinstance(variable, Name)
 
 
-def read_population(population: Table | None, domain: str | None, size: str | None) -> KnownPopulation | None:
-    """The checked table, if one is given. Rows that stand for no unit are left aside."""
+def population_use(
+    survey: pl.DataFrame, keys: Sequence[object], size: str | None, formula: Formula | None = None
+) -> ColumnUse | None:
+    """The columns of the population that go with the formula and with `keys`, such as domain and region.
+
+    Where the survey has codes, a column with value labels gives its codes too. A table with sizes may hold
+    means under the names of the model's terms, so its other columns are kept.
+    """
+    terms = [f"~ {term}" for term in formula.term_labels] if formula else []
+    covariates = formula.covariate_columns if formula else []
+    numeric = [name for name, dtype in survey.schema.items() if dtype.is_numeric()]
+    use = used_columns(keys, numbers=size, formulas=terms, codes=numeric, keep_others=bool(formula and size))
+    return use.without_need_of(*covariates) if use and size else use
+
+
+def read_population(
+    population: Table | None, domain: str | None, size: str | None, use: ColumnUse | None = None
+) -> KnownPopulation | None:
+    """The checked table, if one is given. Rows that stand for no unit are left aside.
+
+    `use` comes from `population_use`.
+    """
     if population is None:
         if size is not None:
             raise InputError(f"size={size!r} names a column of population, so pass population= too.")
         return None
-    frame = as_frame(population, "population")
+    frame = as_frame(population, "population", use=use)
     areas = domain_labels(frame, domain, "population")
     index = index_labels(areas)
     if size is None:

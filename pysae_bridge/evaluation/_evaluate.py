@@ -29,6 +29,7 @@ from pysae_bridge.design._direct import direct
 from pysae_bridge.design._population import read_population
 from pysae_bridge.evaluation._evaluation import Evaluation, score_tables
 from pysae_bridge.evaluation._study import ADDED_COLUMNS, ANSWERS, SampleEstimates, Study, read_plan
+from pysae_bridge.formula import used_columns
 from pysae_native.evaluation.scores import Runs
 
 _BASELINE = "direct"
@@ -114,7 +115,9 @@ def evaluate(
         raise InputError(
             "estimators must map names to functions of a sample, as {'greg': lambda sample: ...}."
         )
-    frame = as_frame(population, "population")
+    # The estimators may read any column of a sample.
+    use = used_columns(domain, strata, cluster, by, numbers=y, keep_others=True)
+    frame = as_frame(population, "population", use=use)
     if taken := [name for name in ADDED_COLUMNS if name in frame.columns]:
         raise InputError(f"Each sample gets the columns {listing(taken)}, which population has. Rename them.")
     require_columns(frame, [y], "y", "population")

@@ -15,6 +15,7 @@ from pysae_bridge._columns import to_numbers, where
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn
 from pysae_bridge._frames import as_series, from_memory
 from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct, require_unrounded
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.files._contiguity import touching
 from pysae_bridge.files._layout import ROW_NAMES
 from pysae_bridge.files._options import ReadOptions
@@ -81,12 +82,9 @@ def read_neighbours(
     for name, value in {"layer": layer, "tolerance": tolerance}.items():
         if value is not None:
             raise InputError(f"{name}= applies to polygons, and these neighbours are none. Leave it out.")
-    for name, value in {
-        "domain": domain,
-        "contiguity": None if contiguity == "queen" else contiguity,
-    }.items():
-        if value is not None:
-            warn(f"{name}={value!r} has no effect: it applies to polygons, and these are none.", DataWarning)
+    warn_unused(
+        "It applies to polygons.", domain=domain, contiguity=None if contiguity == "queen" else contiguity
+    )
     if reader := {".gal": read_gal, ".gwt": read_gwt}.get(Path(path).suffix.lower()):
         return _links(*reader(ReadOptions(name=path), given))
     table = _read_table(path) if path else _as_table(source)
@@ -114,6 +112,8 @@ def _read_table(path: str) -> pl.DataFrame:
 
 
 def _as_table(source: Any) -> pl.DataFrame:
+    if isinstance(source, ReadOptions):
+        return read_with(source)
     if isinstance(source, np.ndarray) and source.ndim == 2:
         return pl.DataFrame(source, schema=[f"V{j + 1}" for j in range(source.shape[1])], orient="row")
     if hasattr(source, "reset_index") and sorted(map(str, source.index)) == sorted(map(str, source.columns)):

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from pysae_bridge._columns import ColumnUse, require_columns
-from pysae_bridge._errors import DataWarning, InputError, collect_warnings, warn
+from pysae_bridge._errors import InputError, collect_warnings
+from pysae_bridge._unused import warn_unused
 
 NAME_THE_ENCODING = (
     'Name its encoding, such as encoding="cp1252" (Western European), "cp1250" (Central European), '
@@ -109,7 +110,7 @@ class ReadOptions:
             if name in ("sheet", "skip_rows"):
                 raise self.error(f"{name}= does not apply to {kind}. Leave it out.")
             if not self.shared and not (name == "encoding" and codecs.lookup(value).name == "utf-8"):
-                warn(f"{name}={value!r} has no effect on '{self.name}', which is {kind}.", DataWarning)
+                warn_unused(f"It does not apply to '{self.name}', which is {kind}.", **{name: value})
 
     def error(self, problem: str) -> InputError:
         return InputError(f"Cannot read '{self.name}': {problem}")

@@ -4,6 +4,7 @@ from pysae_bridge.formula._categories import warn_of_survey_only_categories
 from pysae_bridge.formula._coding import Coding, learn_coding
 from pysae_bridge.formula._rank import check_rank
 from pysae_bridge.formula._terms import Formula, parse_formula
+from pysae_bridge.formula._use import used_columns
 
 __all__ = [
     "Coding",
@@ -11,5 +12,6 @@ __all__ = [
     "check_rank",
     "learn_coding",
     "parse_formula",
+    "used_columns",
     "warn_of_survey_only_categories",
 ]

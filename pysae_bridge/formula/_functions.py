@@ -58,8 +58,39 @@ def _is_text(value: Any) -> bool:
     )
 
 
+def _require_comparable(left: Any, right: Any) -> None:
+    """Refuse to compare words with numbers: they are never equal, so the term would be 0 throughout."""
+    for column, other in ((labels(left), right), (labels(right), left)):
+        if isinstance(other, Categories) or not column.name or column.dtype == pl.Boolean:
+            continue
+        constant = labels(other)
+        if constant.name or constant.dtype == pl.Boolean or _is_text(column) == _is_text(constant):
+            continue
+        words = constant if _is_text(constant) else column
+        words = words.dtype.categories if isinstance(words.dtype, pl.Enum) else words.unique().drop_nulls()
+        words = words.cast(pl.String)
+        # Labels such as "1 room" are words. In plain text, codes such as 2A may stand beside numbers.
+        numeric = words.cast(pl.Float64, strict=False).count() or (
+            column.dtype == pl.String and words.str.contains("^[0-9]+[A-Z]$").any()
+        )
+        if len(words) and not numeric:
+            kinds = ("words", "numbers") if _is_text(column) else ("numbers", "words")
+            raise ValueError(
+                f"'{column.name}' holds {kinds[0]} "
+                f"({listing(label_text(column.head(100).drop_nulls()), 3)}), which never equal {kinds[1]}. "
+                "Write its values alike in the formula and in every table; read_table(value_labels=False) "
+                "gives the codes of a labelled column"
+            )
+
+
+def _among(values: Any, choices: Any) -> np.ndarray:
+    _require_comparable(values, choices)
+    return find_labels(labels(values), labels(choices)) >= 0
+
+
 def _equal(left: Any, right: Any) -> np.ndarray:
     if _is_text(left) or _is_text(right):
+        _require_comparable(left, right)
         return (label_text(labels(left)) == label_text(labels(right))).fill_null(False).to_numpy()
     return numbers(left) == numbers(right)
 
@@ -210,7 +241,7 @@ _INFIX: dict[str, Callable[..., Any]] = {
     **{operator: _binary(function) for operator, function in _ARITHMETIC.items()},
     "==": _equal,
     "!=": lambda x, y: ~_equal(x, y),
-    "%in%": lambda x, y: find_labels(labels(x), labels(y)) >= 0,
+    "%in%": _among,
     ":": _sequence,
 }
 

@@ -12,6 +12,7 @@ from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_column, match_labels, require_distinct
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.design._population import read_population
+from pysae_bridge.formula import used_columns
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
 from pysae_native.design.groups import group_of
 
@@ -50,7 +51,9 @@ def describe_areas(
     frame, source, sizes = _own_columns(rows, regions), "result.details", None
     if population is not None:
         source = "population"
-        frame, sizes = _matched(rows, as_frame(population, source), domain, size, regions, argument)
+        keys = ["domain", rows.record.period, "period"]
+        use = used_columns(domain or [*rows.domain_columns], [*regions], numbers=size, optional=keys)
+        frame, sizes = _matched(rows, as_frame(population, source, use=use), domain, size, regions, argument)
     elif absent := [name for name in (size, *regions) if name is not None and name not in frame.columns]:
         raise InputError(f"Pass the table of areas that has the column {listing(absent)} as population=.")
     if size is not None:

@@ -17,6 +17,7 @@ import pysae_bridge as sb
 from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
 from pysae_bridge._tables import FilePath
 from pysae_bridge.files._atomic import atomic_write_all
+from pysae_bridge.files._read import table_file
 from pysae_bridge.jobs._job import (
     FUNCTIONS,
     READERS,
@@ -124,10 +125,12 @@ def _within(place: str) -> Iterator[None]:
 
 def _load(name: str, source: Input) -> Any:
     reader = READERS[source.kind]
-    # A plain table stays a path, so that a census is read in blocks.
+    # A table is read by the step that uses it, which knows the columns that it needs.
     if reader is None or (source.kind == "table" and not source.options):
         return source.path
     with _within(f"input '{name}'"):
+        if source.kind == "table":
+            return table_file(source.path, **source.options)
         return getattr(sb, reader)(source.path, **source.options)
 
 

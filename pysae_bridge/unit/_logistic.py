@@ -21,7 +21,7 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._results import Fit, coefficient_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
-from pysae_bridge.formula import parse_formula
+from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit import _proportions, _storage
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
@@ -104,7 +104,7 @@ def logistic_mixed(
     0.35
     """
     nodes = whole_number("quadrature", number("quadrature", quadrature, at_least=1, at_most=_MOST_NODES))
-    frame = as_frame(data)
+    frame = as_frame(data, use=used_columns(domain, numbers=trials, formulas=formula, keep_others=True))
     also = () if trials is None else (trials,)
     require_columns(frame, [domain], "domain")
     require_columns(frame, also, "trials")

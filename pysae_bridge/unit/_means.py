@@ -20,10 +20,10 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._progress import Progress
 from pysae_bridge._results import FitResult
-from pysae_bridge._tables import Table, as_frame
+from pysae_bridge._tables import Table
 from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.design._table import outcome_limits
-from pysae_bridge.unit._population import column_mapping, read_population
+from pysae_bridge.unit._population import column_mapping, population_frame, read_population
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_native.replicates.tally import tally
 from pysae_native.unit.means import MeanPredictor, gather, split_variance
@@ -197,7 +197,8 @@ def variance_split(
     """
     if size is None:
         raise InputError("variance_split needs the column of population sizes. Give it as size=.")
-    frame, names = as_frame(population, "population"), column_mapping(columns, model._survey)
+    names = column_mapping(columns, model._survey)
+    frame = population_frame(population, names, domain, size, model._survey)
     own = names[model._survey.columns.domain]
     if "area" in model.variance_components and domain not in (None, own) and own in frame.columns:
         raise InputError(

@@ -21,9 +21,9 @@ from pysae_bridge._errors import (
 from pysae_bridge._results import Fit, FitResult, coefficient_table
 from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
 from pysae_bridge.design._table import outcome_limits
-from pysae_bridge.formula import parse_formula
+from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit import _storage
-from pysae_bridge.unit._population import column_mapping, read_population
+from pysae_bridge.unit._population import column_mapping, population_frame, read_population
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import correlations, information_criteria, standardised_effects
@@ -121,7 +121,8 @@ class MultivariateNestedErrorModel(Fit):
         """
         outcomes = self._outcomes
         wanted = Wanted.read(indicators, confidence, has_sizes=size is not None)
-        frame, names = as_frame(population, "population"), column_mapping(columns, *outcomes.surveys)
+        names = column_mapping(columns, *outcomes.surveys)
+        frame = population_frame(population, names, domain, size, *outcomes.surveys)
         absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
         tables = [
             read_population(
@@ -203,7 +204,8 @@ def multivariate_nested_error(
     -0.13
     """
     restricted = choice("method", method, ("reml", "ml")) == "reml"
-    outcomes = _read_outcomes(formulas, as_frame(data), domain, missing)
+    frame = as_frame(data, use=used_columns(domain, formulas=formulas, keep_others=True))
+    outcomes = _read_outcomes(formulas, frame, domain, missing)
     fit = fit_multivariate(outcomes.designs, outcomes.responses, outcomes.domain, restricted=restricted)
     names, (n, q), labels = outcomes.names, outcomes.responses.shape, outcomes.surveys[0].domains
     if not fit.converged:

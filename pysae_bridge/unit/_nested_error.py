@@ -23,7 +23,7 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._screening import screen_logarithms
 from pysae_bridge._tables import Table, as_frame, where
-from pysae_bridge.formula import parse_formula
+from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
@@ -115,7 +115,16 @@ def nested_error(
     options = _fit_options(method, transform, power, shift, area_effect)
     columns = Columns(domain, cluster, weights, strata, fpc, variance_factor)
     _check_combination(options, columns, heteroscedasticity, single_cluster)
-    frame = as_frame(data)
+    # A prediction may later ask for other columns, such as the household's size.
+    use = used_columns(
+        domain,
+        cluster,
+        strata,
+        numbers=[weights, fpc, variance_factor],
+        formulas=[formula, heteroscedasticity],
+        keep_others=True,
+    )
+    frame = as_frame(data, use=use)
     reserved = [name for name in columns.given.values() if isinstance(name, str)]
     model = parse_formula(formula, frame, reserved=reserved)
     variance_formula = None

@@ -11,7 +11,7 @@ import polars as pl
 from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, warn
 from pysae_bridge._labels import find_labels, index_labels, label_column, match_labels, require_distinct
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
-from pysae_bridge.formula import warn_of_survey_only_categories
+from pysae_bridge.formula import used_columns, warn_of_survey_only_categories
 from pysae_bridge.formula._terms import columns_of
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.unit.means import PopulationMeans, gather
@@ -39,7 +39,7 @@ def read_population(
     absent_domains: str | None,
 ) -> PopulationTable:
     """Check the table, and match it to the sample's domains and clusters unless `absent_domains` is None."""
-    frame = as_frame(table, _TABLE)
+    frame = population_frame(table, names, domain, size, survey)
     areas = label_column(frame, domain or names[survey.columns.domain], table=_TABLE)
     domains = index_labels(areas)
     sample_domain, sample_group = np.full(len(domains), -1), np.full(frame.height, -1)
@@ -82,6 +82,24 @@ def read_population(
         factor[order],
     )
     return PopulationTable(domains.labels, arrays)
+
+
+def population_frame(
+    table: Table, names: Names, domain: str | None, size: str | None, *surveys: UnitSurvey
+) -> pl.DataFrame:
+    """The table of means. Where a survey has codes, a column with value labels gives its codes too."""
+    known = [name for survey in surveys for name in (*survey.coding.names, *survey.used_columns)]
+    numeric = [
+        name for survey in surveys for name, dtype in survey.frame.schema.items() if dtype.is_numeric()
+    ]
+    use = used_columns(
+        domain,
+        numbers=size,
+        optional=[[names[name], names[name.strip("`")]] for name in known],
+        codes=[names[name] for name in numeric if name in known],
+        keep_others=True,  # An error about a mean that is absent lists them.
+    )
+    return as_frame(table, _TABLE, use=use)
 
 
 class Names(dict[str, str]):
