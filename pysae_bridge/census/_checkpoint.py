@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import tempfile
 import types
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -85,6 +86,7 @@ def load_checkpoint(folder: str | os.PathLike[str]) -> Checkpoint | None:
     path = _path(folder)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise InputError(
             f"checkpoint='{folder}' cannot be used as a folder: {error.strerror}. Name another."
@@ -116,7 +118,7 @@ def save_batch(folder: str | os.PathLike[str], number: int, batch: Batch) -> str
 
 
 def _write(path: Path, **arrays: Any) -> None:
-    with atomic_write(path) as temporary, open(temporary, "wb") as file:
+    with atomic_write(path, private=True) as temporary, open(temporary, "wb") as file:
         np.savez(file, **arrays)
 
 
@@ -148,8 +150,10 @@ def digest(*parts: Any) -> str:
 
 
 def block_digest(block: Block, _: None) -> str:
-    outline = block.outline
-    return digest(block.records, block.starts, outline.cell_key, outline.groups[outline.cell_groups])
+    outline, extras, records = block.outline, block.fields.extras, block.records
+    if "row" in extras:
+        records = np.delete(records, extras.index("row") - len(extras), axis=0)
+    return digest(records, block.starts, outline.cell_key, outline.groups[outline.cell_groups])
 
 
 def function_digest(function: Any) -> str:

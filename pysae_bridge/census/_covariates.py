@@ -7,11 +7,17 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, warn
 from pysae_bridge.census._model import MapSurvey
+from pysae_bridge.formula import warn_of_survey_only_categories
 from pysae_native.census.comparability import compare_covariates
 
 
-def check_covariates(survey: MapSurvey, census_moments: np.ndarray) -> pl.DataFrame:
-    """A row for each column of the model but the intercept. Warns of those that differ."""
+def check_covariates(survey: MapSurvey, census_moments: np.ndarray, covered: np.ndarray) -> pl.DataFrame:
+    """A row for each column of the model but the intercept. Warns of those that differ.
+
+    `covered` marks the survey's rows whose domain is in the census.
+    """
+    areas, means = survey.domains.gather(survey.domain), census_moments[1] / census_moments[0]
+    warn_of_survey_only_categories(survey.coding, survey.design, areas, means, "the census", covered)
     found = compare_covariates(survey.design, survey.weights, survey.groups, census_moments)
     table = pl.DataFrame(
         {"term": pl.Series(survey.coding.names, dtype=pl.String), **vars(found)}, nan_to_null=True

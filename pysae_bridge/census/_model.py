@@ -65,6 +65,8 @@ class CensusModel:
         Makes the object that does the model's own work, once the census has been read.
     inputs
         Gives, by name, whatever of the model and its options a checkpoint must match.
+    check
+        Refuses a `PreparedCensus` that the model cannot use, before it is read.
     fixed_coefficients
         Whether the run uses no other β, so that x'β can be kept in place of the covariates.
     simulates
@@ -81,6 +83,7 @@ class CensusModel:
     linear_range: tuple[float, float]
     predictor: Callable[[Setting], Predictor]
     inputs: Callable[[], Mapping[str, Any]]
+    check: Callable[[Any], None] = lambda plan: None
     fixed_coefficients: bool = False
     simulates: bool = True
     uses_sampled_effects: bool = True

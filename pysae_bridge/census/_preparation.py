@@ -12,10 +12,11 @@ from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._indicators import MedianShare, ignoring_weights
 from pysae_bridge._labels import LabelIndex, label_column, require_distinct
 from pysae_bridge._tables import numeric_column
+from pysae_bridge.census._cells import occupied_cells
 from pysae_bridge.census._model import CensusModel, MapSurvey
 from pysae_bridge.census._places import census_places, survey_groups, survey_places
 from pysae_bridge.census._reader import Coder
-from pysae_bridge.census._request import Request
+from pysae_bridge.census._request import ROW_NUMBER, Request
 from pysae_bridge.census._source import Source, narrowed, open_census, open_table
 from pysae_bridge.census._storage import Loader
 from pysae_bridge.census._tabulation import NATIONAL, tabulate
@@ -37,6 +38,12 @@ class PreparedCensus:
     median_weights: np.ndarray | None  # given if the MSE is to cover the poverty line's own error
 
     @property
+    def households(self) -> np.ndarray:
+        """The number in each group."""
+        counts = self.loader.coder.classes.counts
+        return np.concatenate([np.bincount(level.codes, counts) for level in self.levels.values()])
+
+    @property
     def survey_groups(self) -> np.ndarray:
         """`placed` as numbers of groups, (n_levels, n)."""
         codes = np.array(list(self.placed.values()))
@@ -47,14 +54,16 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
     """Check the census and count it; nothing is coded yet."""
     survey = model.survey
     survey_ids = _survey_ids(survey, request.household_id)
-    source, level_columns = _open(survey, census, request)
-    classes = tabulate(source, [request.domain, *filter(None, [request.cluster]), *level_columns])
+    source, level_columns = _open(model, census, request)
+    classes = tabulate(
+        source, [request.domain, *filter(None, [request.cluster]), *level_columns], request.count
+    )
     sampled = survey_places(survey)
     places = census_places(classes, request, model, sampled)
 
     levels = {name: classes.level(name) for name in request.levels}
     groups = np.column_stack([level.codes for level in levels.values()]) + _offsets(levels)
-    layout = plan_layout(classes.counts, places, groups)
+    layout = plan_layout(classes.counts.astype(np.int64) if model.simulates else classes.rows, places, groups)
 
     weights = _survey_weights(survey, request.household_size)
     lines = tuple(_line(survey, request, label, weights) for label in request.thresholds) or (PovertyLine(),)
@@ -92,8 +101,9 @@ def _offsets(levels: dict[str, LabelIndex]) -> np.ndarray:
     return np.cumsum([0, *map(len, levels.values())])[:-1]
 
 
-def _open(survey: MapSurvey, census: Any, request: Request) -> tuple[Source, list[str]]:
+def _open(model: CensusModel, census: Any, request: Request) -> tuple[Source, list[str]]:
     """The complete census, and the levels that are columns of it."""
+    survey = model.survey
     codings = [survey.coding, *filter(None, [survey.variance_coding])]
     named = {
         "domain": request.domain,
@@ -101,6 +111,7 @@ def _open(survey: MapSurvey, census: Any, request: Request) -> tuple[Source, lis
         "household_size": request.household_size,
         "The model's variance_factor": survey.columns.get("variance_factor"),
         "household_id": request.household_id,
+        request.count_option: request.count,
     }
     columns = {argument: [name] for argument, name in named.items() if name is not None}
     columns["threshold"] = list(request.line_columns.values())
@@ -109,7 +120,12 @@ def _open(survey: MapSurvey, census: Any, request: Request) -> tuple[Source, lis
     table = open_table(narrowed(census, needed | set(request.levels) - {NATIONAL}, {NATIONAL}))
     known = Source(table).names()
     columns["levels"] = [name for name in request.levels if name != NATIONAL or name in known]
-    return open_census(table, columns).complete(request.domain, request.missing), columns["levels"]
+    source = open_census(table, columns)
+    if request.export is not None:
+        source = Source(source.table.with_row_index(ROW_NUMBER))
+    if request.count is not None:
+        source = occupied_cells(source, request.count, request.count_option, request.domain, model.simulates)
+    return source.complete(request.domain, request.missing), columns["levels"]
 
 
 def _survey_ids(survey: MapSurvey, name: str | None) -> pl.Series | None:

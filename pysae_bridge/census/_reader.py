@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import InputError
 from pysae_bridge._labels import find_labels, label_column
 from pysae_bridge._tables import numeric_column
-from pysae_bridge.census._source import TABLE, open_census
-from pysae_bridge.census._tabulation import Classes, tabulate
+from pysae_bridge.census._source import TABLE
+from pysae_bridge.census._tabulation import Classes
 
 if TYPE_CHECKING:
     from pysae_bridge.formula._coding import Coding
@@ -39,7 +38,7 @@ class Coder:
 
     def code(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Each row's class, the design matrix (p, n_rows), and the variance covariates and extras."""
-        whole = batch.height == self.classes.counts.sum()
+        whole = batch.height == self.classes.rows.sum()
         table = TABLE if whole else f"one batch of {TABLE}"
         areas = batch.get_column(next(iter(self.classes.columns)))
         design = self.coding.matrix(batch, areas=areas, table=table).T
@@ -49,32 +48,14 @@ class Coder:
         for name, column in (self.extras or {}).items():
             if argument := _ARGUMENTS.get(name.partition(":")[0]):
                 others.append(
-                    numeric_column(batch, column, argument, areas=areas, table=table, sign="positive")
+                    numeric_column(
+                        batch, column, argument, areas=areas, table=table, sign="positive", screened=False
+                    )
                 )
+            elif name in ("row", "count"):
+                others.append(batch.get_column(column).cast(pl.Float64).to_numpy())
             elif self.survey_ids is not None:
                 others.append(
                     find_labels(label_column(batch, column, "household_id", table), self.survey_ids)
                 )
         return self.classes.of(batch), np.ascontiguousarray(design), others
-
-
-def coded_batches(
-    census: Any, coding: Coding, domain: str, size: str | None = None, *, missing: str = "error"
-) -> tuple[pl.Series, Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]]:
-    """The census's sorted domain labels, and its rows in batches of bounded size.
-
-    A batch is each row's position among the labels, its covariates (n_rows, p) and its `size`.
-    """
-    if not isinstance(domain, str):
-        raise InputError(f"domain must be the name of a column, but is a {type(domain).__name__}.")
-    sizes = {} if size is None else {"size": size}
-    columns = {
-        "domain": [domain],
-        "The formula": coding.formula.covariate_columns,
-        "size": list(sizes.values()),
-    }
-    source = open_census(census, columns).complete(domain, missing)
-    coder = Coder(tabulate(source, [domain]), coding, extras=sizes)
-    coded = map(coder.code, source.batches(coder.batch_rows))
-    batches = ((classes, design.T, others[0] if others else None) for classes, design, others in coded)
-    return coder.classes.columns[domain].labels, batches

@@ -13,6 +13,8 @@ from pysae_bridge.census._wanted import Figures, Threshold, ThresholdsLike, read
 from pysae_native.indicators.definitions import Indicator
 
 _MOST_THREADS = 16
+#: The column that numbers the rows of a census whose households are exported.
+ROW_NUMBER = "pysae row number"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +29,9 @@ class Request:
     levels: tuple[str, ...]
     household_size: str | None
     household_id: str | None
+    count: str | None  # the column of households in each row, for a census of cells
+    count_option: str  # the name under which the user gave it
+    export: str | os.PathLike[str] | None
     replicates: int  # of the bootstrap, or the draws of a model whose estimate is their mean
     confidence: float
     missing: str
@@ -44,6 +49,9 @@ class Request:
         cluster: str | None = None,
         household_size: str | None,
         household_id: str | None = None,
+        count: str | None = None,
+        count_option: str = "count",
+        export: str | os.PathLike[str] | None = None,
         replicates: int,
         confidence: float,
         missing: str,
@@ -55,11 +63,26 @@ class Request:
             "cluster": _census_cluster(cluster, survey),
             "household_size": household_size,
             "household_id": household_id,
+            "count": count,
         }
         for option, name in columns.items():
             if name is not None and not isinstance(name, str):
                 raise InputError(f"{option} must be the name of a column, but is a {type(name).__name__}.")
+        if count is not None and household_id is not None:
+            raise InputError(
+                "A census of cells has no households to link. Give count= or household_id=; not both."
+            )
+        if count is not None and count == household_size:
+            raise InputError(
+                f"{count_option} and household_size both name '{count}', which would count it twice. The "
+                "first is the number of households in a row, and the second the number of persons in each "
+                "of them."
+            )
+        if export is not None and not isinstance(export, str | os.PathLike):
+            raise InputError(f"export must be the path of a Parquet file, but is {export!r}.")
         return cls(
+            count_option=count_option,
+            export=export,
             **read_figures(indicators, threshold),
             **columns,
             levels=_read_levels(levels, columns["domain"]),
@@ -81,6 +104,8 @@ class Request:
             **self.line_columns,
             "factor": survey.columns.get("variance_factor"),
             "survey_row": self.household_id,
+            "row": None if self.export is None else ROW_NUMBER,
+            "count": self.count,
         }
         return {name: column for name, column in columns.items() if column is not None}
 

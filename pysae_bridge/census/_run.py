@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from pysae_bridge.census._checkpoint import (
 )
 from pysae_bridge.census._cluster import cluster_blocks
 from pysae_bridge.census._covariates import check_covariates
-from pysae_bridge.census._households import warn_of_households
+from pysae_bridge.census._export import export_censuses, export_file
+from pysae_bridge.census._households import check_households
 from pysae_bridge.census._links import check_links
 from pysae_bridge.census._model import CensusModel
 from pysae_bridge.census._preparation import PreparedCensus, make_plan
@@ -32,7 +34,6 @@ from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._storage import local_blocks
 from pysae_native.census.engine import Engine, Prediction
 from pysae_native.census.histograms import Binning
-from pysae_native.census.inspection import Usual, inspect_census
 from pysae_native.census.predictor import CensusFigures, DrawPredictor, Predictor, Replicated, Setting
 from pysae_native.census.runner import Threads
 from pysae_native.replicates.loop import Batch
@@ -49,7 +50,6 @@ class MapRun:
     figures: CensusFigures
     replicated: Replicated | None
     store: ReplicateStore
-    cell_sizes: np.ndarray  # the total weight of each cell of the layout
     covariates: pl.DataFrame
     linked: int  # the surveyed households that were found in the census
 
@@ -62,26 +62,40 @@ class MapRun:
         """The total weight of each area."""
         return self.predictor.setting.sizes
 
+    @property
+    def cell_sizes(self) -> np.ndarray:
+        return self.predictor.setting.cell_sizes
+
 
 def run_map(
     model: CensusModel, census: Any, request: Request, resources: Resources, seed: int | None
 ) -> MapRun:
     """Apply a model to a census."""
+    with export_file(request, census) as export:
+        return _run(model, census, request, resources, seed, export)
+
+
+def _run(
+    model: CensusModel,
+    census: Any,
+    request: Request,
+    resources: Resources,
+    seed: int | None,
+    export: Path | None,
+) -> MapRun:
     if resources.checkpoint is not None and not request.replicates:
         raise InputError("checkpoint saves a bootstrap, which this call does not run. Leave it out.")
     saved = None if resources.checkpoint is None else load_checkpoint(resources.checkpoint)
     seed = saved.seed if saved and seed is None else resolve_seed(seed)
     plan, survey = make_plan(model, census, request), model.survey
+    model.check(plan)
     layout, survey_ids = plan.loader.layout, plan.loader.coder.survey_ids
     progress, store, replicated = Progress(resources.progress), ReplicateStore(), None
 
     progress.stage("Reading the census", int(plan.loader.coder.classes.counts.sum()))
     with _engine(survey.values, plan, resources, progress) as (engine, moments):
-        covariates = check_covariates(survey, moments)
-        value_range = float(survey.values.min()), float(survey.values.max())
-        usual = Usual(model.coefficients, model.linear_range, value_range, list(request.line_columns))
-        inspection = inspect_census(engine.run, layout, usual)
-        warn_of_households(inspection, model, request, plan)
+        covariates = check_covariates(survey, moments, np.isin(survey.domain, layout.places.survey_domain))
+        inspection = check_households(engine.run, model, request, plan)
         linked = 0 if survey_ids is None else check_links(engine.run, layout, survey_ids, survey.domain)
         setting = Setting(
             engine=engine,
@@ -89,6 +103,8 @@ def run_map(
             seed=seed,
             replicates=request.replicates,
             sizes=inspection.sizes,
+            cell_sizes=inspection.cell_sizes,
+            households=plan.households,
             values=survey.values,
             places=plan.sampled,
             survey_groups=plan.survey_groups,
@@ -107,6 +123,8 @@ def run_map(
         else:
             assert point is not None
             figures = CensusFigures.of(point)
+        if export is not None:
+            export_censuses(export, predictor, request, plan, progress)
     return MapRun(
         model=model,
         request=request,
@@ -115,7 +133,6 @@ def run_map(
         figures=figures,
         replicated=replicated,
         store=store,
-        cell_sizes=inspection.cell_sizes,
         covariates=covariates,
         linked=linked,
     )
@@ -202,6 +219,7 @@ def _inputs(
         "levels": request.levels,
         "household_size": request.household_size,
         "household_id": request.household_id,
+        "count": request.count,
         "replicates": request.replicates,
         "seed": setting.seed,
     }

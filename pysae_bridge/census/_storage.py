@@ -18,7 +18,7 @@ from pysae_bridge.census._reader import Coder
 from pysae_bridge.census._source import Source
 from pysae_bridge.census._tabulation import changed_error
 from pysae_bridge.files._atomic import OWNER_ONLY
-from pysae_native.census.blocks import Block, Fields, deal, put_in_order
+from pysae_native.census.blocks import Block, Fields, deal, pool_alike, put_in_order
 from pysae_native.census.layout import Layout
 from pysae_native.census.runner import Runner, Threads
 
@@ -47,21 +47,28 @@ class Loader:
         """
         classes, design, others = self.coder.code(batch)
         dealt = deal(design, others, classes, self.fields, self.layout)
+        counts = others[-1] if "count" in self.fields.extras else None
         if blocks is not None:
             dealt = {index: records.copy() for index, records in dealt.items() if index in blocks}
             home = self.layout.cell_block[self.layout.class_start[classes]]
-            design = design[:, (home >= blocks.start) & (home < blocks.stop)]
-        count = np.full(len(design), design.shape[1])
-        return dealt, np.array([count, design.sum(axis=1), np.einsum("ij,ij->i", design, design)])
+            own = (home >= blocks.start) & (home < blocks.stop)
+            design, counts = design[:, own], None if counts is None else counts[own]
+        count = np.full(len(design), design.shape[1] if counts is None else counts.sum())
+        counted = design if counts is None else design * counts
+        return dealt, np.array([count, counted.sum(axis=1), np.einsum("ij,ij->i", counted, design)])
 
     def assemble(self, index: int, pieces: list[np.ndarray]) -> Block:
-        outline = self.layout.outline(index)
-        return Block(
-            *put_in_order(pieces or [np.empty((self.fields.width, 0))], outline), self.fields, outline
-        )
+        outline, extras = self.layout.outline(index), self.fields.extras
+        pieces = pieces or [np.empty((self.fields.width, 0))]
+        if "row" in extras:
+            # Rows that are alike in all else then get their draws in the order of the table.
+            records = np.concatenate(pieces, axis=1)
+            pieces = [records[:, np.argsort(records[extras.index("row") - len(extras) - 2])]]
+        ordered = put_in_order(pieces, outline)
+        return Block(*(pool_alike(*ordered) if "count" in extras else ordered), self.fields, outline)
 
     def check_count(self, moments: np.ndarray) -> None:
-        if moments[0, 0] != self.coder.classes.counts.sum():
+        if not np.isclose(moments[0, 0], self.coder.classes.counts.sum(), rtol=1e-11, atol=0):
             raise changed_error()
 
 
@@ -115,7 +122,7 @@ def local_blocks(
 ) -> Iterator[tuple[Runner, np.ndarray]]:
     """Read the census once. Gives a runner over its blocks, and the covariates' sums."""
     indices = range(loader.layout.n_blocks)
-    n_bytes = 8 * int(loader.layout.block_rows.sum()) * loader.fields.width
+    n_bytes = 8 * int(loader.coder.classes.rows.sum()) * loader.fields.width
     with ExitStack() as stack:
         store: _Memory | _Disk = _Memory(loader)
         moments = np.zeros((3, loader.fields.n_covariates))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -16,15 +15,14 @@ from pysae_bridge.census._source import TABLE, Source, plain
 
 NATIONAL = "national"
 
-_Frame = TypeVar("_Frame", pl.DataFrame, pl.LazyFrame)
-
 
 @dataclass(frozen=True, eq=False)
 class Classes:
     """Sets of census rows that agree in some columns of labels, sorted by those columns in turn."""
 
     columns: Mapping[str, LabelIndex]  # per column, its labels and the code of each class
-    counts: np.ndarray
+    rows: np.ndarray
+    counts: np.ndarray  # households, of which a row may stand for many
     lookup: pl.DataFrame  # the labels as the census spells them, in columns "0", "1", ..., and "class"
 
     def of(self, batch: pl.DataFrame) -> np.ndarray:
@@ -34,7 +32,7 @@ class Classes:
             if (position < 0).any():
                 raise changed_error()
             return self.lookup["class"].to_numpy().take(position)
-        keys = _keys(batch, list(self.columns))
+        keys = batch.select(_keys(batch, list(self.columns)))
         found = keys.join(self.lookup, on=keys.columns, how="left", maintain_order="left")["class"]
         if found.null_count():
             raise changed_error()
@@ -59,12 +57,14 @@ def changed_error() -> InputError:
     )
 
 
-def tabulate(source: Source, names: Sequence[str]) -> Classes:
-    """The classes of a complete census."""
+def tabulate(source: Source, names: Sequence[str], count: str | None = None) -> Classes:
+    """The classes of a complete census, whose column `count` gives the households of each row."""
     names = list(dict.fromkeys(names))
-    keys = _keys(source.table.lazy(), names)
-    raw = source.collect(keys.group_by(pl.all()).len())
-    named = raw.drop("len").rename({str(j): name for j, name in enumerate(names)})
+    lazy = source.table.lazy()
+    households = pl.len() if count is None else pl.col(count).cast(pl.Float64).sum()
+    raw = source.collect(lazy.group_by(_keys(lazy, names)).agg(rows=pl.len(), households=households))
+    labels = raw.drop("rows", "households")
+    named = labels.rename({str(j): name for j, name in enumerate(names)})
     indexed = [index_labels(label_column(named, name, "The column", TABLE)) for name in names]
     codes = np.array([column.codes for column in indexed])
     order = np.lexsort(codes[::-1])
@@ -76,8 +76,9 @@ def tabulate(source: Source, names: Sequence[str]) -> Classes:
         columns={
             name: LabelIndex(c.labels, c.codes[order[new]]) for name, c in zip(names, indexed, strict=True)
         },
-        counts=np.bincount(classes, raw["len"].to_numpy()).astype(np.int64),
-        lookup=raw.drop("len").with_columns(pl.Series("class", classes)),
+        rows=np.bincount(classes, raw["rows"].to_numpy()).astype(np.int64),
+        counts=np.bincount(classes, raw["households"].to_numpy()),
+        lookup=labels.with_columns(pl.Series("class", classes)),
     )
 
 
@@ -89,6 +90,6 @@ def label_keys(labels: pl.Series) -> np.ndarray:
     return np.frombuffer(b"".join(digests), dtype="<u8").astype(np.uint64)
 
 
-def _keys(table: _Frame, names: Sequence[str]) -> _Frame:
+def _keys(table: pl.DataFrame | pl.LazyFrame, names: Sequence[str]) -> list[pl.Expr]:
     schema = table.collect_schema()
-    return table.select(plain(name, schema).alias(str(j)) for j, name in enumerate(names))
+    return [plain(name, schema).alias(str(j)) for j, name in enumerate(names)]

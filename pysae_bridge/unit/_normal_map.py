@@ -92,7 +92,9 @@ def _facts(fit: UnitFit, run: MapRun, method: str, draws: int, mse: str) -> dict
         bootstrap = {"MSE": _BOOTSTRAPS[mse], "replicates": run.replicated.used}
         facts |= {"MSE": "variance of the draws"} if ell else bootstrap
         facts["confidence"] = run.request.confidence
-    if simulated or run.replicated:
+    if run.request.export is not None:
+        facts |= {"draws": draws, "exported to": str(run.request.export)}
+    if simulated or run.replicated or run.request.export:
         facts["seed"] = run.seed
     return facts | _out_of_range(fit, run, draws if simulated else 0)
 

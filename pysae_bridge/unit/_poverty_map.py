@@ -37,6 +37,7 @@ def predict(
     indicators: IndicatorsLike = ("mean", "head_count", "poverty_gap"),
     threshold: ThresholdsLike = None,
     levels: str | Sequence[str] | None = None,
+    count: str | None = None,
     household_size: str | None = None,
     household_id: str | None = None,
     domain: str | None = None,
@@ -49,6 +50,7 @@ def predict(
     confidence: float = 0.95,
     missing: str = "error",
     absent_domains: str = "error",
+    export: str | os.PathLike[str] | None = None,
     threads: int | None = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -76,6 +78,9 @@ def predict(
     levels
         The census's columns of areas to report, such as `["municipality", "province", "national"]`.
         "national" needs no column. By default, the model's domains.
+    count
+        For a census of cells, such as a grid or a cross-table, the column with the number of households in
+        each row. The result is that of the census with every row repeated so many times.
     household_size
         A column of weights for the census's rows, so that the indicators are about persons.
     household_id
@@ -99,6 +104,9 @@ def predict(
         "error", or "drop" to leave out census rows with missing values.
     absent_domains
         For surveyed domains that the census lacks: "error", or "fit_only" to give them no estimate.
+    export
+        A Parquet file for the `draws` simulated censuses, with the columns `row` (the census's, from 0), the
+        levels, the household size, `draw` and `value`.
     threads
         By default one for each core, up to 16.
     client
@@ -136,6 +144,8 @@ def predict(
         cluster=cluster,
         household_size=household_size,
         household_id=household_id,
+        count=count,
+        export=export,
         replicates=replicates if method == "eb" else draws,
         confidence=confidence,
         missing=missing,

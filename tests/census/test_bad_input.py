@@ -139,7 +139,8 @@ def test_a_full_scratch_disk(country, model, monkeypatch):
 def test_doubtful_input_warns_and_the_result_says_so(country, model, change, options, message):
     with pytest.warns(sb.DataWarning, match=message):
         result = model.predict(change(country.census), **QUICK | options)
-    assert len(result.warnings) == 1
+    # A category that the census lacks is named, and shifts the mean of its column too.
+    assert len(result.warnings) == 1 + message.startswith("kindc")
 
 
 def test_a_transformation_in_the_formula_is_pointed_out(country):

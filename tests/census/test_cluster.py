@@ -95,3 +95,13 @@ def test_a_worker_lost_during_the_bootstrap(
 
     assert killed
     assert_identical(result, expected)
+
+
+def test_the_logistic_model_and_cells_run_on_a_cluster(country, client, small_blocks):
+    small_blocks(rows=50)
+    model = sb.logistic_mixed("I(income < 8000) ~ kind", country.survey, domain="area")
+    cells = country.census.group_by("area", "province", "kind", "zone").len()
+    options = {"count": "len", "levels": ["area", "province"], "replicates": 3, "seed": 1}
+    assert model.predict(cells, client=client, **options).estimates.equals(
+        model.predict(cells, **options).estimates
+    )

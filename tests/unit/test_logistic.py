@@ -8,6 +8,10 @@ from scipy.optimize import approx_fprime
 from scipy.special import expit
 
 import pysae_bridge as sb
+from pysae_bridge.census import _checkpoint
+from pysae_native.census import streams
+from pysae_native.census.protocol import Places
+from pysae_native.unit.census.risks import ExpectedRisks, TrueRisks
 from pysae_native.unit.logistic import LogisticModel
 
 Z = np.linspace(-9, 9, 721)
@@ -177,7 +181,7 @@ def test_bad_census(fitted):
     cells = census.group_by("area", "x", "kind").agg(N=pl.len())
     for table, options, message in [
         (cells, {}, "fewer units than the sample.*size="),
-        (census.filter(pl.col("area") > 0), {}, "lacks 1 of the areas of the survey: '0'"),
+        (census.filter(pl.col("area") > 0), {}, "lacks 1 of the 24 surveyed areas: '0'"),
         (census.with_columns(kind=pl.lit("c")), {}, "categories 'c'"),
         (
             cells.with_columns(N=pl.when(area=29).then(0).otherwise("N")),
@@ -203,7 +207,7 @@ def test_totals_and_progress(fitted, capsys):
     persons = census.group_by("area", maintain_order=True).agg(pl.col("members").sum())["members"]
     assert_allclose(total["estimate", "lower", "upper"], mean["estimate", "lower", "upper"] * persons)
     assert_allclose(total["mse"], mean["mse"] * persons * persons)
-    assert result.facts["confidence"] == 0.9 and "bootstrap: done" in capsys.readouterr().err
+    assert result.facts["confidence"] == 0.9 and "replicates: done" in capsys.readouterr().err
 
 
 def test_covariates_and_effects_that_separate_together_are_refused():
@@ -217,3 +221,78 @@ def test_covariates_and_effects_that_separate_together_are_refused():
 def test_areas_that_nearly_separate_are_flagged():
     with pytest.warns(sb.EstimateWarning, match="areas nearly separate 'y'"):
         sb.logistic_mixed("y ~ x", country(spread=8)[1], domain="area")
+
+
+@pytest.mark.parametrize("observed", [True, False])
+def test_levels_add_up_in_estimates_and_errors(fitted, observed):
+    census, _, model = fitted
+    census = census.with_columns(region=pl.col("area") // 10)
+    options = {"indicators": "total", "observed": observed, "replicates": 30, "seed": 1}
+    result = model.predict(census, levels=["area", "region", "national"], **options)
+    rows = result.estimates
+    assert_allclose(
+        rows[:30]["estimate", "mse"], model.predict(census, **options).estimates["estimate", "mse"]
+    )
+    errors = np.concatenate([batch.errors for batch in result._record.errors.batches])
+    for values in (errors, rows["estimate"].to_numpy()[None], rows["n"].to_numpy()[None]):
+        assert_allclose(values[:, :30].reshape(-1, 3, 10).sum(axis=2), values[:, 30:33], atol=1e-9)
+        assert_allclose(values[:, :30].sum(axis=1), values[:, 33], atol=1e-9)
+    # The errors draw the true counts, whose variance the MSE has exactly: 900 draws give about 5%.
+    assert abs(np.mean(errors[:, :30] ** 2) / rows["mse"][:30].mean() - 1) < 0.12
+
+
+def test_a_level_that_cuts_through_areas_needs_the_survey_to_have_it(fitted):
+    census, _, model = fitted
+    found = model.predict(census, levels="kind", replicates=0).estimates
+    value = np.zeros(census.height)
+    for (area,), rows in census.group_by("area"):
+        posterior = likelihood(model, rows.filter("chosen"))
+        value[60 * area : 60 * area + 60] = probabilities(model, rows) @ posterior / posterior.sum()
+    value = np.where(census["chosen"], census["y"], value)
+    assert_allclose(found["estimate"], [value[census["kind"] == kind].mean() for kind in "ab"], atol=1e-7)
+    with pytest.raises(sb.InputError, match=r"not known in which 'side'.*observed=False"):
+        model.predict(census.with_columns(side=pl.col("kind")), levels="side", replicates=0)
+
+
+def test_an_interrupted_bootstrap_resumes(fitted, tmp_path, monkeypatch):
+    census, _, model = fitted
+    save, options = _checkpoint.Checkpoint.save, {"replicates": 28, "seed": 1}
+
+    def save_and_stop(self, folder):
+        save(self, folder)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_checkpoint.Checkpoint, "save", save_and_stop)
+        model.predict(census, checkpoint=tmp_path, **options)
+    resumed = model.predict(census, checkpoint=tmp_path, **options)
+    assert resumed.estimates.equals(model.predict(census, **options).estimates)
+    with pytest.raises(sb.InputError, match="other inputs: observed"):
+        model.predict(census, checkpoint=tmp_path, observed=False, **options)
+
+
+def test_arcsine_intervals_cover_areas_with_no_case():
+    census, _ = country(3, areas=80, spread=0.8)
+    census = census.with_columns(y=pl.col("y") * (np.random.RandomState(1).uniform(size=census.height) < 0.1))
+    model = sb.logistic_mixed("y ~ x", census.filter("chosen"), domain="area")
+    truth = census.group_by("area", maintain_order=True).agg(pl.col("y").mean())["y"]
+    logit, arcsine = (
+        model.predict(census, replicates=10, seed=1, intervals=kind).estimates
+        for kind in ("logit", "arcsine")
+    )
+    assert (truth == 0).sum() > 10 and (logit["lower"] > 0).all()
+    assert ((arcsine["lower"] <= truth) & (truth <= arcsine["upper"])).mean() > 0.9
+
+
+def test_clusters_take_their_own_effects_in_the_census():
+    keys, none = np.arange(3, dtype=np.uint64), np.zeros(3, dtype=int)
+    # A sampled cluster, an unsampled one in a sampled area, and one in an unsampled area.
+    places = Places(keys, np.array([1, 1, -1]), keys, np.array([0, -1, -1]), none)
+    table = np.arange(4.0).reshape(1, 4, 1)
+    assert ExpectedRisks(table, False, table, table, 2).effects(slice(1), places)[0].ravel().tolist() == [
+        2,
+        1,
+        3,
+    ]
+    truth = TrueRisks(table, False, np.ones((4000, 1)), streams.combine(np.arange(4000)), 0.5)
+    assert_allclose(np.cov(truth.effects(slice(4000), places)[0][..., 0].T), 0.25 * np.eye(3), atol=0.02)

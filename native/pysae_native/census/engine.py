@@ -5,7 +5,7 @@ Results are added in block order, so they do not depend on who computed them, or
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -20,8 +20,10 @@ from pysae_native.census.layout import Layout, rows_by_group
 from pysae_native.census.protocol import ModelStack, Populations, PovertyLine
 from pysae_native.census.runner import Runner, Threads
 from pysae_native.census.simulation import (
+    Households,
     Simulation,
     describe_gathered,
+    households,
     overall_histograms,
     sharing,
     simulate,
@@ -34,6 +36,8 @@ from pysae_native.indicators.kernels import N_SUMS
 _PASS_VALUES = 1 << 22
 #: Household values that one block simulates in a pass, which is a fraction of a second.
 _TASK_VALUES = 1 << 24
+#: Household values that one block hands back at a time.
+_EXPORTED_VALUES = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +130,20 @@ class Engine:
         for part in self.run(overall_histograms, job):
             histograms += part
         return self.binning.ranks(histograms)[:, RANKED.index("median")]
+
+    def households(
+        self, models: ModelStack, draws: int, model_streams: np.ndarray
+    ) -> Iterator[tuple[range, Households]]:
+        """The censuses that `simulate` draws, a block and a few at a time, with their numbers from 0."""
+        count, step = len(models) * draws, max(_EXPORTED_VALUES // int(self.layout.block_rows.max()), 1)
+        for first in range(0, count, step):
+            numbers = range(count)[first : first + step]
+            job = Simulation(
+                models, Populations.of(model_streams, draws, numbers), (), self.lines[0], self.binning
+            )
+            for part in self.run(households, job):
+                yield numbers, part
+                self.advance(part.values.size)
 
     def domain_means(self) -> np.ndarray:
         """The mean of each covariate over the households of each census domain, (n_domains, p)."""

@@ -45,7 +45,7 @@ class Scales:
     def limits(self, indicator: Indicator) -> tuple[float, float]:
         """The indicator's range."""
         if indicator.among(_INCOMES):
-            return float(self.transformation.inverse(-np.inf)), np.inf
+            return float(self.transformation.inverse(-np.inf)), float(self.transformation.inverse(np.inf))
         return indicator.bounds(self.lowest)
 
     def forward(self, values: np.ndarray) -> np.ndarray:

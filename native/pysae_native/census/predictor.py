@@ -37,6 +37,8 @@ class Setting:
     seed: int
     replicates: int  # of a bootstrap, or the number of draws of a `DrawPredictor`
     sizes: np.ndarray  # (n_groups,) total weights
+    cell_sizes: np.ndarray  # (n_cells,) the same for the cells of the layout
+    households: np.ndarray  # (n_groups,)
     values: np.ndarray  # (n,) the survey's responses
     places: Places  # of the survey's clusters, or of its domains if it has none
     survey_groups: np.ndarray  # (n_levels, n) the reporting areas of the survey's rows, or -1

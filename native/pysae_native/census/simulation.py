@@ -77,6 +77,23 @@ def draw(
         yield tile, values
 
 
+@dataclass(frozen=True, eq=False)
+class Households:
+    """One block's simulated values (n_populations, n_rows), and whose they are."""
+
+    values: np.ndarray
+    cell: np.ndarray  # in the layout
+    row: np.ndarray  # in the census's table
+    size: np.ndarray
+
+
+def households(block: Block, job: Simulation) -> Households:
+    block = block.expanded()
+    values = np.concatenate([values for _, values in draw(block, job.models, job.populations, np.zeros(2))])
+    cell = block.outline.first_cell + np.repeat(np.arange(block.starts.size - 1), np.diff(block.starts))
+    return Households(values, cell, block.extra("row", 0.0), block.weights)
+
+
 def overall_histograms(block: Block, job: Simulation) -> np.ndarray:
     """The block's part in one histogram of all households for each population, (n_populations, BINS, 2)."""
     block = block.expanded()

@@ -1,0 +1,260 @@
+"""The empirical best predictor of proportions under the logistic mixed model, and its MSE.
+
+    p̂ = [Σ_s y + Σ_r E(p_i | the sample)] / N
+
+over an area's sampled units s and its other units r: Jiang and Lahiri (2001). The sum over r is the
+census's less the sample's, so the two tables need no link.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import expit, logit
+
+from pysae_native.census import streams
+from pysae_native.census.blocks import Block, Fields
+from pysae_native.census.engine import Prediction
+from pysae_native.census.intervals import Scales
+from pysae_native.census.layout import Outline
+from pysae_native.census.predictor import CensusFigures, Predictor, Replicated, Setting
+from pysae_native.census.protocol import ModelStack, PovertyLine, Terms
+from pysae_native.census.streams import Purpose
+from pysae_native.replicates.intervals import t_interval
+from pysae_native.replicates.loop import Batch
+from pysae_native.unit.census.risks import ExpectedRisks, Risks, TrueRisks
+from pysae_native.unit.logistic import LogisticFit, LogisticModel, normal_rule, prediction_nodes
+
+_FEWEST_DEGREES = 3.0
+
+
+@dataclass(frozen=True)
+class ShareScale:
+    """The log odds, which follow the skew of a rare outcome; or the arcsine of the root, which reaches 0."""
+
+    arcsine: bool
+    bounds = -np.inf, np.inf
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        return np.arcsin(np.sqrt(y)) if self.arcsine else logit(y)
+
+    def inverse(self, t: np.ndarray) -> np.ndarray:
+        return np.sin(np.clip(t, 0, np.pi / 2)) ** 2 if self.arcsine else expit(t)
+
+    def squared_slope(self, share: np.ndarray) -> np.ndarray:
+        binomial = share * (1 - share)
+        return 1 / (4 * binomial if self.arcsine else binomial**2)
+
+
+@dataclass(frozen=True, eq=False)
+class CountedRows:
+    """A sample's rows. Each stands for `counts` units, each of weight `weights`."""
+
+    design: np.ndarray  # (n, p)
+    place: np.ndarray  # the cluster, or the domain in a model without clusters
+    counts: np.ndarray
+    weights: np.ndarray
+
+
+class ProportionPredictor(Predictor):
+    """Predicts the one indicator "mean"; the setting's values are the successes in each row of the sample.
+
+    If not `observed`, every census unit is predicted. The bootstrap is the parametric one of
+    González-Manteiga and others (2007). Given a replicate's effects, the true sum over r has a known mean and
+    variance, and the MSE uses those in place of a draw.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        model: LogisticModel,
+        fit: LogisticFit,
+        sample: CountedRows,
+        observed: bool,
+        scale: ShareScale,
+    ) -> None:
+        super().__init__(setting)
+        self.model, self.fit, self.sample, self.observed, self.scale = model, fit, sample, observed, scale
+        self.size, self.sampled_size = setting.sizes, self._sample_total(sample.counts * sample.weights)
+        #: The weighted successes in the sample, and the weight of the units that are predicted.
+        self.seen = self._sample_total(setting.values * sample.weights)
+        self.rest = np.maximum(self.size - self.sampled_size * observed, 0.0)
+        self.rest[self.rest < 1e-12 * self.size] = 0.0
+        self._generator, self._generated = np.random.default_rng(setting.seed), 0
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.indicators, self.scale, 0.0, 1.0)
+
+    @property
+    def passes(self) -> tuple[int, int]:
+        return 2, 3
+
+    def estimate(self) -> Prediction:
+        """Also finds the `synthetic` estimates, and where the sample is `inconsistent` with the census."""
+        z, rule = normal_rule(prediction_nodes(self.fit.spread))
+        posterior = self._posterior([self.fit], [self.model.cells.total(self.setting.values)])
+        shape = posterior.nodes.shape
+        prior = replace(
+            posterior, nodes=np.broadcast_to(self.fit.spread * z, shape), weights=np.broadcast_to(rule, shape)
+        )
+        self.synthetic = self._census_sums(prior)[0] / self.size
+        rest, slack = self._rest_sums(posterior)[0], 1e-9 * self.size
+        self.inconsistent = (rest < -slack) | (rest > self.size - self.sampled_size * self.observed + slack)
+        share = np.minimum((np.clip(rest, 0, self.rest) + self.seen * self.observed) / self.size, 1.0)
+        return Prediction(share[None, :, None], np.zeros(2))
+
+    def direct(self, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sample's proportions, and their binomial variances at the estimates; NaN where unsampled."""
+        base = np.where(self.sampled_size > 0, self.sampled_size, np.nan)
+        spread = self._sample_total(self.sample.counts * self.sample.weights**2) / base**2
+        return self.seen / base, estimate * (1 - estimate) * spread * self.rest / self.size
+
+    def replicate(self, numbers: range) -> Batch:
+        """Fits that did not converge, or whose coefficients ran off, are kept and counted as "irregular"."""
+        while self._generated < numbers.start:
+            self._generate()
+        effects, responses = zip(*(self._generate() for _ in numbers), strict=True)
+        fits = [self.model.fit(y, self.fit.spread, exact=False) for y in responses]
+        own = self.streams(Purpose.TRUTH, numbers)
+        truth = TrueRisks(self.fit.coefficients[None], False, np.array(effects), streams.combine(own, 1))
+
+        expected = self._census_sums(truth)
+        errors = self._rest_sums(self._posterior(fits, list(responses)))
+        errors -= expected - self._sample_sums(truth) * self.observed
+        variance = np.maximum(self._rest_sums(replace(truth, variance=True)), 0.0)
+        errors, variance = errors * (self.rest > 0), variance * (self.rest > 0)
+
+        state = self.state
+        state["squares"] = state.get("squares", 0) + np.sum(errors**2 + variance, axis=0)
+        state["spreads"] = np.append(state.get("spreads", []), [each.spread for each in fits])
+        irregular = sum(not (each.converged and each.finite) for each in fits)
+        state["irregular"] = state.get("irregular", np.array(0)) + irregular
+        # The joint errors do need a draw of the true sums, for which a normal one has the right covariances.
+        noise = np.sqrt(variance) * streams.normals(own, streams.combine(np.arange(self.size.size)))
+        true = expected + (self._from_finest @ noise.T).T
+        return Batch(((expected + errors) / self.size)[..., None], (true / self.size)[..., None])
+
+    def figures(
+        self, point: Prediction | None, done: Replicated, batches: Iterable[Batch] | None, confidence: float
+    ) -> CensusFigures:
+        assert point is not None
+        estimate, mse = point.values[0], (self.state["squares"] / (done.used * self.size**2))[:, None]
+        degrees = self._degrees(estimate[:, 0], mse[:, 0])[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            working = mse * self.scale.squared_slope(estimate)
+        lower, upper = np.clip(
+            t_interval(estimate, mse, degrees, confidence, scale=self.scales, working_mse=working), 0, 1
+        )
+        if self.scale.arcsine:
+            # Cases are whole units, so a limit within one unit of none or of all must take that end in.
+            unit, least = 1 / self.setting.households, self.seen * self.observed / self.size
+            unit, least, most = unit[:, None], least[:, None], (least + self.rest / self.size)[:, None]
+            lower = np.where(lower < least + unit, least, lower)
+            upper = np.minimum(np.where(upper > most - unit, most, upper), 1.0)
+        return CensusFigures(estimate, point.outside, mse, (lower, upper))
+
+    def _degrees(self, estimate: np.ndarray, mse: np.ndarray) -> np.ndarray:
+        """Satterthwaite's degrees of freedom of each MSE, from how its leading term varies with σ̂².
+
+        In the linearised model that term is s²σ²/(1 + σ²·n·p(1 - p)), with s = p(1 - p) times the
+        predicted share of the area. An area of many domains averages their effects, which divides the term.
+        """
+        binomial, domains = estimate * (1 - estimate), self._domains_in_groups
+        information = binomial * self._sample_total(self.sample.counts) / domains
+        quantiles = np.quantile(self.state["spreads"] ** 2, (np.arange(50) + 0.5) / 50)[:, None]
+        leading = (
+            (binomial * self.rest / self.size) ** 2 * quantiles / (1 + quantiles * information) / domains
+        )
+        return np.clip(2 * mse**2 / np.maximum(leading.var(axis=0), 1e-100), _FEWEST_DEGREES, 1e6)
+
+    def _generate(self) -> tuple[np.ndarray, np.ndarray]:
+        """The next replicate's effects of the census's domains, and its sample's successes by cell."""
+        model, codes = self.model, self._census_domains
+        drawn = self.fit.spread * self._generator.standard_normal(model.domains.count + codes.size)
+        risk = expit(model.design @ self.fit.coefficients + drawn[model.domains.codes])
+        successes = self._generator.binomial(model.trials.astype(np.int64), risk).astype(float)
+        self._generated += 1
+        return drawn[np.where(codes >= 0, codes, model.domains.count + np.arange(codes.size))], successes
+
+    def _posterior(self, fits: list[LogisticFit], responses: list[np.ndarray]) -> ExpectedRisks:
+        z, rule = normal_rule(prediction_nodes(self.fit.spread))
+        nodes, weights = [], []
+        for fit, y in zip(fits, responses, strict=True):
+            posterior = self.model.posterior(fit, y, z.size)
+            nodes.append(np.vstack([posterior.effects, fit.spread * z]))
+            weights.append(np.vstack([posterior.weights, rule]))
+        coefficients = np.array([fit.coefficients for fit in fits])
+        return ExpectedRisks(
+            coefficients, False, np.array(nodes), np.array(weights), self.model.domains.count
+        )
+
+    def _census_sums(self, risks: Risks) -> np.ndarray:
+        """The weighted sums of the terms over each area, (n_models, n_groups)."""
+        return self.engine.expect(ModelStack(risks), self.indicators).values[..., 0] * self.size
+
+    def _sample_sums(self, risks: Risks) -> np.ndarray:
+        block, sums = self._sample_block, np.zeros((len(risks), self.size.size + 1, 1))
+        terms = Terms(1, block.weights, PovertyLine(), np.ones(len(risks)))
+        risks.add_expectations(block, slice(0, len(risks)), terms, sums, np.zeros(2))
+        return sums[:, 1:, 0]
+
+    def _rest_sums(self, risks: Risks) -> np.ndarray:
+        return self._census_sums(risks) - self._sample_sums(risks) * self.observed
+
+    def _sample_total(self, values: np.ndarray) -> np.ndarray:
+        return sum(
+            np.bincount(row + 1, values, self.setting.sizes.size + 1)[1:]
+            for row in self.setting.survey_groups
+        )
+
+    @cached_property
+    def _sample_block(self) -> Block:
+        """The sample as a small census. Its group 0 takes the rows that lie in no area of the census."""
+        sample, keys = self.sample, np.vstack([self.sample.place, self.setting.survey_groups + 1])
+        order = np.lexsort(keys[::-1])
+        starts = np.flatnonzero(np.diff(keys[:, order], prepend=-1, append=-1).any(axis=0))
+        cells = keys[:, order[starts[:-1]]]
+        places = self.setting.places[cells[0]]
+        in_census = np.zeros(self.model.domains.count + 1, dtype=np.intp)
+        in_census[self._census_domains] = np.arange(self._census_domains.size)
+        places, groups = (
+            replace(places, domain=in_census[places.survey_domain]),
+            np.arange(self.size.size + 1),
+        )
+        outline = Outline(0, 0, places, places.domain_key, cells[1:].T.copy(), groups, groups < 0, groups < 0)
+        records = np.vstack([sample.design.T, sample.weights, sample.counts]).take(order, axis=1)
+        return Block(records, starts, Fields(sample.design.shape[1], 0, ("size", "count")), outline)
+
+    @cached_property
+    def _census_domains(self) -> np.ndarray:
+        """The code in the survey of each of the census's domains, or -1."""
+        places = self.engine.layout.places
+        codes = np.empty(places.domain.max() + 1, dtype=np.intp)
+        codes[places.domain] = places.survey_domain
+        return codes
+
+    @cached_property
+    def _domains_in_groups(self) -> np.ndarray:
+        """The number of equally large domains that would average out as each area's do."""
+        layout = self.engine.layout
+        rows = _table(layout.cell_groups, layout.places.domain, self.setting.cell_sizes)
+        return rows.sum(axis=1) ** 2 / rows.power(2).sum(axis=1)
+
+    @cached_property
+    def _from_finest(self) -> csr_array:
+        """Shares the sums of the finest level's areas out over the areas of all levels."""
+        groups, rows = self.engine.layout.cell_groups, self.setting.cell_sizes
+        finest = groups[:, np.ptp(groups, axis=0).argmax()]
+        return _table(groups, finest, rows / np.bincount(finest, rows)[finest], self.size.size)
+
+
+def _table(cell_groups: np.ndarray, column: np.ndarray, values: np.ndarray, width: int = 0) -> csr_array:
+    """The sums of the cells' values by group and by column."""
+    column, values = (np.repeat(part, cell_groups.shape[1]) for part in (column, values))
+    shape = cell_groups.max() + 1, max(width, column.max() + 1)
+    return csr_array((values, (cell_groups.ravel(), column)), shape=shape)
