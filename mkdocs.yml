@@ -45,6 +45,7 @@ nav:
       - guides/large-censuses.md
       - guides/evaluate.md
       - guides/files.md
+      - guides/comparing.md
       - guides/publishing.md
       - guides/command-line.md
       - guides/validation.md
@@ -54,6 +55,7 @@ nav:
       - methods/area-correlated.md
       - methods/unit-level.md
       - methods/census.md
+      - methods/joint-errors.md
       - methods/papers.md
   - Reference:
       - reference/api.md

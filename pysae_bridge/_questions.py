@@ -21,7 +21,7 @@ def aggregate(
     *,
     by: str | Sequence[str] | None = None,
     size: str | None = None,
-    domain: str | None = None,
+    domain: str | Sequence[str] | None = None,
     indicators: str | Sequence[str] | None = None,
     level: str | None = None,
     totals: bool = False,

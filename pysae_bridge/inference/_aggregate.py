@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, listing, records_warnings
-from pysae_bridge._labels import index_labels
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, where
 from pysae_bridge.inference._areas import describe_areas
@@ -24,9 +23,9 @@ def aggregate(
     result: Result,
     population: Table | None,
     *,
-    by: str | Sequence[str] | None,
+    by: LabelColumns | None,
     size: str | None,
-    domain: str | None,
+    domain: LabelColumns | None,
     indicators: Names,
     level: str | None,
     totals: bool,
@@ -36,14 +35,19 @@ def aggregate(
     rows = ChosenRows.of(result, indicators).at_one_level(level)
     confidence, errors = rows.confidence(confidence), rows.errors
     _require_sums(rows, totals=totals, counts=counts)
-    names = [] if by is None else [by] if isinstance(by, str) else list(by)
+    crossing = Crossing.of(by, "by")
+    names = crossing.columns
     areas = describe_areas(rows, population, domain=domain, size=size, regions=names, argument="by")
     table, height = rows.table, rows.table.height
-    region = areas.regions[names[0]] if names else pl.repeat("all", height, eager=True)
+    places, codes = pl.DataFrame(areas.regions), np.zeros(height, dtype=np.intp)
+    region = pl.repeat("all", height, eager=True)
+    if crossing.name is not None:
+        places, codes = crossing.labelled(places), crossing.index(places).codes
+        region = places[crossing.name]
 
     keys = [name for name in ("period", "indicator") if name in table.columns]
     within, _ = group_codes([table[name] for name in keys], height)
-    pairs = index_labels(region).codes * (within.max() + 1) + within
+    pairs = codes * (within.max() + 1) + within
     _, first, group = np.unique(pairs, return_index=True, return_inverse=True)
     _require_all_periods(table, region, group)
 
@@ -96,12 +100,12 @@ def aggregate(
         title=f"{result.title}, {'by ' + ' and '.join(names) if names else 'for the whole'}",
         facts={**result.facts, "areas aggregated": table["domain"].n_unique(), "confidence": confidence},
         warnings=result.warnings,
-        estimates=estimates,
+        estimates=crossing.spelt_out(estimates, places),
         details=pl.DataFrame(details),
         _record=replace(
             rows.record,
             kind="change" if rows.record.kind == "change" else "model",
-            domain=tuple(names),
+            domain=names,
             limits=limits,
             sizes=None,
             cells=None,

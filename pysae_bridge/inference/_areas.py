@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_column, match_labels, require_distinct
-from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
+from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.design._population import read_population
 from pysae_bridge.formula import used_columns
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
@@ -41,7 +42,7 @@ def describe_areas(
     rows: ChosenRows,
     population: Table | None,
     *,
-    domain: str | None,
+    domain: LabelColumns | None,
     size: str | None,
     regions: Sequence[str],
     argument: str,
@@ -51,9 +52,10 @@ def describe_areas(
     frame, source, sizes = _own_columns(rows, regions), "result.details", None
     if population is not None:
         source = "population"
-        keys = ["domain", rows.record.period, "period"]
-        use = used_columns(domain or [*rows.domain_columns], [*regions], numbers=size, optional=keys)
-        frame, sizes = _matched(rows, as_frame(population, source, use=use), domain, size, regions, argument)
+        crossing = Crossing.of(domain or rows.domain_columns or "domain")
+        use = used_columns(crossing.columns, regions, numbers=size, optional=[rows.record.period, "period"])
+        frame = crossing.labelled(as_frame(population, source, use=use), source)
+        frame, sizes = _matched(rows, frame, str(crossing.name), size, regions, argument)
     elif absent := [name for name in (size, *regions) if name is not None and name not in frame.columns]:
         raise InputError(f"Pass the table of areas that has the column {listing(absent)} as population=.")
     if size is not None:
@@ -90,13 +92,12 @@ def _own_columns(rows: ChosenRows, regions: Sequence[str]) -> pl.DataFrame:
 def _matched(
     rows: ChosenRows,
     population: pl.DataFrame,
-    domain: str | None,
+    domain: str,
     size: str | None,
     regions: Sequence[str],
     argument: str,
 ) -> tuple[pl.DataFrame, np.ndarray | None]:
     """A row of `population` for each chosen row and, if its rows are units, how many each area has."""
-    domain = domain or next(iter(rows.domain_columns), "domain")
     labels, names = rows.table["domain"], (rows.record.period, "period")
     period = next((name for name in names if name in population.columns), None)
     if period is None or "period" not in rows.table.columns:
@@ -124,7 +125,6 @@ def _match_areas(
     regions: Sequence[str],
     argument: str,
 ) -> tuple[np.ndarray, np.ndarray]:
-    require_columns(population, [domain], "domain", "population")
     units = read_population(population, domain, None)
     assert units is not None
     if size is not None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import polars as pl
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import (
     DataWarning,
     EstimateWarning,
@@ -54,7 +55,7 @@ def benchmark(
     target: Any,
     *,
     population: Table | None = None,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     size: str | None = None,
     region: Regions | Sequence[Regions] = None,
     indicators: str | Sequence[str] | None = None,
@@ -184,7 +185,7 @@ def benchmark(
         explained=True,
     )
     added = pl.DataFrame({"unbenchmarked": before, "adjustment": figures.estimate - before}, nan_to_null=True)
-    columns = (domain,) if domain and mse != "replicates" else rows.domain_columns
+    columns = Crossing.of(domain).columns if domain and mse != "replicates" else rows.domain_columns
     record = dataclasses.replace(
         rows.record,
         kind="change" if rows.record.kind == "change" else "model",

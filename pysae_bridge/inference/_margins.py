@@ -18,6 +18,7 @@ from pysae_bridge.inference._targets import Targets
 from pysae_native.inference.margins import Adjustment, Margin, round_to_margins
 
 _LARGE_GAP = 0.25
+_STANDARD_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ def adjust(
                 f"to {limits[1]:g}{others}. Check the target's unit, or use method='difference'."
             )
         before = sums @ estimate
-        far = np.abs(margin.target - before) > _LARGE_GAP * scale
+        # A direct estimate of a small region may be far off by chance alone.
+        chance = _STANDARD_ERRORS * np.sqrt(np.nan_to_num(margin.variance))
+        far = np.abs(margin.target - before) > np.maximum(_LARGE_GAP * scale, chance)
         if far.any():
             warn(
                 f"The target of '{indicator}' is far from the estimates in {listing(each.names[far])}: the "

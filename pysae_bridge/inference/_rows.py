@@ -17,7 +17,7 @@ from pysae_bridge._results import Result
 from pysae_bridge._tables import as_series, where
 from pysae_native.inference.plausible import PlausibleValues
 from pysae_native.inference.sources import with_published_mse
-from pysae_native.replicates.joint import JointErrors
+from pysae_native.replicates.joint import FactorErrors, JointErrors
 
 Names = str | Sequence[str] | None
 
@@ -145,6 +145,9 @@ class ChosenRows:
                 f"'{self.result.title}' has no MSE for {listing(self.indicators)}, so nothing can be said of "
                 "their joint errors. Estimate them again with an MSE: leave out mse=None and replicates=0."
             )
+        if self.record.kind == "tabulated" and self.record.errors is None:
+            # A table of direct estimates says nothing of shared clusters, so its areas count as independent.
+            return FactorErrors(np.sqrt(np.where(self.known, self.numbers("mse"), 0.0)))
         if self.record.errors is None:
             raise InputError(
                 f"'{self.result.title}' does not know how the errors of its areas go together. Use the "

@@ -16,9 +16,10 @@ FORMAT_VERSION = 1
 FUNCTIONS = (
     "direct", "calibrate", "greg", "synthetic", "composite", "smooth_variances", "fay_herriot", "stepwise",
     "rao_yu", "choudhry_hidiroglou", "multivariate_fay_herriot", "nested_error", "logistic_mixed",
-    "multivariate_nested_error", "benchmark", "allocate",
+    "multivariate_nested_error", "benchmark", "change", "allocate",
 )  # fmt: skip
 METHODS = ("predict", "predict_means")
+QUESTIONS = ("aggregate", "differences", "change", "ranks", "exceedance", "draws")
 OPTIONS = ("Bootstrap", "MeasurementError", "MedianShare", "Pretest", "Robust", "Transform")
 READERS = {"table": "read_table", "neighbours": "read_neighbours", "model": "load_model", "shapes": None}
 OUTPUTS = ("estimates", "report", "plot", "model")
@@ -91,6 +92,13 @@ def read_job(path: Path) -> Job:
     return Job(path, inputs, steps, record, None if seed is None else whole_number("seed", seed))
 
 
+def owner_of(call: str, arguments: Mapping[str, Any]) -> str | None:
+    """The argument whose method the call is; None for a function. `change` is both."""
+    if call in QUESTIONS and (call not in FUNCTIONS or "result" in arguments):
+        return "result"
+    return None if call in FUNCTIONS else "model"
+
+
 def check_arguments(function: Callable[..., Any], arguments: Mapping[str, Any], place: str) -> None:
     """Refuse unknown and absent arguments, and a file's name where an input belongs."""
     parameters = inspect.signature(function).parameters
@@ -151,11 +159,15 @@ def _input(name: str, entry: Any, folder: Path) -> Input:
 
 def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> JobStep:
     arguments = dict(_table(entry, place))
-    call = _one_of(arguments.pop("call", None), FUNCTIONS + METHODS, "call", place)
+    call = _one_of(arguments.pop("call", None), (*FUNCTIONS, *METHODS, *QUESTIONS), "call", place)
     write = arguments.pop("write", {})
     _keys(write, (*OUTPUTS, "flags", "details", "shapes", "domain", "layer", "title"), f"write of {place}")
     arguments = {key: _value(value, earlier, place) for key, value in arguments.items()}
-    if call in FUNCTIONS:
+    if owner_of(call, arguments) == "result":
+        if not isinstance(arguments.get("result"), Reference):
+            raise InputError(f'{place} needs result = "@name": an earlier step that has estimates.')
+        check_arguments(getattr(sb.Result, call), arguments, place)
+    elif call in FUNCTIONS:
         check_arguments(getattr(sb, call), arguments, place)
     elif not isinstance(arguments.get("model"), Reference):
         raise InputError(f'{place} needs model = "@name": an earlier fit, or an input of kind "model".')
@@ -180,6 +192,8 @@ def _value(value: Any, earlier: list[str], place: str) -> Any:
     """A TOML value as an argument: `"@name"` is a reference, and `{ Pretest = {...} }` an option object."""
     if isinstance(value, str) and value.startswith("@"):
         return Reference(_one_of(value, [f"@{name}" for name in earlier], "The reference", place)[1:])
+    if isinstance(value, list):
+        return [_value(each, earlier, place) for each in value]
     if isinstance(value, dict) and len(value) == 1 and (name := next(iter(value))) in OPTIONS:
         check_arguments(getattr(sb, name), value[name], f"{name} of {place}")
         return getattr(sb, name)(**value[name])

@@ -45,6 +45,12 @@ def _outputs(job: Job) -> Iterator[tuple[str, Path]]:
 
 def _require_writers(name: str, step: JobStep) -> None:
     """Refuse a file that the step's kind of result does not write, as far as its call tells the kind."""
+    if step.call in ("differences", "ranks", "exceedance", "draws"):
+        if others := [key for key in (*step.files, *step.presentation) if key != "estimates"]:
+            raise InputError(
+                f"Step '{name}' gives a plain table, so write.{others[0]} cannot apply. Leave it out."
+            )
+        return
     result: type | None = sb.Result
     if step.call in FUNCTIONS:
         result = getattr(sb, str(inspect.signature(getattr(sb, step.call)).return_annotation), None)

@@ -13,19 +13,22 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 import pysae_bridge as sb
 from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
 from pysae_bridge._tables import FilePath
 from pysae_bridge.files._atomic import atomic_write_all
 from pysae_bridge.files._read import table_file
+from pysae_bridge.files._write import write_table
 from pysae_bridge.jobs._job import (
-    FUNCTIONS,
     READERS,
     Input,
     Job,
     JobStep,
     Reference,
     check_arguments,
+    owner_of,
     read_job,
 )
 from pysae_bridge.jobs._outputs import WRITERS, check_job_outputs
@@ -135,19 +138,23 @@ def _load(name: str, source: Input) -> Any:
 
 
 def _resolved(arguments: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        key: values[value.name] if isinstance(value, Reference) else value for key, value in arguments.items()
-    }
+    def resolved(value: Any) -> Any:
+        if isinstance(value, list):
+            return [resolved(each) for each in value]
+        return values[value.name] if isinstance(value, Reference) else value
+
+    return {key: resolved(value) for key, value in arguments.items()}
 
 
 def _call(name: str, step: JobStep, values: Mapping[str, Any], seed: int) -> Any:
     arguments = _resolved(step.arguments, values)
-    if step.call in FUNCTIONS:
+    if (owner := owner_of(step.call, arguments)) is None:
         function = getattr(sb, step.call)
     else:
-        function = getattr(arguments.pop("model"), step.call, None)
+        function = getattr(arguments.pop(owner), step.call, None)
         if function is None:
-            raise InputError(f"model must be a unit-level fit that has {step.call}.")
+            kind = "a unit-level fit" if owner == "model" else "a result"
+            raise InputError(f"{owner} must be {kind} that has {step.call}.")
         check_arguments(function, arguments, f"[steps.{name}]")
     if "seed" in inspect.signature(function).parameters:
         arguments.setdefault("seed", seed)
@@ -155,6 +162,9 @@ def _call(name: str, step: JobStep, values: Mapping[str, Any], seed: int) -> Any
 
 
 def _write(result: Any, kind: str, path: Path, presentation: dict[str, Any]) -> None:
+    if isinstance(result, pl.DataFrame) and kind == "estimates":
+        write_table(result, path)
+        return
     writer = getattr(result, WRITERS[kind], None)
     if writer is None:
         raise InputError(f"This step's result has no {kind} to write. Move write.{kind} to another step.")

@@ -21,7 +21,7 @@ _LIKELY = 0.8
 
 
 def can_rank(result: Result, view: View) -> bool:
-    return result._record.errors is not None and np.isfinite(view.numbers("mse")).sum() > 1
+    return result._record.errors is not None and int(np.isfinite(view.numbers("mse")).sum()) > 1
 
 
 def with_ranks(result: Result, view: View) -> View:
@@ -49,8 +49,8 @@ def ranks(view: View) -> Figure:
     named = count <= _MOST_NAMED
     figure, (ax,) = new_figure(7.0, max(2.8, 1.4 + 0.15 * count) if named else 4.6)
     groups = [
-        (lowest, PALETTE.unsampled, "v", f"in the lowest fifth, with a chance of {_LIKELY:.0%} or more"),
-        (highest, PALETTE.direct, "^", "likewise in the highest fifth"),
+        (lowest, PALETTE.unsampled, "v", f"lowest fifth, {_LIKELY:.0%} sure"),
+        (highest, PALETTE.direct, "^", f"highest fifth, {_LIKELY:.0%} sure"),
         (~lowest & ~highest, PALETTE.model, "o", "other"),
     ]
     for rows, colour, marker, name in groups:

@@ -11,6 +11,7 @@ from pysae_bridge import compat
 from tests.release import public_api
 
 ROOT = Path(__file__).parents[2]
+QUESTIONS = ("aggregate", "change", "differences", "ranks")
 
 
 def test_nothing_released_is_removed_or_changed():
@@ -49,7 +50,8 @@ def test_an_option_has_one_default(option, default):
     defaults = defaultdict(list)
     for name, function in main_api():
         parameter = inspect.signature(function).parameters.get(option)
-        if parameter and not name.endswith(".information_criteria"):  # it bootstraps on request only
+        # The criteria bootstrap on request only, and a question takes the confidence of its result.
+        if parameter and name.rpartition(".")[2] not in ("information_criteria", *QUESTIONS):
             defaults[parameter.default].append(name)
     assert set(defaults) == {default}, defaults
 

@@ -1,0 +1,1 @@
+"""Cases for `pysae_bridge.inference`."""
