@@ -12,6 +12,10 @@ from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 _corrected: ContextVar[frozenset[str]] = ContextVar("corrected_defects", default=frozenset())
 _met: ContextVar[list[str] | None] = ContextVar("differences_met", default=None)
 
+#: Conventions of R that move figures. `corrected` drops one only if it is named.
+CONVENTIONS = ("emdi-fh-Q2",)
+CORRECTABLE = (*(key for key, known in DIFFERENCES.items() if known.kind is Kind.WRONG_FORMULA), *CONVENTIONS)
+
 
 def follows_r(key: str) -> bool:
     """Whether to use R's wrong formula, which this input meets. If so, warn of it."""
@@ -27,6 +31,11 @@ def follows_r(key: str) -> bool:
         RDefectWarning,
     )
     return True
+
+
+def is_corrected(key: str) -> bool:
+    """Whether the caller has asked for the exact answer in place of one of R's conventions."""
+    return key in _corrected.get()
 
 
 def meets(key: str) -> None:
@@ -54,7 +63,8 @@ def corrected(*keys: str) -> Iterator[None]:
     Parameters
     ----------
     keys
-        The defects to correct, as `RDefectWarning` names them in brackets. By default, all.
+        The defects to correct, as `RDefectWarning` names them in brackets. By default, all. A
+        convention that moves figures, such as "emdi-fh-Q2", is dropped only if it is named.
 
     Examples
     --------
@@ -64,8 +74,8 @@ def corrected(*keys: str) -> Iterator[None]:
     >>> round(float(result["SD"].iloc[0]), 4)
     1.0801
     """
-    wrong = [key for key, difference in DIFFERENCES.items() if difference.kind is Kind.WRONG_FORMULA]
-    token = _corrected.set(_corrected.get() | {choice("defect", key, wrong) for key in keys or wrong})
+    wrong = [key for key in CORRECTABLE if key not in CONVENTIONS]
+    token = _corrected.set(_corrected.get() | {choice("defect", key, CORRECTABLE) for key in keys or wrong})
     try:
         yield
     finally:

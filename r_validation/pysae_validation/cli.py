@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import os
 import platform
 import sys
 import traceback
@@ -17,11 +16,13 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from pysae_bridge._console import forgiving_console
 from pysae_bridge._version import __version__
 from pysae_bridge.files._atomic import atomic_write
+from pysae_bridge.files._outputs import check_outputs
 from pysae_native.errors import InputError
 from pysae_validation.bridge._session import RUnavailableError
-from pysae_validation.script._calls import Recording
+from pysae_validation.script._calls import CapturedCall, ListedCall, Recording
 from pysae_validation.suite import Case, catalogue, markdown_table
 from pysae_validation.suite._runner import Outcome, record_case, run_case
 
@@ -45,7 +46,9 @@ Patterns = Annotated[
 
 @app.command()
 def script(
-    path: Annotated[Path, typer.Argument(help="The R script. It runs unchanged, in the current folder.")],
+    path: Annotated[
+        Path, typer.Argument(help="The R script, or R Markdown or Quarto file. It runs unchanged.")
+    ],
     arguments: Annotated[list[str] | None, typer.Argument(help="Its own arguments, after `--`.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The folder to write. Default: NAME-validation.")
@@ -54,14 +57,14 @@ def script(
         bool, typer.Option("--english-collation", help="Make R order text as in an English locale.")
     ] = False,
 ) -> None:
-    """Run an R script, repeat each of its calls to sae and emdi in Python, and compare.
+    """Run an R script, repeat each of its model calls in Python, and compare.
 
     Writes an HTML and a JSON report, the equivalent Python script with its inputs, and a recording.
     """
     from pysae_validation.script._capture import capture
 
     folder = (output or Path(f"{path.stem}-validation")).absolute()
-    _require_folder(folder)
+    check_outputs([("folder", folder)], [path])
     _check_calls(capture(path, arguments or (), english_collation=english_collation), folder, live=True)
 
 
@@ -78,11 +81,8 @@ def replay(
     _check_calls(load(recording), output, live=False)
 
 
-def _require_folder(folder: Path) -> None:
-    """Refuse an output folder now, rather than after a script that may run for hours."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise InputError(f"Cannot write in '{nearest}'. Choose another folder with --output.")
+def _described(recording: Recording, call: CapturedCall | ListedCall) -> str:
+    return f"{call.title:22} {recording.place(call):9} {call.target:12}"
 
 
 def _check_calls(recording: Recording, folder: Path | None, *, live: bool) -> None:
@@ -92,11 +92,21 @@ def _check_calls(recording: Recording, folder: Path | None, *, live: bool) -> No
     for check in _replay.replay(recording):
         checks.append(check)
         call = check.call
-        _print_row(check.verdict, f"{call.number:3} {call.title:22} line {call.line:<4}", check.detail)
+        _print_row(check.verdict, f"{call.number:3} {_described(recording, call)}", check.detail)
+    for listed in recording.listed:
+        times = f"{listed.count:,} calls; " * (listed.count > 1)
+        effect = (
+            "it has no counterpart" if listed.essential else "listed only: it does not affect the verdict"
+        )
+        _print_row("not checked", f"    {_described(recording, listed)}", times + effect)
     if live:
         confirmed = tuple(check.call.number for check in checks if check.verdict == "agrees")
         recording = dataclasses.replace(recording, confirmed=confirmed)
     content = _report.report(recording, checks, live=live)
+    for known in content["known_differences"]:
+        calls = ", ".join(map(str, known["calls"][:10])) + ", ..." * (len(known["calls"]) > 10)
+        opening = "Caution" if known["caution"] else "Note"
+        typer.echo(f"{opening}: known difference {known['key']}, in call {calls}. {known['r_does']}")
     for gap in recording.gaps:
         typer.echo(f"Not checked: {gap}")
     typer.echo(_report.summary(content))
@@ -182,7 +192,8 @@ def _exit_code(outcomes: list[Outcome]) -> int:
 
 def main() -> None:
     try:
-        app()
+        with forgiving_console():
+            app()
     except (InputError, RUnavailableError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(FAILED)

@@ -132,11 +132,17 @@ def test_the_python_script_gives_rs_numbers(production):
     script = production.output / "equivalent.py"
     results = runpy.run_path(str(script))
     for call in _storage.load(production.output / "recording.zip").calls:
+        result = results[production.report["calls"][call.number - 1]["python_object"]]
         for path, leaf in leaves(call.result):
             if leaf.kind == "double":
-                assert compare(path, results[f"call_{call.number}"], r_entries(leaf), ROUNDING).agrees
+                assert compare(path, result, r_entries(leaf), ROUNDING).agrees
     assert list(results["units"]["band"].cat.categories) == ["low", "unused", "high"]
-    for expected in ("compat.set_seed(-42)", "TRANSLATE THIS R FUNCTION", "#     mean(y > cut)"):
+    for expected in (
+        "compat.set_seed(-42)",
+        "#     mean(y > cut)",
+        "return np.mean(y > cut_2)",
+        "^{power_2})",
+    ):
         assert expected in script.read_text("utf-8")
 
 
@@ -163,13 +169,22 @@ def test_a_figure_that_we_lack_is_not_counted_as_agreeing(troubled):
         ("changed fit", "a fit that the script changed"),
         ("random callback", "draws random numbers"),
         ("lost source", "which was not replayed"),
-        ("other generator", "default generator"),
     ],
 )
 def test_what_cannot_be_replayed_is_not_checked(troubled, comment, reason):
     (call,) = troubled.calls(comment)
     assert call["verdict"] == "not checked"
     assert reason in call["reason"]
+
+
+@needs_r
+def test_only_the_draws_of_another_generator_go_unchecked(troubled):
+    (call,) = troubled.calls("other generator")
+    assert call["verdict"] == "partly checked"
+    assert all(
+        path.startswith("MSE$") and "default generator" in why for path, why in call["not_checked"].items()
+    )
+    assert troubled.calls("nothing drawn")[0]["verdict"] == "agrees"
 
 
 @needs_r

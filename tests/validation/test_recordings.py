@@ -53,7 +53,9 @@ def test_an_example_replays_and_so_does_its_python_script(example, tmp_path):
         for quantity in reported["quantities"]:
             path = quantity["quantity"]
             limit = Tolerance(quantity["tolerance"], "as reported", quantity["absolute_tolerance"])
-            assert compare(path, results[f"call_{call.number}"], r_entries(theirs[path]), limit).agrees, path
+            assert compare(path, results[reported["python_object"]], r_entries(theirs[path]), limit).agrees, (
+                path
+            )
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
@@ -159,8 +161,8 @@ def sample():
 
 
 def test_a_later_version_is_refused_by_name(sample, tmp_path):
-    with pytest.raises(InputError, match="format version 2"):
-        _storage.load(rewritten(tmp_path / "r.zip", sample[0] | {"version": 2}, sample[1]))
+    with pytest.raises(InputError, match="format version 3"):
+        _storage.load(rewritten(tmp_path / "r.zip", sample[0] | {"version": 3}, sample[1]))
 
 
 def test_damaged_bytes_raise_only_input_error(tmp_path):

@@ -55,6 +55,20 @@ class WeightedRegression:
         return WeightedFit(back @ rotated, back @ inverse @ back.T, fitted, y - fitted, fitted_variance)
 
 
+def least_squares_fit(design: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[WeightedFit, float]:
+    """The fit and the estimate of sigma, where row i has the variance sigma^2 / weights[i].
+
+    Rows of weight 0 are predicted only.
+    """
+    used = weights > 0
+    regression = WeightedRegression(design[used])
+    fit = regression.fit(y[used], 1 / weights[used])
+    variance = float(weights[used] @ fit.residuals**2) / regression.degrees_of_freedom
+    fitted, covariance = design @ fit.coefficients, variance * fit.covariance
+    whole = WeightedFit(fit.coefficients, covariance, fitted, y - fitted, quadratic_rows(design, covariance))
+    return whole, variance**0.5
+
+
 def quadratic_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """x' matrix x for each row x of `rows`."""
     return np.einsum("ji,ji->i", matrix.T @ rows.T, rows.T)

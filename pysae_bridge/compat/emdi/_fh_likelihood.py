@@ -8,7 +8,7 @@ import numpy as np
 
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, InputError, warn
 from pysae_bridge.area._solution import report_replicates, require_deletable, require_jackknife
-from pysae_bridge.compat._differences import follows_r, meets
+from pysae_bridge.compat._differences import follows_r, is_corrected, meets
 from pysae_bridge.compat.emdi._fh_inputs import FhAreas, FhSolution, Settings
 from pysae_native.area.bootstrap import Draw, area_replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria, explained_variation, information_criteria
@@ -32,6 +32,8 @@ _METHODS = {
 }
 _CRITERIA = ("loglike", "AIC", "AICc", "AICb1", "AICb2", "BIC", "KIC", "KICc", "KICb1", "KICb2")
 _NOTICEABLE_SHRINKAGE = 0.01
+# A validation report also measures smaller shifts, which an MSE can magnify.
+_REPORTED_SHRINKAGE = 1e-4
 _NOTICEABLE_SHARE = 1e-7
 
 
@@ -98,6 +100,9 @@ def _fit(areas: FhAreas, settings: Settings) -> ModelFit:
         raise InputError("All direct estimates are equal, which leaves no interval to search. Give interval.")
     search = BrentSearch((lower, upper), exact_rule.kind if isinstance(exact_rule, AdjustedMaximum) else None)
     structure = Independent(areas.noise)
+    has_exact = np.nanmin(areas.noise) > 0 and y.size >= fewest_areas(method, len(areas.names))
+    if has_exact and is_corrected("emdi-fh-Q2"):
+        return fit_fay_herriot(areas.y, areas.design, structure, method)
     fit = fit_model(areas.y, areas.design, structure, restricted=restricted, rule=search)
     found = float(fit.parameters[0])
     if method.endswith("_yl") and abs(fit.point.value) > LOG_RANGE:
@@ -108,11 +113,12 @@ def _fit(areas: FhAreas, settings: Settings) -> ModelFit:
             f"{upper:g}, to within the tolerance of R's search.",
             BoundaryWarning,
         )
-    if np.nanmin(areas.noise) > 0 and y.size >= fewest_areas(method, len(areas.names)):
+    if has_exact:
         exact = float(fit_fay_herriot(areas.y, areas.design, structure, method).parameters[0])
         shift = found / (found + areas.noise) - exact / (exact + areas.noise)
-        if np.nanmax(np.abs(shift)) > _NOTICEABLE_SHRINKAGE:
+        if np.nanmax(np.abs(shift)) > _REPORTED_SHRINKAGE:
             meets("emdi-fh-Q2")
+        if np.nanmax(np.abs(shift)) > _NOTICEABLE_SHRINKAGE:
             warn(
                 f"R's search, with its interval and absolute tolerance, ends at a variance of {found:g}, but "
                 f"the likelihood is highest at {exact:g}. This result follows R; pysae_bridge.fay_herriot "

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import importlib.util
+import logging
 import os
-import shutil
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TextIO
@@ -16,8 +17,8 @@ import numpy as np
 from pysae_validation.bridge._values import NA_INTEGER, NULL, RValue, named_list, strings
 
 # Debian packages these as r-cran-<name>. The others come from CRAN.
-DEBIAN_PACKAGES = frozenset({"survey", "sampling", "laeken", "nlme", "lme4", "metafor", "spdep"})
-CRAN_PACKAGES = frozenset({"sae", "emdi", "msae", "sae2", "saeRobust"})
+DEBIAN_PACKAGES = frozenset({"survey", "sampling", "laeken", "nlme", "lme4", "metafor", "spdep", "knitr"})
+CRAN_PACKAGES = frozenset({"sae", "emdi", "msae", "sae2", "saeRobust", "povmap", "hbsae", "mcmcsae", "srvyr"})
 
 
 class RUnavailableError(RuntimeError):
@@ -34,30 +35,62 @@ def install_advice(package: str) -> str:
     return f"R package {package} is not installed: run `{command}` in R{debian}"
 
 
+@contextmanager
+def _environment(**variables: str | None) -> Iterator[None]:
+    """Set environment variables for a while. One that is given as None is only restored."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update({name: value for name, value in variables.items() if value is not None})
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+def _without_profiles() -> Any:
+    """rpy2 starts other R processes and parses their output, which a profile that prints would spoil."""
+    return _environment(R_PROFILE=os.devnull, R_PROFILE_USER=os.devnull)
+
+
+def _r_home() -> str | None:
+    """As rpy2 finds R: by R_HOME, then on PATH, then in the Windows registry."""
+    if os.environ.get("R_HOME") or importlib.util.find_spec("rpy2") is None:
+        return os.environ.get("R_HOME")
+    from rpy2 import situation
+
+    logging.getLogger(situation.__name__).addHandler(logging.NullHandler())
+    return situation.get_r_home()
+
+
 @cache
 def _start() -> Any:
     """rpy2's low-level interface with R running, or the reason why there is none."""
-    home = os.environ.get("R_HOME")
-    if not (Path(home, "bin").is_dir() if home else shutil.which("R")):
+    home, has_rpy2 = _r_home(), importlib.util.find_spec("rpy2") is not None
+    if not (Path(home, "bin").is_dir() if home else not has_rpy2):
         return "R is not installed: install R 4 (`apt install r-base`), and put it on PATH or set R_HOME"
-    if importlib.util.find_spec("rpy2") is None:
+    if not has_rpy2:
         return 'rpy2 is not installed: install the `r` extra, with `pip install ".[r]"` in the source folder'
-    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
-        from rpy2 import rinterface
-        from rpy2.rinterface_lib import embedded
-
-        if not embedded.isinitialized():
-            embedded.set_initoptions(("rpy2", "--quiet", "--no-save", "--no-restore"))
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
-                rinterface.initr(interactive=False)
-    except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
-        return f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R"
-    finally:
         # rpy2 sets R's library path, with which a Python started from here can load the system's libpython.
-        os.environ.pop("LD_LIBRARY_PATH", None)
-        os.environ.update({} if library_path is None else {"LD_LIBRARY_PATH": library_path})
+        with _environment(LD_LIBRARY_PATH=None):
+            with _without_profiles():
+                from rpy2 import rinterface
+                from rpy2.rinterface_lib import embedded
+
+            if not embedded.isinitialized():
+                embedded.set_initoptions(("rpy2", "--quiet", "--no-save", "--no-restore"))
+                # The embedded R does read the profiles, which may choose its libraries, as renv's does.
+                if hasattr(rinterface, "_getrenvvars"):
+                    rinterface._getrenvvars = _without_profiles()(rinterface._getrenvvars)
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
+                    rinterface.initr(interactive=False)
+    except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
+        return (
+            f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R. "
+            'An R as old as 4.2 needs `pip install "rpy2<3.6"`'
+        )
     return rinterface
 
 
@@ -78,11 +111,14 @@ def print_to(output: TextIO, messages: TextIO) -> None:
 
 
 @cache
-def r_functions(path: Path) -> Any:
-    """The environment of an R source file of this package. User code cannot mask what it calls."""
+def r_functions(*paths: Path) -> Any:
+    """One environment for R files of this package, or folders of them. User code cannot mask its calls."""
     r = interface()
-    load = r.evalr("function(path) { home <- new.env(parent = baseenv()); sys.source(path, home); home }")
-    return load(str(path))
+    files = [str(file) for path in paths for file in (sorted(path.glob("*.R")) if path.is_dir() else [path])]
+    load = r.evalr(
+        "function(files) { home <- new.env(parent = baseenv()); lapply(files, sys.source, home); home }"
+    )
+    return load(r.StrSexpVector(files))
 
 
 def _transfer(name: str) -> Any:

@@ -13,18 +13,12 @@ from pysae_validation.bridge._convert import dimension_names, flat_columns, pand
 from pysae_validation.bridge._values import ATOMIC, RValue
 from pysae_validation.script._callbacks import RFunction
 from pysae_validation.script._calls import CapturedCall
+from pysae_validation.script._translation import Earlier
 from pysae_validation.suite._case import python_name
 
 # The column names of any other matrix may carry meaning, so it becomes a table.
 _PLAIN_MATRICES = ("proxmat", "corMatrix", "X_calib", "A", "x")
 SHORT = 12
-
-
-@dataclass(frozen=True)
-class Earlier:
-    """Stands for our result of an earlier call."""
-
-    number: int
 
 
 @dataclass(frozen=True)
@@ -59,13 +53,15 @@ class Translator:
         if value.kind == "function":
             functions.append(RFunction(call, path, value))
             return functions[-1]
+        if call.package == "povmap" and path == "benchmark" and value.kind in ATOMIC and value.names:
+            return dict(zip(value.names, _plain(value, path).tolist(), strict=True))
         if value.kind in ATOMIC:
             return _array(path, value)
         if value.inherits("data.frame"):
             if id(value) not in self._tables:
-                self._tables[id(value)] = value, _table(value)
+                self._tables[id(value)] = value, plain_table(value)
             return self._tables[id(value)][1]
-        if value.inherits("emdi"):
+        if value.inherits("emdi") or value.inherits("povmap"):
             raise InputError(
                 f"Its argument {path} is a fit that the script changed, or did not itself compute."
             )
@@ -78,7 +74,7 @@ class Translator:
         return dict(zip(names, items, strict=True)) if value.names else items
 
 
-def _table(frame: RValue) -> pd.DataFrame:
+def plain_table(frame: RValue) -> pd.DataFrame:
     """Row names are left out, and so are columns that are no vectors, such as geometries."""
     columns: dict[str, pd.Series] = {}
     for name, column in flat_columns(frame):

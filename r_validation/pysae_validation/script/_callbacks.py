@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 import threading
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,11 +19,13 @@ from pysae_validation.bridge import _session
 from pysae_validation.bridge._values import NULL, RValue, named_list
 from pysae_validation.script import _storage
 from pysae_validation.script._calls import CapturedCall
-from pysae_validation.script._capture import r_side
+from pysae_validation.script._functions import UntranslatableError, python_function
+from pysae_validation.script._running import r_side
 from pysae_validation.suite._case import python_name
 
 # Arguments count as those seen at capture if their sums are this close.
 _SAME_ARGUMENTS = 1e-6
+_SAME_ANSWER = 1e-8
 _R_LOCK = threading.Lock()
 
 
@@ -37,10 +42,17 @@ class RFunction:
 
     A row of the notes is the number of values passed, two weighted sums of them, and the answer. So an answer
     is given again only for the same arguments, and the arguments themselves are not stored.
+
+    If the function can be translated, the translation is given the same arguments. `confirmations` counts the
+    answers that it has repeated, and is 0 once it has missed one.
     """
 
     def __init__(self, call: CapturedCall, path: str, function: RValue) -> None:
         self.path, self.source, self._handle = path, function.values, function.handle
+        self.value, self.confirmations = function, 0
+        self._translation: Callable[..., Any] | None = None
+        with suppress(UntranslatableError):
+            self._translation = python_function(function)
         self._store = call.callbacks
         self._fresh: list[list[float]] = []
         noted = call.callbacks.get(path, np.empty((0, 4)))
@@ -58,12 +70,27 @@ class RFunction:
         named = [("", value) for value in args] + sorted(kwargs.items())
         arguments = [(name, np.asarray(value, dtype=np.float64).ravel()) for name, value in named]
         key = _key([values for _, values in arguments])
-        if self._handle is None:
-            return self._recall(key)
         with _R_LOCK:
-            answer = self._ask(arguments)
-            self._fresh.append([*key, answer])
+            if self._handle is None:
+                answer = self._recall(key)
+            else:
+                answer = self._ask(arguments)
+                self._fresh.append([*key, answer])
+            self._try_translation(args, kwargs, answer)
         return answer
+
+    def _try_translation(self, args: tuple[Any, ...], kwargs: dict[str, Any], answer: float) -> None:
+        if self._translation is None:
+            return
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                ours = float(self._translation(*args, **kwargs))
+            same = math.isclose(ours, answer, rel_tol=_SAME_ANSWER, abs_tol=1e-14)
+            same = same or (math.isnan(ours) and math.isnan(answer))
+        except Exception:  # whatever NumPy makes of R's code, the stand-in remains
+            same = False
+        self.confirmations = self.confirmations + 1 if same else 0
+        self._translation = self._translation if same else None
 
     def _ask(self, arguments: list[tuple[str, np.ndarray]]) -> float:
         r = _session.interface()

@@ -7,7 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pysae_native.errors import InputError
+from pysae_native.r_random import RStream
 from pysae_validation.bridge._values import RValue
+
+# The packages whose functions `pysae_bridge.compat` has under their own names.
+COMPAT_PACKAGES = ("sae", "emdi", "povmap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +23,11 @@ class CapturedCall:
     An unnamed argument has the name "". `variables` gives the script's own names for arguments, if any.
     `callbacks` holds, by the path of each R function among the arguments, what it was asked and answered.
     `coded_formula` is the script's formula, if the arguments hold the columns of R's model matrix instead.
+    For a package with an adapter, the arguments and the result are the adapter's inputs and figures.
+
+    `target` is the R object that the result went into. `origins` has the R code behind each short numeric
+    argument, or "" if the author typed the number. `formula_template` is the formula with `{name}` in place
+    of each of the `formula_constants`, whose origins are under that same `{name}`.
     """
 
     number: int
@@ -34,14 +44,36 @@ class CapturedCall:
     obstacle: str = ""
     coded_formula: str = ""
     callbacks: dict[str, np.ndarray] = field(default_factory=dict)
+    file: str = ""
+    target: str = ""
+    origins: dict[str, str] = field(default_factory=dict)
+    formula_template: str = ""
+    formula_constants: dict[str, float] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
         return f"{self.package}::{self.name}"
 
     @property
+    def original(self) -> str:
+        """The title, with povmap's functions under the name of emdi, from which they descend."""
+        return f"emdi::{self.name}" if self.package == "povmap" else self.title
+
+    @property
+    def is_adapted(self) -> bool:
+        return self.package not in COMPAT_PACKAGES
+
+    @property
     def draws(self) -> bool:
         return not np.array_equal(self.state_before, self.state_after)
+
+    @property
+    def has_default_generator(self) -> bool:
+        try:
+            RStream().state = self.state_before.tolist()
+        except InputError:
+            return False
+        return True
 
     @property
     def sources(self) -> list[int]:
@@ -64,12 +96,37 @@ def _results_in(value: RValue) -> Iterator[int]:
             yield from _results_in(item)
 
 
+@dataclass(frozen=True)
+class ListedCall:
+    """Calls, from one line, to a model function that we do not repeat.
+
+    They are `essential` if they fit a mixed, Bayesian or small area model. The check is then incomplete.
+    """
+
+    title: str
+    file: str
+    line: int
+    target: str
+    count: int
+    essential: bool
+
+
+@dataclass(frozen=True)
+class UsedFile:
+    """A file that the script ran ("sourced") or named as data ("read")."""
+
+    path: str
+    role: str
+    sha256: str
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """A run of a script.
 
     `failure` is why it stopped early, `gaps` names calls that could not be seen, and `confirmed` holds the
-    numbers of the calls that agreed when it was captured.
+    numbers of the calls that agreed when it was captured. `outputs` has the tables that it wrote, by file
+    name.
     """
 
     script: str
@@ -81,3 +138,10 @@ class Recording:
     gaps: list[str]
     calls: list[CapturedCall]
     confirmed: tuple[int, ...] = ()
+    listed: list[ListedCall] = field(default_factory=list)
+    files: list[UsedFile] = field(default_factory=list)
+    outputs: dict[str, RValue] = field(default_factory=dict)
+
+    def place(self, call: CapturedCall | ListedCall) -> str:
+        """Where a call stands. The file is named only if it is not the script itself."""
+        return f"line {call.line}" + f" of {call.file}" * (call.file not in ("", self.script))

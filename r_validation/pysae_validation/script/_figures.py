@@ -40,7 +40,7 @@ class Withheld:
     def of(cls, call: CapturedCall, inherited: list[Withheld]) -> Withheld:
         """Judged by the call's inputs, so that it holds whatever R's result looks like."""
         own = cls()
-        if call.title in ("sae::direct", "sae::ssd", "emdi::direct"):
+        if call.original in ("sae::direct", "sae::ssd", "emdi::direct"):
             domains = _units(call, "dom" if call.package == "sae" else "smp_domains")
             outcome = _units(call, "y")
             if outcome.dtype == object or len(outcome) != len(domains):
@@ -48,6 +48,16 @@ class Withheld:
             counts = Counter(domains[~np.isnan(outcome)].tolist())
             tiny = frozenset(label(area) for area, count in counts.items() if count < FEWEST_UNITS)
             own = cls(tiny, outcome[np.isfinite(outcome) & (outcome != 0)])
+        elif call.package == "survey":
+            rows, table = call.result.get("estimates"), dict(call.arguments).get("data", NULL)
+            few = _numbers(rows.get("n")) < FEWEST_UNITS
+            values = np.concatenate(
+                [np.empty(0), *map(_numbers, table.values if table.kind == "list" else [])]
+            )
+            tiny = frozenset(
+                area_labels(call.result, "estimates$n", len(few))[i] for i in np.flatnonzero(few)
+            )
+            own = cls(tiny, np.unique(values[np.isfinite(values) & (values != 0)]))
         parts = [own, *inherited]
         return cls(
             frozenset().union(*(part.areas for part in parts)),
@@ -61,6 +71,11 @@ class Withheld:
             or (unnamed and bool(self.areas))
             or any(np.isclose(self.values, figure, rtol=1e-9, atol=0).any() for figure in figures)
         )
+
+
+def _numbers(vector: RValue) -> np.ndarray:
+    is_number = vector.kind in ("double", "integer") and not vector.inherits("factor")
+    return r_entries(vector) if is_number else np.empty(0)
 
 
 def _units(call: CapturedCall, argument: str) -> np.ndarray:

@@ -9,16 +9,17 @@ from typing import Any
 from pysae_bridge.files._atomic import atomic_write_all
 from pysae_validation.script import _storage
 from pysae_validation.script._calls import Recording
+from pysae_validation.script._judging import Check
 from pysae_validation.script._page import write_html
-from pysae_validation.script._python_script import INPUTS, RECORDING, Saver, python_script
-from pysae_validation.script._replay import Check
+from pysae_validation.script._python_script import RECORDING, python_script
+from pysae_validation.script._script_inputs import INPUTS, Saver
 
 
 def write_outputs(folder: Path, recording: Recording, checks: list[Check], content: dict[str, Any]) -> None:
     def text(contents: str) -> Saver:
         return lambda path: path.write_text(contents, "utf-8")
 
-    script, inputs = python_script(recording, checks)
+    script, inputs = python_script(recording, checks, folder)
     files: dict[str, Saver] = {
         "report.html": lambda path: write_html(content, path),
         "report.json": text(json.dumps(content, indent=1, allow_nan=False) + "\n"),
@@ -29,3 +30,6 @@ def write_outputs(folder: Path, recording: Recording, checks: list[Check], conte
     with atomic_write_all([folder / name for name in files]) as temporaries:
         for save, temporary in zip(files.values(), temporaries, strict=True):
             save(temporary)
+        for name, temporary in zip(files, temporaries, strict=True):
+            if name == RECORDING or name.startswith(f"{INPUTS}/"):
+                temporary.chmod(0o600)  # These hold the survey's rows.

@@ -10,18 +10,12 @@ from pysae_validation.script._report import summary
 
 
 def write_html(content: dict[str, Any], path: Path) -> None:
-    findings = [known for call in content["calls"] for known in call["known_differences"]]
     write_page(
         Path(__file__).with_name("script_report.html"),
         path,
         title=f"Validation of {content['script']}",
         report=content,
         summary=summary(content),
-        defects=list(
-            dict.fromkeys(
-                known["key"] for known in findings if known["kind"] == "wrong formula" or known["changes"]
-            )
-        ),
         figure=lambda value: "NA" if value is None else f"{value:.9g}",
         small=lambda value: "not comparable" if value is None else f"{value:.1e}" if value else "0",
         percent=_percent,

@@ -2,94 +2,30 @@
 
 from __future__ import annotations
 
+import dataclasses
+import inspect
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, redirect_stdout
-from dataclasses import dataclass, field
 from io import StringIO
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
-
-from pysae_bridge._errors import listing
-from pysae_bridge.compat._differences import corrected, differences_met
-from pysae_bridge.compat._known_differences import DIFFERENCES, Difference, Kind
+from pysae_bridge.compat._differences import CORRECTABLE, corrected, differences_met
+from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_bridge.compat._runtime import r_stream
 from pysae_native.errors import InputError, RDefectWarning, SaeWarning
-from pysae_validation._comparison import (
-    WHOLE,
-    Comparison,
-    Tolerance,
-    compare,
-    differences,
-    leaves,
-    numbers,
-    our_entries,
-    pick,
-    r_entries,
-)
-from pysae_validation.bridge._values import ATOMIC
-from pysae_validation.script import _figures, _rules
-from pysae_validation.script._arguments import Arguments, Earlier, Translator
+from pysae_validation.script import _rules
+from pysae_validation.script._arguments import Translator
 from pysae_validation.script._callbacks import CallbackError, UnseenArgumentsError
 from pysae_validation.script._calls import CapturedCall, Recording
-from pysae_validation.script._figures import Figure, Withheld
-from pysae_validation.suite._case import compat_function
+from pysae_validation.script._figures import Withheld
+from pysae_validation.script._judging import Check, Finding, judge, measure, moved_parts
+from pysae_validation.script._translation import PythonCall, Translation, evaluated
+from pysae_validation.script.packages import translator_of
+from pysae_validation.suite._case import compat_function, python_name
 
-Verdict = Literal["agrees", "disagrees", "partly checked", "not checked"]
-
-
-@dataclass(frozen=True)
-class Change:
-    """How one quantity moves when a defect is corrected. Relative changes are over the entries that move."""
-
-    quantity: str
-    changed: int
-    size: int
-    median: float
-    largest: float
-
-
-@dataclass
-class Finding:
-    """A known difference that a call meets, and what correcting it does to the figures."""
-
-    difference: Difference
-    changes: list[Change] = field(default_factory=list)
-    figures: list[Figure] = field(default_factory=list)
-    problem: str = ""
-
-
-@dataclass
-class Check:
-    """What became of one call. `unchecked` holds figures that were not compared, `set_aside` other parts."""
-
-    call: CapturedCall
-    tolerance: Tolerance
-    verdict: Verdict = "not checked"
-    reason: str = ""
-    arguments: Arguments | None = None
-    seconds: float | None = None
-    same_stream: bool = False
-    comparisons: list[Comparison] = field(default_factory=list)
-    unchecked: dict[str, str] = field(default_factory=dict)
-    set_aside: dict[str, str] = field(default_factory=dict)
-    figures: list[Figure] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    withheld: Withheld = field(default_factory=Withheld)
-
-    @property
-    def worst(self) -> Comparison | None:
-        return max(self.comparisons, key=lambda comparison: comparison.severity, default=None)
-
-    @property
-    def detail(self) -> str:
-        parts = [self.worst.summary if self.worst else "", self.reason.removesuffix(".")]
-        parts += [f"not confirmed: {listing(list(self.unchecked), 4)}" if self.unchecked else ""]
-        parts += [f"known difference {finding.difference.key}" for finding in self.findings]
-        return "; ".join(filter(None, parts))
+_OTHER_GENERATOR = "It rests on draws from another than R's default generator, which we cannot repeat."
 
 
 def replay(recording: Recording) -> Iterator[Check]:
@@ -138,17 +74,16 @@ class _Replay:
         if check.reason:
             return check
         with differences_met() as met:
-            self._first_run(check)
+            self._first_run(check, sources)
         keys = [*met, *(key for source in sources for key in self.met.get(source.call.number, ()))]
         check.findings = [Finding(DIFFERENCES[key]) for key in dict.fromkeys(keys)]
         if (call.number, "") in self.results:
-            _judge(check, self.results[call.number, ""], sources)
             for finding in check.findings:
-                if finding.difference.kind is Kind.WRONG_FORMULA:
+                if finding.difference.key in CORRECTABLE:
                     self._correct(check, finding)
                 elif finding.difference.kind is Kind.BREAKDOWN and check.verdict == "disagrees":
                     check.reason = check.reason or "R breaks down on this input, and we do not follow it."
-                    _measure(check, finding, None, self.results[call.number, ""])
+                    measure(check, finding, None, check.result)
             for function in check.arguments.functions if check.arguments else ():
                 function.keep_answers()
         # What a fit meets is named again only in those later calls whose figures it moves.
@@ -156,14 +91,23 @@ class _Replay:
         check.findings = [f for f in check.findings if f.difference.key in met or f.changes or f.problem]
         return check
 
-    def _first_run(self, check: Check) -> None:
+    def _first_run(self, check: Check, sources: list[Check]) -> None:
+        call = check.call
         try:
-            function = counterpart(check.call)
-            check.arguments = self.translator.arguments(check.call)
+            check.translation = self._translate(check)
+            if call.is_adapted:
+                check.tolerance = max(check.translation.tolerance, check.tolerance, key=lambda t: t.relative)
             started = time.perf_counter()
-            check.warnings = self._run(check, function, "")
-            check.seconds = time.perf_counter() - started
-            check.same_stream = r_stream().state == check.call.state_after.tolist()
+            result, check.warnings = self._run(check, check.translation.expression, "")
+            seconds = time.perf_counter() - started
+            check.same_stream = r_stream().state == call.state_after.tolist()
+            if call.draws and not call.is_adapted and not call.has_default_generator:
+                other = self._run(check, _reseeded(check.translation.expression), "", seed=2)[0]
+                check.unchecked = dict.fromkeys(moved_parts(check, result, other), _OTHER_GENERATOR)
+            check.unchecked |= check.translation.unconfirmed
+            judge(check, check.translation.figures(result), sources, check.translation.exceptions(result))
+            check.result = self.results[call.number, ""] = result
+            check.seconds = seconds
         except UnseenArgumentsError as error:
             check.verdict, check.reason = "disagrees", str(error)
         except (InputError, CallbackError) as error:
@@ -171,127 +115,47 @@ class _Replay:
         except Exception as error:  # one call must not cost the report on the others
             check.reason = f"The Python call failed with {type(error).__name__}: {error}"
 
-    def _run(self, check: Check, function: Callable[..., Any], defect: str) -> list[str]:
-        """Make the call from R's random state, keep its result, and return its warnings."""
+    def _translate(self, check: Check) -> Translation:
+        call = check.call
+        function = translator_of(call.package, call.name) if call.is_adapted else counterpart(call)
+        arguments = check.arguments = self.translator.arguments(call)
+        if call.is_adapted:
+            return function(**arguments.named)
+        # povmap would write every simulated income to this file, over the one that R wrote.
+        arguments.named.pop("Ydump", None)
+        name = f"{call.package}.{python_name(call.name)}"
+        return Translation(PythonCall(name, function, arguments.positional, arguments.named), check.tolerance)
 
-        def filled(value: Any) -> Any:
-            if isinstance(value, Earlier):
-                return self.results.get((value.number, defect), self.results[value.number, ""])
-            if isinstance(value, dict):
-                return {name: filled(item) for name, item in value.items()}
-            return [filled(item) for item in value] if isinstance(value, list) else value
-
-        assert check.arguments is not None
-        try:
+    def _run(self, check: Check, expression: Any, defect: str, seed: int = 1) -> tuple[Any, list[str]]:
+        """Our result and its warnings, from R's random state. `seed` serves where that state is foreign."""
+        if check.call.has_default_generator:
             r_stream().state = check.call.state_before.tolist()
-        except InputError:
-            if check.call.draws:
-                raise
+        else:
+            r_stream(seed)
         with (
             warnings.catch_warnings(record=True) as raised,
             redirect_stdout(StringIO()),
             corrected(defect) if defect else nullcontext(),
         ):
             warnings.simplefilter("always")
-            result = function(*filled(check.arguments.positional), **filled(check.arguments.named))
-        self.results[check.call.number, defect] = result
+            result = evaluated(expression, lambda n: self.results.get((n, defect), self.results[n, ""]))
         ours = [w for w in raised if issubclass(w.category, SaeWarning) and w.category is not RDefectWarning]
-        return list(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours))
+        return result, list(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours))
 
     def _correct(self, check: Check, finding: Finding) -> None:
-        call, key = check.call, finding.difference.key
+        assert check.translation is not None
+        key = finding.difference.key
         try:
-            self._run(check, counterpart(call), key)
+            result = self._run(check, check.translation.expression, key)[0]
         except Exception as error:
             finding.problem = f"The corrected call could not be made: {error}"
             return
-        _measure(check, finding, self.results[call.number, ""], self.results[call.number, key])
+        self.results[check.call.number, key] = result
+        measure(check, finding, check.result, result)
 
 
-def _measure(check: Check, finding: Finding, following_r: Any, correct: Any) -> None:
-    """How far the figures move. Where no result of ours follows R, they move from R's own."""
-    for path, theirs in _shown(check):
-        before = theirs if following_r is None else _numbers_at(following_r, path, len(theirs))
-        after = _numbers_at(correct, path, len(theirs))
-        if before is None or after is None:
-            continue
-        moved = differences(after, before) > check.tolerance.relative
-        if moved.any():
-            with np.errstate(all="ignore"):
-                relative = np.where(moved, (after - before) / np.abs(before), 0.0)
-                relative[np.isnan(relative)] = np.inf  # A figure appears or vanishes.
-                median, extreme = np.median(relative[moved]), relative[np.abs(relative).argmax()]
-            finding.changes.append(Change(path, int(moved.sum()), len(moved), float(median), float(extreme)))
-            areas = _figures.area_labels(check.call.result, path, len(theirs))
-            found = _figures.largest(path, areas, theirs, after, relative, check.withheld)
-            finding.figures += [figure for figure in found if figure.difference]
-    finding.figures = _figures.worst_by_area(finding.figures)
-
-
-def _judge(check: Check, result: Any, sources: list[Check]) -> None:
-    call = check.call
-    doubtful = [source.call.number for source in sources if source.verdict == "partly checked"]
-    for path, leaf in leaves(call.result):
-        if leaf.kind == "null" or (leaf.kind in ATOMIC and not len(leaf.values)):
-            continue
-        if path == WHOLE and leaf.kind == "formula":
-            texts = ["".join(str(text).split()) for text in (result, leaf.values)]
-            check.comparisons.append(compare(path, texts[:1], np.array(texts[1:], object), check.tolerance))
-        elif leaf.kind not in ATOMIC:
-            check.set_aside[path] = "an R object, such as a formula or the model object of another package"
-        elif copied := _rules.copied_input(path):
-            check.set_aside[copied] = "a copy of an input"
-        elif reason := _rules.why_not_reproducible(call, path):
-            check.unchecked[path] = reason
-        elif _has(result, path):
-            limit = _rules.tolerance_at(path, check.tolerance)
-            comparison = compare(path, result, r_entries(leaf), limit)
-            if reason := _rules.why_inconclusive(call, comparison):
-                check.unchecked[path] = reason
-            elif comparison.agrees or not doubtful:
-                check.comparisons.append(comparison)
-            else:
-                check.unchecked[path] = f"It builds on figures of call {doubtful[0]} that are not confirmed."
-        elif _rules.is_incidental(path):
-            check.set_aside[path] = "a copy of an input"
-        else:
-            check.unchecked[path] = "Our result has no such part."
-    if not check.comparisons:
-        check.reason = "Nothing in R's result could be compared."
-    elif not all(comparison.agrees for comparison in check.comparisons):
-        check.verdict = "disagrees"
-        if causes := [source.call.number for source in sources if source.verdict != "agrees"]:
-            check.reason = f"It builds on call {causes[0]}, which is not confirmed either."
-    else:
-        check.verdict = "partly checked" if check.unchecked else "agrees"
-    for path, theirs in _shown(check):
-        repeatable = not _rules.why_not_reproducible(call, path)
-        if repeatable and (ours := _numbers_at(result, path, len(theirs))) is not None:
-            areas = _figures.area_labels(call.result, path, len(theirs))
-            sizes = differences(ours, theirs, _rules.tolerance_at(path, check.tolerance).absolute)
-            check.figures += _figures.largest(path, areas, theirs, ours, sizes, check.withheld)
-    check.figures = _figures.worst_by_area(check.figures)
-
-
-def _has(result: Any, path: str) -> bool:
-    try:
-        pick(result, path)
-    except KeyError:
-        return False
-    return True
-
-
-def _shown(check: Check) -> Iterator[tuple[str, np.ndarray]]:
-    """R's numbers that a report may show."""
-    for path, leaf in leaves(check.call.result):
-        is_number = leaf.kind in ("double", "integer") and not leaf.inherits("factor") and len(leaf.values)
-        if is_number and _rules.may_show(check.call, path):
-            yield path, r_entries(leaf)
-
-
-def _numbers_at(result: Any, path: str, size: int) -> np.ndarray | None:
-    try:
-        values = numbers(our_entries(pick(result, path)))
-    except (KeyError, ValueError, TypeError):
-        return None
-    return values if len(values) == size else None
+def _reseeded(call: PythonCall) -> PythonCall:
+    """The call with other draws. emdi's functions seed themselves, even where they draw nothing."""
+    if "seed" not in inspect.signature(call.function).parameters:
+        return call
+    return dataclasses.replace(call, named=call.named | {"seed": 2 + (call.named.get("seed") == 2)})

@@ -14,13 +14,14 @@ from pysae_validation.script._calls import CapturedCall
 
 QUADRATURE = Tolerance(1e-3, "R's numerical integration stops at an error of 1.2e-4.")
 ILL_CONDITIONED = Tolerance(1e-4, "The residuals are scaled by the root of a nearly singular matrix.")
+WEIGHTED_NLME = Tolerance(3e-4, "With weights, nlme stops further short of the optimum, which we reach.")
 # Other draws or another formula move a figure by more than this.
 _SLIGHT = 0.01
 _TOLERANCES = {
     **dict.fromkeys(
         ["eblupFH", "mseFH", "eblupSFH", "mseSFH", "pbmseSFH", "eblupSTFH", "pbmseSTFH"], SAME_STEPS
     ),
-    **dict.fromkeys(["eblupBHF", "pbmseBHF", "ebBHF", "pbmseebBHF", "ebp"], MIXED_MODEL),
+    **dict.fromkeys(["eblupBHF", "pbmseBHF", "ebBHF", "pbmseebBHF", "ebp", "ebp_compute_cv"], MIXED_MODEL),
     "npbmseSFH": ILL_CONDITIONED,
     "fh": R_SEARCH,
 }
@@ -34,6 +35,10 @@ _NOT_REPLAYED = {
 _FOREIGN = {"lme": ("coefficients", "sigma", "logLik", "coefficients_weighted"), "summary.merMod": ()}
 _AREA_TABLES = re.compile(r"(est\$)?(ind|MSE|eblup|mse|eb)(\$|$)")
 _MODEL_FIGURES = re.compile(r"(^|\$)(normality|estcoef|refvar|errorvar|spatialcorr|variance|icc|Brown)(\$|$)")
+# What the adapters call their figures by area, and those of the model.
+_ADAPTED_FIGURES = re.compile(
+    r"(estimates|eblup|mse|(cluster_)?effects|coefficients|standard_errors|variances)\b"
+)
 _LABELS_AND_COUNTS = re.compile(r"(^|\$)(Domain|domain|Out|sampsize|SampSize|convergence)$")
 # A model repeats the direct estimates that it was given, which may rest on a single unit.
 _GIVEN_ESTIMATES = re.compile(r"(^|\$)Direct(_\w+)?$")
@@ -44,7 +49,9 @@ def tolerance(call: CapturedCall, inherited: list[Tolerance]) -> Tolerance:
     own = _TOLERANCES.get(call.name, ROUNDING)
     if call.name == "fh" and call.option("backtransformation") == "bc":
         own = QUADRATURE
-    if call.title == "emdi::direct" and call.option("boot_type") == "calibrate":
+    if call.title == "povmap::ebp" and str(call.option("weights_type")).startswith("nlme"):
+        own = WEIGHTED_NLME
+    if call.original == "emdi::direct" and call.option("boot_type") == "calibrate":
         own = SAME_STEPS
     return max([own, *inherited], key=lambda candidate: candidate.relative)
 
@@ -78,7 +85,7 @@ def why_not_reproducible(call: CapturedCall, path: str) -> str:
     ):
         return "Its draws depend on the signs of eigenvectors, which rounding decides."
     cpus = call.option("cpus")
-    if call.title == "emdi::ebp" and isinstance(cpus, float | np.integer) and cpus > 1:
+    if call.original == "emdi::ebp" and isinstance(cpus, float | np.integer) and cpus > 1:
         in_workers = ("MSE$",) if call.option("parallel_mode") == "socket" else ("MSE$", "ind$")
         if path.startswith(in_workers) and not path.endswith("$Domain"):
             return "With cpus above 1, R draws from another generator. Run it with cpus = 1 to check this."
@@ -91,7 +98,7 @@ def why_inconclusive(call: CapturedCall, comparison: Comparison) -> str:
     nlme searches for the logarithm of the area variance, so it never reaches 0, and the draws of ebp are
     proportional to the root of what it leaves. That holds for the fit, and for each refit of the bootstrap.
     """
-    if call.title != "emdi::ebp" or comparison.agrees or comparison.problem:
+    if call.original != "emdi::ebp" or comparison.agrees or comparison.problem:
         return ""
     model, path = call.result.get("model"), comparison.path
     effects = [
@@ -119,8 +126,10 @@ def is_incidental(path: str) -> bool:
     return bool(re.search(r"(^|\$)(framework|seed)(\$|$)", path))
 
 
-def copied_input(path: str) -> str:
+def copied_input(call: CapturedCall, path: str) -> str:
     """The input table, or name of its domains, that a part of R's result repeats."""
+    if call.is_adapted:
+        return path if path.endswith(("$domain", "$variable")) else ""
     found = re.match(r"framework\$((combined|smp|pop)_data|domains)(?=\$|$)", path)
     return found[0] if found else ""
 
@@ -140,7 +149,9 @@ def may_show(call: CapturedCall, path: str) -> bool:
     """Whether a quantity is known to be about areas or the model. Values of any other stay out of reports."""
     if _LABELS_AND_COUNTS.search(path) or is_incidental(path):
         return False
+    if call.is_adapted:
+        return bool(_ADAPTED_FIGURES.match(path))
     if call.title != "sae::direct" and _GIVEN_ESTIMATES.search(path):
         return False
-    by_area = call.title in ("sae::direct", "sae::pssynt", "sae::ssd", "emdi::benchmark", "emdi::predict")
+    by_area = call.original in ("sae::direct", "sae::pssynt", "sae::ssd", "emdi::benchmark", "emdi::predict")
     return by_area or bool(_AREA_TABLES.match(path) or _MODEL_FIGURES.search(path))

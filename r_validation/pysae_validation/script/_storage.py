@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import json
 import lzma
@@ -16,10 +17,11 @@ import numpy as np
 
 from pysae_native.errors import InputError
 from pysae_validation.bridge._values import ATOMIC, NA_INTEGER, RValue
-from pysae_validation.script._calls import CapturedCall, Recording
+from pysae_validation.script._calls import COMPAT_PACKAGES, CapturedCall, ListedCall, Recording, UsedFile
+from pysae_validation.script.packages import ADAPTED_PACKAGES
 
 FORMAT = "pysae-script-recording"
-VERSION = 1
+VERSION = 2
 _TEXT_KINDS = ("formula", "symbol", "call", "function", "opaque")
 _RECORDING_FIELDS = {
     "script": str,
@@ -36,9 +38,27 @@ _CALL_FIELDS = {
     "seconds": float,
     "obstacle": str,
     "coded_formula": str,
+    "file": str,
+    "target": str,
+    "formula_template": str,
 }
+_LISTED_FIELDS = {"title": str, "file": str, "line": int, "target": str, "count": int, "essential": bool}
+# What version 2 added to the recording, and to each call.
+_RECORDING_SINCE_2: dict[str, Any] = {"listed": [], "files": [], "outputs": {}}
+_CALL_SINCE_2 = {"file": "", "target": "", "formula_template": "", "origins": {}, "formula_constants": {}}
 # Other attributes, such as a lattice of model terms, play no part in a comparison.
-_ATTRIBUTES = ("names", "class", "levels", "dim", "dimnames", "row.names", "tzone", "units", "parameters")
+_ATTRIBUTES = (
+    "names",
+    "class",
+    "levels",
+    "dim",
+    "dimnames",
+    "row.names",
+    "tzone",
+    "units",
+    "parameters",
+    "definition",
+)
 
 
 class _RecordingWriter:
@@ -88,6 +108,8 @@ def save(recording: Recording, path: Path) -> None:
         | {
             "arguments": [[name, writer.value(value)] for name, value in call.arguments],
             "variables": call.variables,
+            "origins": call.origins,
+            "formula_constants": {name: repr(value) for name, value in call.formula_constants.items()},
             "state_before": writer.array(call.state_before),
             "state_after": writer.array(call.state_after),
             "result": writer.value(call.result),
@@ -100,6 +122,9 @@ def save(recording: Recording, path: Path) -> None:
     }
     index |= {"versions": recording.versions, "gaps": recording.gaps, "calls": calls}
     index["confirmed"] = recording.confirmed
+    index["listed"] = [dataclasses.asdict(call) for call in recording.listed]
+    index["files"] = [dataclasses.asdict(file) for file in recording.files]
+    index["outputs"] = {name: writer.value(table) for name, table in recording.outputs.items()}
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("index.json", json.dumps(index))
         archive.writestr("arrays.bin", writer.block)
@@ -111,10 +136,12 @@ def load(path: str | os.PathLike[str]) -> Recording:
             index = json.loads(archive.read("index.json"))
             _check(index["format"] == FORMAT, "it is another kind of file")
             _check(
-                index["version"] == VERSION,
-                f"it has format version {index['version']!r}, and this release reads {VERSION}",
+                index["version"] in (1, VERSION),
+                f"it has format version {index['version']!r}, and this release reads 1 to {VERSION}",
             )
             reader = _Reader(archive.read("arrays.bin"))
+        if index["version"] == 1:
+            index |= _RECORDING_SINCE_2 | {"calls": [call | _CALL_SINCE_2 for call in index["calls"]]}
         return Recording(
             **{name: _typed(index[name], kind) for name, kind in _RECORDING_FIELDS.items()},
             versions=_texts(index["versions"]),
@@ -123,6 +150,12 @@ def load(path: str | os.PathLike[str]) -> Recording:
             calls=[
                 reader.call(number, stored) for number, stored in enumerate(_typed(index["calls"], list), 1)
             ],
+            listed=[
+                ListedCall(**{name: _typed(stored[name], kind) for name, kind in _LISTED_FIELDS.items()})
+                for stored in index["listed"]
+            ],
+            files=[UsedFile(**_texts(stored)) for stored in index["files"]],
+            outputs={_typed(name, str): reader.value(table) for name, table in index["outputs"].items()},
         )
     except (
         *(OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, MemoryError),
@@ -184,12 +217,14 @@ class _Reader:
         else:
             _check(kind == "null" or kind in _TEXT_KINDS, "a value is of an unknown kind")
             _typed(contents, type(None) if kind == "null" else str)
-        attributes = {name: self.value(item) for name, item in stored.get("attributes", {}).items()}
+        attributes = {
+            name: self.value(item, earlier_calls) for name, item in stored.get("attributes", {}).items()
+        }
         return _consistent(RValue(kind, contents, attributes))
 
     def call(self, number: int, stored: Any) -> CapturedCall:
         fields = {name: _typed(stored[name], kind) for name, kind in _CALL_FIELDS.items()}
-        _check(fields["package"] in ("sae", "emdi"), "a call is to an unknown package")
+        _check(fields["package"] in (*COMPAT_PACKAGES, *ADAPTED_PACKAGES), "a call is to an unknown package")
         return CapturedCall(
             number=number,
             **fields,
@@ -197,6 +232,10 @@ class _Reader:
                 (_typed(name, str), self.value(value, number - 1)) for name, value in stored["arguments"]
             ],
             variables=_texts(stored["variables"]),
+            origins=_texts(stored["origins"]),
+            formula_constants={
+                name: float(text) for name, text in _texts(stored["formula_constants"]).items()
+            },
             state_before=np.frombuffer(self.raw(stored["state_before"]), "<i4"),
             state_after=np.frombuffer(self.raw(stored["state_after"]), "<i4"),
             result=self.value(stored["result"]),
@@ -213,6 +252,7 @@ def _consistent(value: RValue) -> RValue:
     size = len(value.values) if value.kind in (*ATOMIC, "list") else 0
     for name, item in value.attributes.items():
         kinds = {"dim": ["integer"], "dimnames": ["list"], "row.names": ["integer", "character"]}
+        kinds["definition"] = ["list"]
         _check(name in _ATTRIBUTES and item.kind in kinds.get(name, ["character"]), problem)
     _check("names" not in value.attributes or len(value.names) == size, problem)
     if "dim" in value.attributes:
