@@ -16,6 +16,7 @@ from pysae_bridge._progress import Progress
 from pysae_bridge.census._preparation import PreparedCensus
 from pysae_bridge.census._request import Request
 from pysae_bridge.files._atomic import atomic_write
+from pysae_bridge.files._outputs import check_outputs
 from pysae_native.census.predictor import Predictor
 
 _OWN_COLUMNS = ("row", "draw", "value")
@@ -27,13 +28,11 @@ def export_file(request: Request, census: Any) -> Iterator[Path | None]:
     if request.export is None:
         yield None
         return
-    target = Path(request.export).expanduser().resolve()
-    if target.suffix.lower() != ".parquet":
+    if Path(request.export).suffix.lower() != ".parquet":
         raise InputError(f"export='{request.export}' must name a file that ends in .parquet.")
-    if isinstance(census, str | os.PathLike) and target.is_relative_to(Path(census).expanduser().resolve()):
-        raise InputError(
-            f"export='{request.export}' is the census, or lies in its folder. Name another file."
-        )
+    check_outputs(
+        [("table", Path(request.export))], [Path(census)] if isinstance(census, str | os.PathLike) else []
+    )
     if taken := set(_OWN_COLUMNS) & {*request.levels, request.household_size}:
         raise InputError(f"The export has its own column {listing(taken)}. Rename the census's.")
     with atomic_write(request.export, private=True) as temporary:

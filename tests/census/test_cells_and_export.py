@@ -129,8 +129,8 @@ def test_cells_are_exported_household_by_household(country, tables, tmp_path):
 def test_an_export_never_replaces_the_census_or_stays_half_written(country, model, tmp_path):
     country.census.write_parquet(path := tmp_path / "census.parquet")
     for census, export, message in [
-        (path, path, "is the census"),
-        (tmp_path, tmp_path / "new.parquet", "lies in its folder"),
+        (path, path, "overwrite its own input"),
+        (tmp_path, tmp_path / "new.parquet", "lies in the input folder"),
         (path, tmp_path / "draws.csv", "ends in .parquet"),
         (country.census.drop("x"), tmp_path / "draws.parquet", "'x'"),
     ]:

@@ -122,7 +122,7 @@ def test_histograms_are_within_their_bounds(sigma, distance):
     binning.count(values, weights, np.array([0, 40_000]), np.zeros((1, 1), int), histogram)
 
     found, exact = (
-        binning.ranks(histogram)[0, 0],
+        binning.ranks(histogram)[0][0, 0],
         IndicatorGroups(np.array([40_000]), weights, None).ranks(values)[0, 0],
     )
 

@@ -6,7 +6,7 @@ Results are added in block order, so they do not depend on who computed them, or
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -23,8 +23,8 @@ from pysae_native.census.simulation import (
     Households,
     Simulation,
     describe_gathered,
+    histograms_of,
     households,
-    overall_histograms,
     sharing,
     simulate,
 )
@@ -126,10 +126,9 @@ class Engine:
         """The median of all households in the one census that `simulate` draws for each model."""
         populations = Populations.of(model_streams, 1, range(len(models)))
         job = Simulation(models, populations, (), self.lines[0], self.binning)
-        histograms = np.zeros((len(models), BINS, 2))
-        for part in self.run(overall_histograms, job):
-            histograms += part
-        return self.binning.ranks(histograms)[:, RANKED.index("median")]
+        ranks, coarse = self.binning.ranks(self._histograms(job, None))
+        self._refine(job, None, ranks, coarse)
+        return ranks[:, 0, RANKED.index("median")]
 
     def households(
         self, models: ModelStack, draws: int, model_streams: np.ndarray
@@ -172,11 +171,18 @@ class Engine:
             outside += part.outside
             self.advance(rows * model.size)
 
+        step = max((1 << 17) // (values[0].size + histograms[0].size + 1), 1)
+        pieces = [slice(first, first + step) for first in range(0, model.size if spanning.size else 0, step)]
+        if binned.size:
+            parts = self.threads.map(lambda some: self.binning.ranks(histograms[some]), pieces)
+            ranks, coarse = map(np.concatenate, zip(*parts, strict=True))
+            self._refine(job, binned, ranks, coarse)
+
         def finish(some: slice) -> np.ndarray:
             found = np.empty((*sums[some].shape[:2], len(job.indicators)))
             if binned.size:
                 ranked = np.empty((len(found), binned.size, len(job.indicators)))
-                from_ranks(self.binning.ranks(histograms[some]), job.indicators, ranked)
+                from_ranks(ranks[some], job.indicators, ranked)
                 found[:, np.searchsorted(spanning, binned)] = ranked
             if groups:
                 own = np.empty((len(found), gathered.size, len(job.indicators)))
@@ -187,12 +193,34 @@ class Engine:
             from_sums(sums[some], job.indicators, found)
             return found
 
-        if spanning.size:
-            step = max((1 << 17) // (values[0].size + histograms[0].size + 1), 1)
-            pieces = [slice(first, first + step) for first in range(0, model.size, step)]
-            for some, found in zip(pieces, self.threads.map(finish, pieces), strict=True):
-                add_at(found, model[some], spanning, totals)
+        for some, found in zip(pieces, self.threads.map(finish, pieces), strict=True):
+            add_at(found, model[some], spanning, totals)
         return outside
+
+    def _histograms(self, job: Simulation, groups: np.ndarray | None) -> np.ndarray:
+        """Those of some groups, or with None that of everyone: (n_populations, n_groups, n_bins, 2)."""
+        histograms = np.zeros(
+            (len(job.populations), 1 if groups is None else groups.size, job.binning.size, 2)
+        )
+        for present, part in self.run(histograms_of, (job, groups)):
+            histograms[:, present] += part
+        return histograms
+
+    def _refine(
+        self, job: Simulation, groups: np.ndarray | None, ranks: np.ndarray, coarse: np.ndarray
+    ) -> None:
+        """Replace the ranks of histograms that were too coarse. The streams give the same censuses again."""
+        fine = self.binning.logarithmic()
+        most = max(_PASS_VALUES // (8 * fine.size), 1)
+        columns = np.flatnonzero(coarse.any(axis=0))
+        for first in range(0, columns.size, most):
+            own = columns[first : first + most]
+            rows, step = np.flatnonzero(coarse[:, own].any(axis=1)), most // own.size
+            for some in np.split(rows, range(step, rows.size, step)):
+                again = replace(job, populations=job.populations[some], binning=fine)
+                found = fine.ranks(self._histograms(again, None if groups is None else groups[own]))[0]
+                entries = np.ix_(some, own)
+                ranks[entries] = np.where(coarse[entries][..., None], found, ranks[entries])
 
     def _gathered_groups(self, job: Simulation, wanted: np.ndarray) -> tuple[np.ndarray, IndicatorGroups]:
         """The spanning groups whose values are brought together, over the rows that the blocks hand on."""

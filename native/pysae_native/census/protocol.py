@@ -109,7 +109,7 @@ class Populations:
     def __len__(self) -> int:
         return self.model.size
 
-    def __getitem__(self, index: slice) -> Populations:
+    def __getitem__(self, index: np.ndarray | slice) -> Populations:
         return Populations(self.model[index], self.stream[index], self.effect_stream[index], self.sign[index])
 
     @classmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from pysae_native.census import kernels
 from pysae_native.census.blocks import Block
-from pysae_native.census.histograms import BINS, Binning
+from pysae_native.census.histograms import BINS, Bins
 from pysae_native.census.protocol import ModelStack, Populations, PovertyLine
 from pysae_native.census.runner import tiles
 from pysae_native.indicators.definitions import ENTROPY, LINEAR, RANKED, Indicator
@@ -25,7 +25,7 @@ class Simulation:
     populations: Populations
     indicators: Sequence[Indicator]
     line: PovertyLine
-    binning: Binning
+    binning: Bins
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +94,27 @@ def households(block: Block, job: Simulation) -> Households:
     return Households(values, cell, block.extra("row", 0.0), block.weights)
 
 
-def overall_histograms(block: Block, job: Simulation) -> np.ndarray:
-    """The block's part in one histogram of all households for each population, (n_populations, BINS, 2)."""
-    block = block.expanded()
-    histograms = np.zeros((len(job.populations), 1, BINS, 2))
-    everyone = np.array([0, block.n_rows]), np.zeros((1, 1), dtype=np.int64)
-    for batch in tiles(len(histograms), block.outline.width):
-        for tile, values in draw(block, job.models, job.populations[batch], np.zeros(2)):
-            job.binning.count(values, block.weights, *everyone, histograms[batch][tile])
-    return histograms[:, 0]
+def histograms_of(block: Block, job: tuple[Simulation, np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
+    """The block's part in the histograms of some groups, or with None in one of all households.
+
+    Returns the positions among those groups of the ones that it has, and (n_populations, those, n_bins, 2).
+    """
+    (simulation, groups), block = job, block.expanded()
+    outline, populations, bins = block.outline, simulation.populations, simulation.binning
+    if groups is None:
+        present, cells = (
+            np.zeros(1, dtype=int),
+            (np.array([0, block.n_rows]), np.zeros((1, 1), dtype=np.int64)),
+        )
+    else:
+        wanted = np.isin(outline.groups, groups)
+        present = np.searchsorted(groups, outline.groups[wanted])
+        cells = block.starts, np.where(wanted, np.cumsum(wanted) - 1, -1)[outline.cell_groups]
+    histograms = np.zeros((len(populations), present.size, bins.size, 2))
+    for batch in tiles(len(histograms) if present.size else 0, outline.width):
+        for tile, values in draw(block, simulation.models, populations[batch], np.zeros(2)):
+            bins.count(values, block.weights, *cells, histograms[batch][tile])
+    return present, histograms
 
 
 def simulate(block: Block, job: Simulation) -> Simulated:
