@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 Writer = tuple[Path | None, Callable[[Path], object]]
 
 #: The kind of each option that names an output. Every other path of a command is an input.
-_OUTPUTS = {"output": "table", "report": "report", "plot": "plot", "save": "model", "checkpoint": "folder"}
+_OUTPUTS = {
+    "output": "table",
+    "report": "report",
+    "plot": "plot",
+    "save": "model",
+    "export": "table",
+    "checkpoint": "folder",
+}
 
 
 def option(explanation: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:

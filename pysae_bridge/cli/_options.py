@@ -47,6 +47,16 @@ def poverty_line(text: str | None) -> Any:
     return MedianShare(share / 100)
 
 
+def poverty_lines(texts: list[str] | None) -> Any:
+    """The value of a `--threshold` that may be repeated, each time as LINE or as NAME=LINE."""
+    if not texts or (len(texts) == 1 and "=" not in texts[0]):
+        return poverty_line(texts[0] if texts else None)
+    lines = {text.partition("=")[0]: poverty_line(text.partition("=")[2] or text) for text in texts}
+    if len(lines) < len(texts):
+        raise InputError("--threshold names one poverty line twice. Give each once.")
+    return lines
+
+
 def mapping(argument: str, pairs: list[str] | None) -> dict[str, str] | None:
     """The value of a repeated option of the form NAME=NAME."""
     for pair in pairs or ():

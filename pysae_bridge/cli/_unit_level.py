@@ -108,8 +108,15 @@ def poverty_map(
     ] = None,
     census_domain: PopulationDomain = None,
     indicators: shared.Indicators = None,
-    threshold: shared.Threshold = None,
+    threshold: Annotated[
+        list[str] | None,
+        option(
+            "The poverty line: a number, a column, or a share of the median such as 60% (default). Repeat it "
+            "for several, each of which may have a name, as in food=5000."
+        ),
+    ] = None,
     levels: Annotated[list[str] | None, option("Census columns to report by, or 'national'.")] = None,
+    count: Annotated[str | None, option("For a census of cells, the column of households in each.")] = None,
     household_size: Annotated[str | None, option("The census's column of household sizes.")] = None,
     household_id: Annotated[str | None, option("A column that links survey and census households.")] = None,
     predictor: Annotated[str | None, option("predict's method: eb (default), ell or ell_resampled.")] = None,
@@ -122,6 +129,7 @@ def poverty_map(
     confidence: shared.Confidence = None,
     missing: shared.Missing = None,
     absent_domains: shared.AbsentDomains = None,
+    export: Annotated[Path | None, option("A Parquet file for the simulated censuses.")] = None,
     threads: Annotated[int | None, option("By default, one for each core, up to 16.")] = None,
     client: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
     checkpoint: Annotated[Path | None, option("A folder from which an interrupted run resumes.")] = None,
@@ -147,10 +155,10 @@ def poverty_map(
     else:
         raise InputError("Give either a formula, a survey and the model's options, or a saved --model.")
     target = given(
-        indicators=names(indicators), threshold=shared.poverty_line(threshold), levels=names(levels)
+        indicators=names(indicators), threshold=shared.poverty_lines(threshold), levels=names(levels)
     )
-    rows = given(domain=census_domain, household_size=household_size, household_id=household_id)
+    rows = given(domain=census_domain, count=count, household_size=household_size, household_id=household_id)
     estimator = given(method=predictor, draws=draws, missing=missing, absent_domains=absent_domains)
     precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
-    running = given(threads=threads, client=client, checkpoint=checkpoint, progress=progress)
+    running = given(export=export, threads=threads, client=client, checkpoint=checkpoint, progress=progress)
     output.deliver(fitted.predict(read.other(census), **target, **rows, **estimator, **precision, **running))

@@ -173,6 +173,8 @@ def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> JobStep:
         raise InputError(f'{place} needs model = "@name": an earlier fit, or an input of kind "model".')
     if "checkpoint" in arguments:
         arguments["checkpoint"] = _checkpoint(arguments["checkpoint"], place, folder)
+    if "export" in arguments:
+        arguments["export"] = _path(arguments["export"], f"export of {place}", folder)
     files = {key: _path(write[key], f"write.{key} of {place}", folder) for key in OUTPUTS if key in write}
     presentation = {key: _value(value, earlier, place) for key, value in write.items() if key not in OUTPUTS}
     if isinstance(presentation.get("flags"), dict):
@@ -194,10 +196,17 @@ def _value(value: Any, earlier: list[str], place: str) -> Any:
         return Reference(_one_of(value, [f"@{name}" for name in earlier], "The reference", place)[1:])
     if isinstance(value, list):
         return [_value(each, earlier, place) for each in value]
-    if isinstance(value, dict) and len(value) == 1 and (name := next(iter(value))) in OPTIONS:
+    return _with_options(value, place)
+
+
+def _with_options(value: Any, place: str) -> Any:
+    """Option objects may also be the entries of a table, as named poverty lines are."""
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1 and (name := next(iter(value))) in OPTIONS:
         check_arguments(getattr(sb, name), value[name], f"{name} of {place}")
         return getattr(sb, name)(**value[name])
-    return value
+    return {key: _with_options(item, place) for key, item in value.items()}
 
 
 def _checkpoint(value: Any, place: str, folder: Path) -> Path:

@@ -38,6 +38,8 @@ def check_job_outputs(job: Job) -> None:
 def _outputs(job: Job) -> Iterator[tuple[str, Path]]:
     for step in job.steps.values():
         yield from (("table" if kind == "estimates" else kind, path) for kind, path in step.files.items())
+        if "export" in step.arguments:
+            yield "table", step.arguments["export"]
         if "checkpoint" in step.arguments:
             yield "folder", step.arguments["checkpoint"]
     yield "record", job.record
