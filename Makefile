@@ -6,12 +6,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 
 .PHONY: demo test lint docs with-r
 
-demo: $(VENV)/.core
-	$(BIN)/pysae demo
-
-# One BLAS thread a worker: the workers already fill the cores.
-test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+demo test:
+	VENV='$(VENV)' $(PYTHON) run.py $@
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,10 +25,6 @@ with-r: $(VENV)/.test
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
-
-$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable .
-	@touch $@
 
 $(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[test,formats,maps,cluster]'

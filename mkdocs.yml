@@ -45,6 +45,7 @@ nav:
       - guides/large-censuses.md
       - guides/evaluate.md
       - guides/files.md
+      - guides/checks.md
       - guides/comparing.md
       - guides/publishing.md
       - guides/command-line.md

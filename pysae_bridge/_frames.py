@@ -114,6 +114,13 @@ def as_series(values: Any, name: str) -> pl.Series:
             return pl.Series(name, array)
         floats = pl.Series(name, array.astype(float), nan_to_null=True)
         return from_single_precision(floats) if dtype.itemsize == 4 else floats
+    # A plain list needs no pandas, which is slow to load.
+    kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
+    if (float in kinds and kinds <= {float, int, type(None)}) or kinds == {int, type(None)}:
+        with suppress(OverflowError):
+            return pl.Series(name, np.array(values, dtype=float), nan_to_null=True)
+    if kinds in ({str}, {str, type(None)}, {bool}) or (kinds == {int} and max(map(abs, values)) < 2**63):
+        return pl.Series(name, values)
     import pandas as pd
 
     if np.ndim(values) > 1:

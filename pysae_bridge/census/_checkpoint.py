@@ -82,7 +82,7 @@ class Checkpoint:
 
 
 def load_checkpoint(folder: str | os.PathLike[str]) -> Checkpoint | None:
-    """The checkpoint in a folder, if it has one. The folder is made if need be."""
+    """The checkpoint in a folder, if it has one. The folder is made and tried before any work."""
     path = _path(folder)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

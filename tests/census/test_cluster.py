@@ -75,6 +75,20 @@ def test_errors_on_workers_reach_the_caller(country, model, client):
         model.predict(country.census, client=8786)
 
 
+def test_a_worker_with_another_polars_is_refused(country, model, client):
+    def claim_version(version):
+        import polars
+
+        polars.__version__ = version
+
+    client.run(claim_version, "0.1")
+    try:
+        with pytest.raises(sb.InputError, match=r"worker has polars 0\.1.*pip install"):
+            model.predict(country.census, client=client)
+    finally:
+        client.run(claim_version, pl.__version__)
+
+
 def test_a_worker_lost_during_the_bootstrap(
     country, model, client, census_file, small_blocks, monkeypatch, tmp_path
 ):
