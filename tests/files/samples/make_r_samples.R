@@ -23,3 +23,21 @@ saveRDS(list(1, "a"), "list.rds")
 helper <- function(x) x
 model <- lm(dist ~ speed, cars[1:5, ])
 save(helper, areas, model, weights, file = "both.rda", compress = "xz", version = 2)
+
+# The compact forms in which R stores some vectors, text in two encodings, and names that repeat.
+town <- c("Bogot\u00e1", iconv("M\u00f6dling", "UTF-8", "latin1"), NA)
+forms <- data.frame(
+  whole = as.character(c(100000L, 7L, NA)), real = as.character(c(1200000, 0.1, NA)),
+  sorted = sort(c(3, 1, 2)), town = town, twin = 1:3, twin = c(0.5, NA, -Inf), check.names = FALSE
+)
+forms$nested <- list(1, "a", NULL)
+saveRDS(forms, "forms.rds", compress = FALSE)
+saveRDS(forms, "forms-ascii.rds", ascii = TRUE)
+writeBin(serialize(forms, NULL, xdr = FALSE), "forms-native.rds")
+compiled <- compiler::cmpfun(function(x, ...) for (i in seq_along(x)) if (x[i] > 1) print(sum(x)))
+others <- list(new.env(), asNamespace("stats"), sum, quote(a + b), 1i, as.raw(1), methods::new("externalptr"))
+attr(forms, "pointer") <- others[[7]]
+save(compiled, others, forms, file = "workspace.rda")
+# The type of a labelled column, in the form in which R's arrow package stores it in Parquet.
+type <- structure(double(), labels = c(Piped = 1, Well = 2), class = c("haven_labelled", "vctrs_vctr", "double"))
+saveRDS(type, "labelled-type.txt", ascii = TRUE, compress = FALSE)
