@@ -32,4 +32,4 @@ def occupied_cells(source: Source, count: str, option: str, domain: str, whole: 
             raise InputError(
                 f"{option}='{count}' of {TABLE} is {fault} in the areas {listing(areas)}. {remedy}"
             )
-    return Source(source.table.filter(counts.ne_missing(0)))
+    return Source(source.table.filter(counts.ne_missing(0)), source.portable)

@@ -17,7 +17,7 @@ from pysae_bridge.census._model import CensusModel, MapSurvey
 from pysae_bridge.census._places import census_places, survey_groups, survey_places
 from pysae_bridge.census._reader import Coder
 from pysae_bridge.census._request import ROW_NUMBER, Request
-from pysae_bridge.census._source import Source, narrowed, open_census, open_table
+from pysae_bridge.census._source import Source, open_census
 from pysae_bridge.census._storage import Loader
 from pysae_bridge.census._tabulation import NATIONAL, tabulate
 from pysae_native.census.blocks import Fields
@@ -116,16 +116,23 @@ def _open(model: CensusModel, census: Any, request: Request) -> tuple[Source, li
     columns = {argument: [name] for argument, name in named.items() if name is not None}
     columns["threshold"] = list(request.line_columns.values())
     columns["The formula"] = [name for coding in codings for name in coding.formula.covariate_columns]
-    needed = {name for names in columns.values() for name in names}
-    table = open_table(narrowed(census, needed | set(request.levels) - {NATIONAL}, {NATIONAL}))
-    known = Source(table).names()
-    columns["levels"] = [name for name in request.levels if name != NATIONAL or name in known]
-    source = open_census(table, columns)
+    columns["levels"] = [name for name in request.levels if name != NATIONAL]
+    # Where the survey has codes, a census with value labels gives its codes too.
+    matched = [request.domain, request.cluster, request.household_id, *columns["The formula"]]
+    source = open_census(
+        census,
+        columns,
+        codings,
+        numbers=[request.household_size, request.count, *columns["threshold"]],
+        codes=[name for name, dtype in survey.frame.schema.items() if name in matched and dtype.is_numeric()],
+        optional=[NATIONAL] if NATIONAL in request.levels else [],
+    )
+    levels = [name for name in request.levels if name in source.names()]
     if request.export is not None:
-        source = Source(source.table.with_row_index(ROW_NUMBER))
+        source = Source(source.table.with_row_index(ROW_NUMBER), source.portable)
     if request.count is not None:
         source = occupied_cells(source, request.count, request.count_option, request.domain, model.simulates)
-    return source.complete(request.domain, request.missing), columns["levels"]
+    return source.complete(request.domain, request.missing), levels
 
 
 def _survey_ids(survey: MapSurvey, name: str | None) -> pl.Series | None:

@@ -12,8 +12,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._tables import ColumnUse, as_frame, file_of, require_columns
-from pysae_bridge.formula import Coding
-from pysae_bridge.formula._use import used_columns
+from pysae_bridge.formula import Coding, used_columns
 
 TABLE = "the census"
 
@@ -132,11 +131,3 @@ def _reading() -> Iterator[None]:
         raise InputError(
             f"The census cannot be read: {reason} Check that its files are whole and have the same columns."
         ) from error
-
-
-def open_table(census: Any) -> pl.DataFrame | pl.LazyFrame:
-    return _open(census, None).table
-
-
-def narrowed(census: Any, names: set[str], optional: set[str]) -> Any:
-    return census

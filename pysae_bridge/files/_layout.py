@@ -126,7 +126,7 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> Row:
     if found + 2 < len(rows):
         below = rows[found + 1]
         if grid.is_row_of_years(header, below, rows[found + 2 :]):
-            if not (grid.names_every_column(below) and len(set(below.cells)) == grid.width):
+            if not (all(below.cells) and len(set(below.cells)) == grid.width):
                 raise _second_header(header, below, "years", options)
             _report_second_header(below, header, options)
             return below

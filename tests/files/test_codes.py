@@ -53,7 +53,7 @@ def test_a_plain_term_keeps_its_labels(labelled):
 def test_labels_never_equal_a_number(labelled, term):
     table = sb.read_table(labelled(AREAS, WATER))
     for data in (table, table.cast({"water": pl.String})):
-        with pytest.raises(sb.InputError, match="'water' holds words.*value_labels=False"):
+        with pytest.raises(sb.InputError, match=r"'water' holds words.*value_labels=False"):
             slopes(f"y ~ {term}", data)
     with pytest.raises(sb.InputError, match="'water' holds numbers"):
         slopes("y ~ I(water == 'Piped')", AREAS)
@@ -126,7 +126,7 @@ def test_codes_that_32_bits_have_rounded(tmp_path):
 
 
 def test_pandas_series_in_another_order_are_refused():
-    with pytest.raises(sb.InputError, match="'area' and 'y'.*different indices"):
+    with pytest.raises(sb.InputError, match=r"'area' and 'y'.*different indices"):
         as_frame({"area": AREAS.area, "y": AREAS.y.sort_values()})
     assert as_frame({"area": AREAS.area[6:], "y": pd.Series(range(6))}).row(0) == (6, 0)
 
@@ -143,7 +143,7 @@ def test_text_in_an_old_stata_file(labelled, stored, encoding):
 
 def test_dates_and_durations(labelled):
     path = labelled({"y": [1.0, 2.0], "day": [21915.0, 99999999.0]}, variable_format={"day": "%td"})
-    with pytest.warns(sb.DataWarning, match="'day'.*outside the years"):
+    with pytest.warns(sb.DataWarning, match=r"'day'.*outside the years"):
         assert sb.read_table(path)["day"].to_list() == [datetime.date(2020, 1, 1), None]
     assert sb.direct("y", path).warnings == ()
     columns = {"worked": [135_000.0], "start": [30_600.0], "born": [13_797_216_000.0]}
@@ -178,7 +178,7 @@ def test_an_unused_column_raises_nothing(text_file, other):
 
 
 def test_an_absent_column_is_reported_with_all_the_others(text_file):
-    with pytest.raises(sb.InputError, match="Did you mean 'income'.*'area', 'income'"):
+    with pytest.raises(sb.InputError, match=r"Did you mean 'income'.*'area', 'income'"):
         sb.direct("incme", text_file("area,income\nA,1\nB,2\n"), domain="area")
 
 

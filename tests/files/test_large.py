@@ -26,7 +26,8 @@ def in_batches(monkeypatch):
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
 def test_types_suit_the_whole_file(in_batches, text_file, encoding, end):
     rows = [
-        f'{i if i < 150 else f"{i:05}"};{i if i != 120 else "0,5"};{"" if i < 90 else i};"é;{end * (i % 7 == 0)}{i}"'
+        f"{i:0{1 if i < 150 else 5}};{i if i != 120 else '0,5'};{'' if i < 90 else i};"
+        f'"é;{end * (i % 7 == 0)}{i}"'
         for i in range(1, 200)
     ]
     path = text_file(end.join(["Title", "", "code;y;late;name", *rows, ""]), encoding=encoding)

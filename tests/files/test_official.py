@@ -65,7 +65,7 @@ def test_eurostat_flags(saved):
     "cells", ["12.5E;3.1E;4.5", "x;F;x;x;12", "250,000+;(X);(X);41", "±12;±3;*****", "3 A;4 B;5 A"]
 )
 def test_other_marks_beside_figures_are_reported(text_file, cells):
-    with pytest.warns(sb.DataWarning, match="'v'.*read as text"):
+    with pytest.warns(sb.DataWarning, match=r"'v'.*read as text"):
         sb.read_table(text_file("id;v\n" + "".join(f"a{i};{c}\n" for i, c in enumerate(cells.split(";")))))
 
 
@@ -86,7 +86,7 @@ def test_repeated_names(saved):
 def test_totals_that_are_kept_are_reported(saved):
     with pytest.warns(sb.DataWarning, match="called 'Insgesamt'"):
         sb.read_table(saved(f"Land;Zahl\n;Anzahl\n{BODY}Insgesamt;29736\n"), skip_rows=[2])
-    with pytest.warns(sb.DataWarning, match="'Brasil'.*adds up the others"):
+    with pytest.warns(sb.DataWarning, match=r"'Brasil'.*adds up the others"):
         assert sb.read_table(saved(f"name;count\nBrasil;29736\n{BODY}")).height == 5
 
 
@@ -102,13 +102,13 @@ def test_packed_files(labelled, tmp_path):
     assert sb.read_table(tmp_path / "t.zip").equals(sb.read_table(SAMPLES / "areas.sas7bdat"))
     with zipfile.ZipFile(tmp_path / "t.zip", "a") as archive:
         archive.write(stata, "HH.DTA")
-    with pytest.raises(sb.InputError, match="archive of 2 files.*sheet="):
+    with pytest.raises(sb.InputError, match=r"archive of 2 files.*sheet="):
         sb.read_table(tmp_path / "t.zip")
     assert sb.read_table(tmp_path / "t.zip", sheet="HH.DTA")["y"].to_list() == ["a", "b"]
 
 
 def test_an_address_is_refused_with_the_remedy():
-    with pytest.raises(sb.InputError, match="is an address.*scan_parquet"):
+    with pytest.raises(sb.InputError, match=r"is an address.*scan_parquet"):
         sb.read_table("s3://bucket/census.parquet")
 
 
@@ -141,6 +141,6 @@ def test_gaps_between_polygons(contiguity):
         return "".join(pairs.filter(domain="A")["neighbour"])
 
     corner = "D" * (contiguity == "queen")
-    with pytest.warns(sb.DataWarning, match="1 pair.*'A' and 'B'.*tolerance=0.004"):
+    with pytest.warns(sb.DataWarning, match=r"1 pair.*'A' and 'B'.*tolerance=0.004"):
         assert of_a() == "C" + corner
     assert (of_a(tolerance=0), of_a(tolerance=0.004)) == ("C" + corner, "BC" + corner)
