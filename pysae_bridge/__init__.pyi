@@ -31,6 +31,8 @@ from .area._result import FayHerriotResult as FayHerriotResult
 from .area._smoothing import smooth_variances as smooth_variances
 from .area._spatial_tests import spatial_tests as spatial_tests
 from .area._stepwise import StepwiseResult as StepwiseResult, stepwise as stepwise
+from .bayes._bayes_area import bayes_area as bayes_area
+from .bayes._result import BayesAreaResult as BayesAreaResult
 from .census._result import CensusResult as CensusResult
 from .design._calibrate import Calibration as Calibration, calibrate as calibrate
 from .design._composite import composite as composite

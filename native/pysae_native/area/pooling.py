@@ -1,0 +1,154 @@
+"""Sampling variances from variance components that are pooled over the areas.
+
+An area with one or two clusters says next to nothing about its own variance. All areas together give the
+variances within and between clusters, σe² and σc², and the area's own weights a then give
+
+    pooled = σe² Σ a² + σc² Σ over its clusters (Σ a)²
+
+The true variance is that times a factor of the area, which is scaled inverse chi-squared. The area's own sums
+of squares update the factor as far as their degrees of freedom allow (You and Chapman 2006). The law of the
+factors is fitted to all areas by maximum likelihood (Smyth 2004).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.special import gammaln
+
+from pysae_native.design.components import ComponentSums
+from pysae_native.design.groups import divide
+
+# With fewer degrees of freedom the factors would have no variance.
+_PRIOR_FREEDOM = np.geomspace(5, 320, 13)
+
+
+@dataclass(frozen=True, eq=False)
+class AreaSquares:
+    """What each sampled area's units say of the variances. See `ComponentSums` for the weights and fractions.
+
+    E within = σe² within_unit, and E between = σe² between_unit + σc² between_cluster. `multiplier` takes a
+    variance from the scale of the units' values to that of the estimate.
+    """
+
+    within: np.ndarray
+    within_unit: np.ndarray
+    within_freedom: np.ndarray
+    between: np.ndarray
+    between_unit: np.ndarray
+    between_cluster: np.ndarray
+    between_freedom: np.ndarray
+    unit_weights: np.ndarray
+    cluster_weights: np.ndarray
+    unit_fraction: np.ndarray
+    cluster_fraction: np.ndarray
+    multiplier: np.ndarray
+
+    @classmethod
+    def of_survey(cls, sums: ComponentSums, rows: np.ndarray) -> AreaSquares:
+        """Unequal weights lower the degrees of freedom, as they lower Kish's effective size."""
+        within = (sums.units - sums.clusters) / (sums.units * sums.unit_weights)
+        between = np.where(sums.clusters > 1, np.maximum(1 / sums.cluster_weights - 1, 1e-3), 0.0)
+        columns = (
+            *(sums.within_squares, sums.within_freedom, within),
+            *(sums.between_squares, sums.between_freedom, sums.between_size, between),
+            *(sums.unit_weights, sums.cluster_weights, sums.unit_fraction, sums.cluster_fraction),
+            sums.scale**2 * sums.design_factor,
+        )
+        return cls(*(values[rows] for values in columns))
+
+    @classmethod
+    def of_table(cls, variance: np.ndarray, size: np.ndarray) -> AreaSquares:
+        """From estimated variances and sample sizes, taken as those of simple random samples."""
+        known, zero = np.isfinite(variance) & (size > 1), np.zeros(size.size)
+        own = np.where(known, variance, 0.0), known / size, known / size, known * (size - 1)
+        return cls(zero, zero, zero, *own, 1 / size, 1 / size, zero, zero, zero + 1)
+
+    @property
+    def freedom(self) -> np.ndarray:
+        return self.within_freedom + self.between_freedom
+
+    def divided(self, level: np.ndarray) -> AreaSquares:
+        """The squares of values whose variance was divided by `level`."""
+        return replace(self, within=self.within / level, between=self.between / level)
+
+    def only(self, rows: np.ndarray) -> AreaSquares:
+        return AreaSquares(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The components `unit` and `cluster`, and each area's `factor` on them, with its `freedom`."""
+
+    squares: AreaSquares
+    unit: float
+    cluster: float
+    factor: np.ndarray
+    freedom: np.ndarray
+
+    def variance(self, *, corrected: bool = False) -> np.ndarray:
+        """Each area's sampling variance; `corrected` for the sampling fractions that the design states."""
+        s = self.squares
+        unit = self.unit * s.unit_weights * (1 - corrected * s.unit_fraction)
+        cluster = self.cluster * s.cluster_weights * (1 - corrected * s.cluster_fraction)
+        return s.multiplier * self.factor * (unit + cluster)
+
+    def own_ratio(self) -> np.ndarray:
+        """The area's own estimate of its factor; 1 if it has no degrees of freedom."""
+        s = self.squares
+        within = s.within_freedom * divide(s.within, self.unit * s.within_unit, 1.0)
+        expected = self.unit * s.between_unit + self.cluster * s.between_cluster
+        return divide(within + s.between_freedom * divide(s.between, expected, 1.0), s.freedom, 1.0)
+
+
+def common_pool(squares: AreaSquares) -> Pool:
+    """Moment estimates of the components, with the factor 1 in every area."""
+    s = squares
+    within = float(divide(s.within.sum(), s.within_unit.sum(), 0.0))
+    say = divide(s.between_freedom, s.between_unit + s.between_cluster, 0.0)
+    excess = say @ s.between - within * (say @ s.between_unit)
+    cluster = max(float(divide(excess, say @ s.between_cluster, 0.0)), 0.0)
+    unit, cluster = (within, cluster) if s.within_unit.any() else (cluster, 0.0)
+    return Pool(s, unit, cluster, np.ones(s.within.size), np.full(s.within.size, np.inf))
+
+
+def moderated_pool(squares: AreaSquares) -> Pool:
+    """The components, and each area's departure from them.
+
+    The second pass divides each area's squares by its factor, so that one wild area cannot set the share of
+    the variance that lies between clusters.
+    """
+    pool = _with_factors(common_pool(squares))
+    return _with_factors(replace(common_pool(squares.divided(pool.factor)), squares=squares))
+
+
+def _with_factors(pool: Pool) -> Pool:
+    own, freedom = pool.own_ratio(), pool.squares.freedom
+    prior = np.minimum(_PRIOR_FREEDOM, max(freedom.sum(), _PRIOR_FREEDOM[0]))[:, None]
+    scale = np.ones(prior.shape)
+    for _ in range(100):
+        precision = (prior + freedom) / (prior * scale + freedom * own)
+        change = (precision * freedom * own).sum(axis=1, keepdims=True) / freedom.sum()
+        scale = np.maximum(scale * change, 1e-12)
+        if np.abs(change - 1).max() < 1e-4:
+            break
+    total = prior * scale + freedom * own
+    terms = prior * np.log(prior * scale) - (prior + freedom) * np.log(total)
+    best = (terms / 2 + gammaln((prior + freedom) / 2) - gammaln(prior / 2)).sum(axis=1).argmax()
+    return replace(pool, factor=total[best] / (prior[best] + freedom), freedom=prior[best] + freedom)
+
+
+def share_level(pool: Pool, share: np.ndarray) -> float:
+    """The mean of p (1 - p) over the areas, weighted as the components are.
+
+    Divided by an area's pooled variance it gives an effective size that ignores the area's own estimate.
+    """
+    unbiased = share * (1 - share) + pool.own_ratio() * pool.variance()
+    return float(np.average(unbiased, weights=pool.squares.freedom))
+
+
+def population_variance(pool: Pool, size: np.ndarray, clusters_per_unit: float) -> np.ndarray:
+    """How far the mean of an area's `size` units varies round the model's mean, for the factor 1."""
+    clusters = np.clip(size * clusters_per_unit, 1, np.maximum(size, 1))
+    return pool.unit / size + pool.cluster / clusters

@@ -1,0 +1,1 @@
+"""Bayesian area-level models."""
