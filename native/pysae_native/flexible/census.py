@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import batched
+from itertools import islice
 
 import numpy as np
 from scipy.special import stdtrit
@@ -57,7 +57,8 @@ class FlexibleScenarios:
         lone_keys = streams.combine(keys, _CLUSTER) if lone else keys
         zero_keys = keys if self.draws.zeros is None else streams.combine(keys, _ZERO_UNIT)
         per_tile = max(TILE_VALUES // max(block.n_rows, 1), 1)
-        for group in batched(tiles(len(populations), block.n_rows), max(_TOGETHER // per_tile, 1)):
+        waiting = tiles(len(populations), block.n_rows)
+        while group := list(islice(waiting, max(_TOGETHER // per_tile, 1))):
             first = group[0].start
             some = populations[first : group[-1].stop]
             draws, effects = self.draws[some.model], _PlaceEffects(some.effect_stream, places)
