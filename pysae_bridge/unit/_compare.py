@@ -10,6 +10,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, listing, records_warnings, warn
 from pysae_bridge._results import Described
+from pysae_bridge.unit._flexible import FlexibleModel
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_native.unit.diagnostics import distance_from_others
 
@@ -56,6 +57,11 @@ def compare_fits(models: Mapping[str, NestedErrorModel] | Sequence[NestedErrorMo
     fits = list(
         models.values() if isinstance(models, Mapping) else models if isinstance(models, Sequence) else []
     )
+    if any(isinstance(fit, FlexibleModel) for fit in fits):
+        raise InputError(
+            "A fit with errors='flexible' has a scale of its own, so its coefficients do not compare with "
+            "others. Compare the fits' maps, and their diagnose()."
+        )
     if len(fits) < 2 or not all(isinstance(fit, NestedErrorModel) for fit in fits):
         raise InputError("models must be a list or a dict of two or more results of nested_error.")
     names = list(map(str, models)) if isinstance(models, Mapping) else [fit.facts["method"] for fit in fits]

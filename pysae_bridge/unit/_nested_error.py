@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -19,19 +20,26 @@ from pysae_bridge._errors import (
     listing,
     number,
     records_warnings,
+    resolve_seed,
     warn,
+    whole_number,
 )
 from pysae_bridge._screening import screen_logarithms
 from pysae_bridge._tables import Table, as_frame, where
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
+from pysae_bridge.unit._flexible import FlexibleModel, flexible_fit
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import area_effect_p_value
 from pysae_native.unit.fitting import fit
-from pysae_native.unit.model import METHODS, FitOptions, UnitFit
+from pysae_native.unit.model import METHODS, FitOptions, Sample, UnitFit
 from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
 
+if TYPE_CHECKING:
+    from pysae_native.design.sample import Design
+
+_DRAWS, _FEWEST_DRAWS = 500, 20
 _LARGEST_POWER = 5.0
 # ELL's variance model may miss the residuals' own variance by this share before it is called doubtful.
 _VARIANCE_MODEL_GAP = 0.15
@@ -45,6 +53,7 @@ def nested_error(
     data: Table,
     *,
     domain: str,
+    errors: str = "normal",
     method: str = "reml",
     weights: str | None = None,
     cluster: str | None = None,
@@ -58,7 +67,9 @@ def nested_error(
     fpc: str | None = None,
     single_cluster: str = "error",
     missing: str = "error",
-) -> NestedErrorModel:
+    draws: int | None = None,
+    seed: int | None = None,
+) -> NestedErrorModel | FlexibleModel:
     """Fit the unit-level model T(y) = x'β + u_area + v_cluster + e to a survey.
 
     Parameters
@@ -69,6 +80,10 @@ def nested_error(
         The survey, one row per unit.
     domain
         The column of area labels.
+    errors
+        ``"normal"``; or ``"flexible"``, which is recommended for poverty maps. That chooses the
+        transformation, learns the errors' distribution, lets their variance differ by area and with the
+        covariates, and lets relations bend and slopes differ by area. It takes values of 0 or less.
     method
         ``"reml"``, ``"ml"`` or ``"henderson"`` (method III), each of which gives the pseudo-EBLUP of
         You and Rao if there are `weights`; ``"iwee"``, which weights the variance components too;
@@ -94,15 +109,21 @@ def nested_error(
         write the standard deviation as K·σ.
     heteroscedasticity
         With ``method="ell"``, the covariates of ELL's model of the unit variance, as in ``"~ age"``.
-    strata, fpc, single_cluster
-        With ``method="survey_regression"``, the design of the sandwich variance, as in `direct`.
+    strata, fpc
+        The rest of the survey's design, as in `direct`. It gives the direct estimates beside a map their
+        standard errors, and ``method="survey_regression"`` its sandwich variance.
+    single_cluster
+        For that sandwich variance, as in `direct`.
     missing
         ``"drop"`` leaves incomplete rows out, and says how many.
+    draws, seed
+        With ``errors="flexible"``, the number of draws from the posterior (by default 500) and their seed.
 
     Returns
     -------
-    NestedErrorModel
-        Predict with its `predict_means` from population means, or its `predict` from a census.
+    NestedErrorModel or FlexibleModel
+        Predict with its `predict` from a census. The normal model also has `predict_means`, for
+        population means.
 
     Examples
     --------
@@ -112,6 +133,24 @@ def nested_error(
     >>> {name: round(value, 3) for name, value in model.variance_components.items()}
     {'area': 0.025, 'unit': 0.216}
     """
+    flexible = choice("errors", errors, ("normal", "flexible")) == "flexible"
+    if flexible:
+        _refuse_for_flexible(
+            method=method != "reml",
+            transform=transform is not None,
+            power=power is not None,
+            shift=shift is not None,
+            area_effect=not area_effect,
+            variance_factor=variance_factor is not None,
+            heteroscedasticity=heteroscedasticity is not None,
+        )
+        draws = _DRAWS if draws is None else whole_number("draws", draws, at_least=_FEWEST_DRAWS)
+        seed = resolve_seed(seed)
+    elif draws is not None or seed is not None:
+        raise InputError(
+            "draws= and seed= belong to errors='flexible'; the normal model's fit draws nothing. Give them "
+            "to predict() instead."
+        )
     options = _fit_options(method, transform, power, shift, area_effect)
     columns = Columns(domain, cluster, weights, strata, fpc, variance_factor)
     _check_combination(options, columns, heteroscedasticity, single_cluster)
@@ -136,12 +175,31 @@ def nested_error(
                 f"heteroscedasticity={heteroscedasticity!r} must name covariates only, as in '~ age + urban'."
             )
     survey, sample, y = read_survey(model, frame, columns, missing=missing, variance_formula=variance_formula)
+    if options.method != "survey_regression":
+        _check_design(survey, sample)
+    if draws is not None and seed is not None:
+        return flexible_fit(survey, sample, y, draws, seed)
     _check_transformable(y, options, survey)
     fitted = fit(sample, y, options)
     if options.method == "survey_regression":
         fitted = _with_sandwich(fitted, survey, single_cluster)
     _warn_of_doubts(fitted)
     return NestedErrorModel(**describe(fitted, survey), _fit=fitted, _survey=survey)
+
+
+def _refuse_for_flexible(**given: bool) -> None:
+    if names := [f"{name}=" for name, is_given in given.items() if is_given]:
+        raise InputError(
+            "errors='flexible' chooses its own scale, effects and variances, and has one method of fitting. "
+            f"Leave out {' and '.join(names)}, or use errors='normal'."
+        )
+
+
+def _check_design(survey: UnitSurvey, sample: Sample) -> None:
+    """Refuse now a design under which a map could give no direct estimates."""
+    columns = survey.columns
+    if columns.strata is not None or columns.fpc is not None:
+        _read_design(survey, sample, columns.cluster, "adjust")
 
 
 def _fit_options(
@@ -195,12 +253,8 @@ def _check_combination(
             f"method='{options.method}' has no known variance factors. Use method='reml' with "
             "variance_factor=, or method='ell' with heteroscedasticity=."
         )
-    designed = columns.strata is not None or columns.fpc is not None or single_cluster != "error"
-    if designed and options.method != "survey_regression":
-        raise InputError(
-            "strata=, fpc= and single_cluster= only enter the variance of method='survey_regression'. "
-            "Leave them out; to let a model allow for strata, put them in the formula."
-        )
+    if single_cluster != "error" and options.method != "survey_regression":
+        raise InputError("single_cluster= only enters the variance of method='survey_regression'. Leave it out.")
 
 
 def _check_transformable(y: np.ndarray, options: FitOptions, survey: UnitSurvey) -> None:
@@ -221,24 +275,30 @@ def _check_transformable(y: np.ndarray, options: FitOptions, survey: UnitSurvey)
 
 
 def _with_sandwich(fitted: UnitFit, survey: UnitSurvey, single_cluster: str) -> UnitFit:
-    from pysae_bridge.design._design import read_design
     from pysae_native.unit.sandwich import sandwich_covariance
 
     columns = survey.columns
-    units = survey.frame
     if columns.cluster is not None:
         _warn_of_shared_labels(survey, columns.cluster)
+    design = _read_design(survey, fitted.sample, columns.cluster or columns.domain, single_cluster)
+    return dataclasses.replace(fitted, covariance=sandwich_covariance(fitted, design))
+
+
+def _read_design(survey: UnitSurvey, sample: Sample, cluster: str | None, single_cluster: str) -> Design:
+    from pysae_bridge.design._design import read_design
+
+    columns, units = survey.columns, survey.frame
+    if columns.cluster is not None:
         # Codes replace the labels, because the same label in two areas is two clusters.
-        units = units.with_columns(pl.Series(columns.cluster, fitted.sample.cluster))
-    design = read_design(
+        units = units.with_columns(pl.Series(columns.cluster, sample.cluster))
+    return read_design(
         units,
         weights=columns.weights,
         strata=columns.strata,
-        cluster=columns.cluster or columns.domain,
+        cluster=cluster,
         fpc=columns.fpc,
         single_cluster=single_cluster,
     )
-    return dataclasses.replace(fitted, covariance=sandwich_covariance(fitted, design))
 
 
 def _warn_of_shared_labels(survey: UnitSurvey, cluster: str) -> None:

@@ -21,18 +21,22 @@ from pysae_bridge._version import __version__
 from pysae_bridge.files._atomic import atomic_write
 from pysae_bridge.unit._description import describe
 from pysae_bridge.unit._stored_fit import require, restore
+from pysae_bridge.unit._stored_posterior import restore_posterior
 
 if TYPE_CHECKING:
+    from pysae_bridge.unit._flexible import FlexibleModel
     from pysae_bridge.unit._logistic import LogisticMixedModel
     from pysae_bridge.unit._model import NestedErrorModel
     from pysae_bridge.unit._multivariate import MultivariateNestedErrorModel
 
-    UnitModel: TypeAlias = NestedErrorModel | LogisticMixedModel | MultivariateNestedErrorModel
+    UnitModel: TypeAlias = NestedErrorModel | FlexibleModel | LogisticMixedModel | MultivariateNestedErrorModel
 
 NESTED_ERROR = "pysae-bridge nested-error model"
 LOGISTIC = "pysae-bridge logistic mixed model"
 MULTIVARIATE = "pysae-bridge multivariate nested-error model"
 VERSION = 1
+#: Version 2 of the nested-error model holds a posterior. Other fits keep version 1, which every release reads.
+POSTERIOR_VERSION = 2
 
 _DOCUMENT, _SURVEY = "model.json", "survey"
 # A repeated fit may differ from the stored one by this share of a standard error, for rounding.
@@ -48,6 +52,7 @@ class Contents:
     survey: pl.DataFrame
     columns: Sequence[str]
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
+    version: int = VERSION
 
 
 def save(model: UnitModel, path: str | os.PathLike[str], *, keep: str | Sequence[str] = ()) -> None:
@@ -83,7 +88,7 @@ def save(model: UnitModel, path: str | os.PathLike[str], *, keep: str | Sequence
         raise InputError("keep names a column of Python objects, which cannot be stored. Convert it to text.")
     document = {
         "format": contents.format,
-        "version": VERSION,
+        "version": contents.version,
         "written_by": __version__,
         **contents.document,
         "warnings": model.warnings,
@@ -126,7 +131,7 @@ def load_model(path: str | os.PathLike[str]) -> UnitModel:
             document = json.loads(archive.read(_DOCUMENT))
             require(document["format"] in (NESTED_ERROR, LOGISTIC, MULTIVARIATE))
             version = document["version"]
-            if version == VERSION:
+            if version == VERSION or (version == POSTERIOR_VERSION and document["format"] == NESTED_ERROR):
                 with collect_warnings(quiet=True):
                     model = _model(document, lambda table: pl.read_parquet(archive.read(f"{table}.parquet")))
                 return dataclasses.replace(model, warnings=tuple(map(str, document["warnings"])))
@@ -136,17 +141,21 @@ def load_model(path: str | os.PathLike[str]) -> UnitModel:
             f"'{name}' is not a model file of pysae-bridge, or is damaged. Copy it again, or save it anew."
         ) from error
     raise InputError(
-        f"'{name}' has version {version!r} of the model format, and this release reads version {VERSION}. "
+        f"'{name}' has version {version!r} of the model format, which this release does not read. "
         "Upgrade pysae-bridge."
     )
 
 
 def _model(document: dict[str, Any], read: Callable[[str], pl.DataFrame]) -> UnitModel:
     """A nested-error fit is stored whole. The others are fitted again, and must come out as they were."""
+    from pysae_bridge.unit._flexible import flexible_model
     from pysae_bridge.unit._logistic import logistic_mixed
     from pysae_bridge.unit._model import NestedErrorModel
     from pysae_bridge.unit._multivariate import multivariate_nested_error
 
+    if document["version"] == POSTERIOR_VERSION:
+        with np.errstate(divide="raise", over="raise"):
+            return flexible_model(*restore_posterior(document, read))
     if document["format"] == NESTED_ERROR:
         fit, survey = restore(document, read(_SURVEY), read("units"))
         with np.errstate(divide="raise", invalid="raise", over="raise"):

@@ -16,18 +16,26 @@ from pysae_native.unit.transformations import Transformation
 
 def flatten(fit: UnitFit, survey: UnitSurvey) -> tuple[dict[str, Any], pl.DataFrame]:
     """The entries of the model file's document, and the arrays that have a row for each unit."""
-    document = {
-        "columns": dataclasses.asdict(survey.columns),
-        "coding": survey.coding.to_dict(),
-        "variance_coding": survey.variance_coding and survey.variance_coding.to_dict(),
+    document, units = flatten_survey(survey, fit.sample, fit.response)
+    document |= {
         "options": dataclasses.asdict(fit.options),
         "parameters": dataclasses.asdict(fit.parameters),
         "covariance": fit.covariance,
         "loglikelihood": fit.loglikelihood,
         "search_interval": fit.search_interval,
     }
-    arrays = {field.name: getattr(fit.sample, field.name) for field in dataclasses.fields(Sample)}
-    arrays |= {"response": fit.response, "table_order": survey.table_order}
+    return document, units
+
+
+def flatten_survey(survey: UnitSurvey, sample: Sample, response: np.ndarray) -> tuple[dict[str, Any], pl.DataFrame]:
+    """The part of `flatten` that does not depend on the fit."""
+    document = {
+        "columns": dataclasses.asdict(survey.columns),
+        "coding": survey.coding.to_dict(),
+        "variance_coding": survey.variance_coding and survey.variance_coding.to_dict(),
+    }
+    arrays = {field.name: getattr(sample, field.name) for field in dataclasses.fields(Sample)}
+    arrays |= {"response": response, "table_order": survey.table_order}
     return document, pl.DataFrame(
         [pl.Series(name, part) for name, part in arrays.items() if part is not None]
     )
@@ -38,26 +46,26 @@ def require(condition: object) -> None:
         raise ValueError("the parts of the model file contradict each other")
 
 
-def _numbers(values: Any, *shape: int, at_least: float = -np.inf) -> np.ndarray:
+def stored_numbers(values: Any, *shape: int, at_least: float = -np.inf) -> np.ndarray:
     array = np.array(values, dtype=float, order="C")
     require(array.shape == shape and np.isfinite(array).all() and (array >= at_least).all())
     return array
 
 
 def _number(value: Any, at_least: float = -np.inf) -> float:
-    return float(_numbers(value, at_least=at_least))
+    return float(stored_numbers(value, at_least=at_least))
 
 
 def _interval(ends: Any) -> tuple[float, float] | None:
     if ends is None:
         return None
-    low, high = _numbers(ends, 2).tolist()
+    low, high = stored_numbers(ends, 2).tolist()
     require(low < high)
     return low, high
 
 
-def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) -> tuple[UnitFit, UnitSurvey]:
-    """The fit that `flatten` described. Any exception means that the parts are damaged."""
+def restore_survey(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) -> tuple[UnitSurvey, Sample, np.ndarray]:
+    """The survey, its arrays and its response, as `flatten_survey` described them."""
     columns, coding = Columns(**document["columns"]), Coding.from_dict(document["coding"])
     variance_coding = (
         None if document["variance_coding"] is None else Coding.from_dict(document["variance_coding"])
@@ -67,16 +75,16 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
 
     def codes(name: str) -> np.ndarray:
         require(units[name].dtype.is_integer())
-        values = _numbers(units[name].to_numpy(), n, at_least=0).astype(np.intp)
+        values = stored_numbers(units[name].to_numpy(), n, at_least=0).astype(np.intp)
         require(values.max() < n)
         return values
 
     def optional(name: str, wanted: object, *shape: int, at_least: float = tiny) -> np.ndarray | None:
-        return None if wanted is None else _numbers(units[name].to_numpy(), n, *shape, at_least=at_least)
+        return None if wanted is None else stored_numbers(units[name].to_numpy(), n, *shape, at_least=at_least)
 
     q = len(variance_coding.names) if variance_coding else 0
     sample = Sample(
-        _numbers(units["design"].to_numpy(), n, p),
+        stored_numbers(units["design"].to_numpy(), n, p),
         codes("domain"),
         None if columns.cluster is None else codes("cluster"),
         optional("weights", columns.weights),
@@ -97,6 +105,13 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
     for each, design in ((coding, sample.design), (variance_coding, sample.variance_design)):
         if each is not None and design is not None:
             require((np.abs(each.matrix(frame) - design) <= 1e-9 * np.abs(design).max(axis=0)).all())
+    return survey, sample, stored_numbers(units["response"].to_numpy(), n)
+
+
+def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) -> tuple[UnitFit, UnitSurvey]:
+    """The fit that `flatten` described. Any exception means that the parts are damaged."""
+    survey, sample, response = restore_survey(document, frame, units)
+    p, q = sample.design.shape[1], 0 if sample.variance_design is None else sample.variance_design.shape[1]
     parameters = _parameters(document["parameters"], sample, p, q)
     options = _options(document["options"])
     transformation = parameters.transformation
@@ -107,8 +122,8 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
         parameters,
         sample,
         options,
-        _numbers(units["response"].to_numpy(), n),
-        _numbers(document["covariance"], p, p),
+        response,
+        stored_numbers(document["covariance"], p, p),
         loglikelihood,
         _interval(document["search_interval"]),
     )
@@ -133,13 +148,13 @@ def _parameters(stored: dict[str, Any], sample: Sample, p: int, q: int) -> Param
     require((model is None) == (sample.variance_design is None))
     if model is not None:
         model = Heteroscedasticity(
-            _numbers(model["coefficients"], q),
-            _numbers(model["covariance"], q, q),
+            stored_numbers(model["coefficients"], q),
+            stored_numbers(model["covariance"], q, q),
             _number(model["bound"], 0),
             _number(model["residual_variance"], 0),
         )
     effects = {
-        f"{level}_{part}": _numbers(stored[f"{level}_{part}"], count, at_least=lowest)
+        f"{level}_{part}": stored_numbers(stored[f"{level}_{part}"], count, at_least=lowest)
         for level, count in (("area", sample.n_domains), ("cluster", sample.n_clusters))
         for part, lowest in (("effect", -np.inf), ("effect_variance", 0), ("shrinkage", 0))
     }
@@ -147,7 +162,7 @@ def _parameters(stored: dict[str, Any], sample: Sample, p: int, q: int) -> Param
         Transformation(
             transformation["name"], _number(transformation["parameter"]), _number(transformation["shift"])
         ),
-        _numbers(stored["coefficients"], p),
+        stored_numbers(stored["coefficients"], p),
         _number(stored["area_variance"], 0),
         _number(stored["cluster_variance"], 0),
         _number(stored["unit_variance"], np.finfo(float).tiny),
