@@ -48,6 +48,7 @@ from .inference._differences import change as change
 from .jobs._run import run_job as run_job
 from .presentation._flags import PublicationRules as PublicationRules
 from .unit._compare import FitComparison as FitComparison, compare_fits as compare_fits
+from .unit._flexible import FlexibleModel as FlexibleModel
 from .unit._logistic import LogisticMixedModel as LogisticMixedModel, logistic_mixed as logistic_mixed
 from .unit._model import NestedErrorModel as NestedErrorModel
 from .unit._multivariate import (

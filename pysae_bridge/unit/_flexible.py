@@ -65,7 +65,9 @@ class FlexibleModel(Fit):
     def _contents(self) -> _storage.Contents:
         document, tables = flatten_posterior(self._fit, self._survey)
         frame, columns = self._survey.frame, self._survey.used_columns
-        return _storage.Contents(_storage.NESTED_ERROR, document, frame, columns, tables, _storage.POSTERIOR_VERSION)
+        return _storage.Contents(
+            _storage.NESTED_ERROR, document, frame, columns, tables, _storage.POSTERIOR_VERSION
+        )
 
 
 def flexible_fit(survey: UnitSurvey, sample: Sample, y: np.ndarray, draws: int, seed: int) -> FlexibleModel:
@@ -82,7 +84,8 @@ def flexible_fit(survey: UnitSurvey, sample: Sample, y: np.ndarray, draws: int, 
     if not model.converged:
         warn(
             "The parts of the sampler's chain disagree (split R-hat "
-            f"{model.diagnostics['r_hat']:.2f}), so its intervals may be too short. Fit with draws={4 * draws}.",
+            f"{model.diagnostics['r_hat']:.2f}), so its intervals may be too short. Fit with "
+            f"draws={4 * draws}.",
             ConvergenceWarning,
         )
     return model
@@ -97,9 +100,10 @@ def _check_survey(survey: UnitSurvey, sample: Sample, y: np.ndarray) -> None:
         )
     if units < max(_FEWEST_UNITS, 2 * sample.design.shape[1]) or sample.n_domains < _FEWEST_AREAS:
         raise InputError(
-            f"errors='flexible' needs {_FEWEST_AREAS} sampled areas, and {_FEWEST_UNITS} units whose '{name}' "
-            f"is not 0, with two for each coefficient. The survey has {sample.n_domains} areas and {units} "
-            f"such units, for {sample.design.shape[1]} coefficients. Use errors='normal', or fewer covariates."
+            f"errors='flexible' needs {_FEWEST_AREAS} sampled areas, and {_FEWEST_UNITS} units whose "
+            f"'{name}' is not 0, with two for each coefficient. The survey has {sample.n_domains} areas and "
+            f"{units} such units, for {sample.design.shape[1]} coefficients. Use errors='normal', or fewer "
+            "covariates."
         )
     if sample.n_domains == y.size:
         raise InputError(
@@ -160,8 +164,15 @@ def _effects(draws: np.ndarray) -> dict[str, Any]:
 
 def _facts(fit: FlexibleFit, survey: UnitSurvey) -> dict[str, Any]:
     scale, sample = fit.posterior.scale, fit.sample
-    facts: dict[str, Any] = {"formula": str(survey.coding.formula), "method": "posterior with flexible errors"}
-    facts |= {"transform": "sinh-arcsinh", "power": scale.transformation.power, "knee": scale.transformation.knee}
+    facts: dict[str, Any] = {
+        "formula": str(survey.coding.formula),
+        "method": "posterior with flexible errors",
+    }
+    facts |= {
+        "transform": "sinh-arcsinh",
+        "power": scale.transformation.power,
+        "knee": scale.transformation.knee,
+    }
     if zeros := int(np.count_nonzero(~fit.nonzero)):
         facts["zeros"] = zeros
     if scale.heaps.size:

@@ -108,7 +108,12 @@ def predict(
 
 
 def _posterior_map(
-    model: FlexibleModel, survey: MapSurvey, census: Table, request: Request, resources: Resources, seed: int | None
+    model: FlexibleModel,
+    survey: MapSurvey,
+    census: Table,
+    request: Request,
+    resources: Resources,
+    seed: int | None,
 ) -> CensusResult:
     # The engine's compiled loops take a moment to import, which a mere fit should not pay.
     from pysae_bridge.census._checkpoint import digest
@@ -135,7 +140,10 @@ def _posterior_map(
     )
     run = run_map(applied, census, request, resources, seed)
     _warn_of_ceiling(run)
-    facts: dict[str, Any] = {"formula": survey.coding.formula.text, "method": "posterior with flexible errors"}
+    facts: dict[str, Any] = {
+        "formula": survey.coding.formula.text,
+        "method": "posterior with flexible errors",
+    }
     if run.linked:
         facts["observed households"] = run.linked
     facts |= census_facts(run) | {"draws": request.replicates, "MSE": "posterior variance"}
@@ -148,8 +156,8 @@ def _warn_of_ceiling(run: MapRun) -> None:
     if (held := run.figures.outside[1]) >= 0.5:
         warn(
             f"In each simulated census, about {held:,.0f} households would exceed "
-            f"{run.predictor.scales.ceiling:g}, far beyond the survey's largest value, and are held there. The "
-            "means and measures of inequality of their areas depend on that limit. Look for outliers in the "
-            "census's covariates.",
+            f"{run.predictor.scales.ceiling:g}, far beyond the survey's largest value, and are held there. "
+            "The means and measures of inequality of their areas depend on that limit. Look for outliers in "
+            "the census's covariates.",
             EstimateWarning,
         )

@@ -254,7 +254,9 @@ def _check_combination(
             "variance_factor=, or method='ell' with heteroscedasticity=."
         )
     if single_cluster != "error" and options.method != "survey_regression":
-        raise InputError("single_cluster= only enters the variance of method='survey_regression'. Leave it out.")
+        raise InputError(
+            "single_cluster= only enters the variance of method='survey_regression'. Leave it out."
+        )
 
 
 def _check_transformable(y: np.ndarray, options: FitOptions, survey: UnitSurvey) -> None:

@@ -153,7 +153,7 @@ def predict(
     )
     resources = Resources.read(threads, client, checkpoint, progress)
     seed = None if seed is None else whole_number("seed", seed)
-    _check_response(model._survey)
+    check_response(model._survey)
     # The engine's compiled loops take a moment to import, which a mere fit should not pay.
     from pysae_bridge.unit._normal_map import normal_map
 
@@ -191,7 +191,7 @@ def _check_ell(household_id: str | None, mse: str, draws: int, checkpoint: objec
         raise InputError("checkpoint saves a bootstrap, which this call does not run. Leave it out.")
 
 
-def _check_response(survey: UnitSurvey) -> None:
+def check_response(survey: UnitSurvey) -> None:
     """A transformation written in the formula is not undone, which is rarely what a poverty map wants."""
     if survey.response_is_transformed:
         warn(

@@ -29,13 +29,15 @@ if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel
     from pysae_bridge.unit._multivariate import MultivariateNestedErrorModel
 
-    UnitModel: TypeAlias = NestedErrorModel | FlexibleModel | LogisticMixedModel | MultivariateNestedErrorModel
+    UnitModel: TypeAlias = (
+        NestedErrorModel | FlexibleModel | LogisticMixedModel | MultivariateNestedErrorModel
+    )
 
 NESTED_ERROR = "pysae-bridge nested-error model"
 LOGISTIC = "pysae-bridge logistic mixed model"
 MULTIVARIATE = "pysae-bridge multivariate nested-error model"
 VERSION = 1
-#: Version 2 of the nested-error model holds a posterior. Other fits keep version 1, which every release reads.
+#: Version 2 of the nested-error model holds a posterior. Other fits keep version 1.
 POSTERIOR_VERSION = 2
 
 _DOCUMENT, _SURVEY = "model.json", "survey"

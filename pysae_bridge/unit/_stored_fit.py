@@ -27,7 +27,9 @@ def flatten(fit: UnitFit, survey: UnitSurvey) -> tuple[dict[str, Any], pl.DataFr
     return document, units
 
 
-def flatten_survey(survey: UnitSurvey, sample: Sample, response: np.ndarray) -> tuple[dict[str, Any], pl.DataFrame]:
+def flatten_survey(
+    survey: UnitSurvey, sample: Sample, response: np.ndarray
+) -> tuple[dict[str, Any], pl.DataFrame]:
     """The part of `flatten` that does not depend on the fit."""
     document = {
         "columns": dataclasses.asdict(survey.columns),
@@ -64,7 +66,9 @@ def _interval(ends: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def restore_survey(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) -> tuple[UnitSurvey, Sample, np.ndarray]:
+def restore_survey(
+    document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame
+) -> tuple[UnitSurvey, Sample, np.ndarray]:
     """The survey, its arrays and its response, as `flatten_survey` described them."""
     columns, coding = Columns(**document["columns"]), Coding.from_dict(document["coding"])
     variance_coding = (
@@ -80,7 +84,9 @@ def restore_survey(document: dict[str, Any], frame: pl.DataFrame, units: pl.Data
         return values
 
     def optional(name: str, wanted: object, *shape: int, at_least: float = tiny) -> np.ndarray | None:
-        return None if wanted is None else stored_numbers(units[name].to_numpy(), n, *shape, at_least=at_least)
+        return (
+            None if wanted is None else stored_numbers(units[name].to_numpy(), n, *shape, at_least=at_least)
+        )
 
     q = len(variance_coding.names) if variance_coding else 0
     sample = Sample(

@@ -26,7 +26,11 @@ def flatten_posterior(fit: FlexibleFit, survey: UnitSurvey) -> tuple[dict[str, A
     """
     document, units = flatten_survey(survey, fit.sample, fit.response)
     arrays = dict(_arrays(fit.posterior))
-    document |= {"errors": "flexible", "seed": fit.seed, "arrays": {name: a.shape for name, a in arrays.items()}}
+    document |= {
+        "errors": "flexible",
+        "seed": fit.seed,
+        "arrays": {name: a.shape for name, a in arrays.items()},
+    }
     values = pl.DataFrame({"value": np.concatenate([array.ravel() for array in arrays.values()])})
     return document, {"units": units, "posterior": values}
 
@@ -39,7 +43,9 @@ def _arrays(part: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
         yield name, np.asarray(part, dtype=float)
 
 
-def restore_posterior(document: dict[str, Any], read: Callable[[str], pl.DataFrame]) -> tuple[FlexibleFit, UnitSurvey]:
+def restore_posterior(
+    document: dict[str, Any], read: Callable[[str], pl.DataFrame]
+) -> tuple[FlexibleFit, UnitSurvey]:
     """The fit that `flatten_posterior` described. Any exception means that the parts are damaged."""
     require(document["errors"] == "flexible" and type(document["seed"]) is int and document["seed"] >= 0)
     survey, sample, response = restore_survey(document, read("survey"), read("units"))
@@ -50,16 +56,22 @@ def restore_posterior(document: dict[str, Any], read: Callable[[str], pl.DataFra
     stored = _Stored({name: part.reshape(shape) for (name, shape), part in parts})
 
     latent = stored.take("scale.latent", -1)
-    power, knee = (float(stored.take(f"scale.transformation.{name}", at_least=0)) for name in ("power", "knee"))
+    power, knee = (
+        float(stored.take(f"scale.transformation.{name}", at_least=0)) for name in ("power", "knee")
+    )
     scale = HeapedScale(SinhArcsinh(power, knee), latent, stored.take("scale.values", latent.size))
     require(knee > 0 and power <= 1 and (np.diff(latent) >= 0).all() and np.isfinite(scale.table[2]).all())
     terms, unit = _terms(stored, sample.design.shape[1]), float(stored.take("unit"))
     loadings = stored.take("context.loadings", -1, terms.curves.columns.size)
     m = len(loadings)
-    context = AreaContext(loadings, stored.take("context.centre", m), stored.take("context.sampled", m, sample.n_domains))
+    context = AreaContext(
+        loadings, stored.take("context.centre", m), stored.take("context.sampled", m, sample.n_domains)
+    )
     draws = _draws(stored, terms, m, sample, has_zeros=not response.all())
     require(unit > 0 and scale.table[0] < scale.table[1])
-    posterior = FlexiblePosterior(scale, terms, context, unit, stored.take("prior_share", sample.n_domains), draws)
+    posterior = FlexiblePosterior(
+        scale, terms, context, unit, stored.take("prior_share", sample.n_domains), draws
+    )
     return FlexibleFit(posterior, sample, response, document["seed"]), survey
 
 
@@ -93,7 +105,9 @@ def _terms(stored: _Stored, p: int) -> DerivedTerms:
         stored.positions("terms.curves.pairs", k, -1, 2),
     )
     coefficients = stored.take("terms.index_coefficients", len(curves.terms(np.zeros((p, 1)))))
-    return DerivedTerms(curves, coefficients, stored.take("terms.index_knots", -1), stored.take("terms.index_reach", 2))
+    return DerivedTerms(
+        curves, coefficients, stored.take("terms.index_knots", -1), stored.take("terms.index_reach", 2)
+    )
 
 
 def _draws(stored: _Stored, terms: DerivedTerms, m: int, sample: Sample, *, has_zeros: bool) -> FlexibleDraws:
@@ -103,7 +117,9 @@ def _draws(stored: _Stored, terms: DerivedTerms, m: int, sample: Sample, *, has_
 
     def regression(name: str, *sizes: int) -> RegressionState:
         parts = zip(dataclasses.fields(RegressionState), (*sizes, 4), strict=True)
-        return RegressionState(*(stored.take(f"draws.{name}.{field.name}", count, size) for field, size in parts))
+        return RegressionState(
+            *(stored.take(f"draws.{name}.{field.name}", count, size) for field, size in parts)
+        )
 
     shares = stored.take("draws.errors.shares", count, -1, at_least=0)
     sds = stored.take("draws.errors.sds", *shares.shape, at_least=np.finfo(float).tiny)

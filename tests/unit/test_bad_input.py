@@ -43,7 +43,7 @@ def spoil(column, value):
         (None, {"heteroscedasticity": "~ x"}, "belongs to method='ell'"),
         (None, {"method": "ell", "heteroscedasticity": "~ y"}, "covariates only"),
         (None, {"method": "ell", "variance_factor": "k"}, "no known variance factors"),
-        (None, {"strata": "area"}, "only enter the variance of method='survey_regression'"),
+        (None, {"single_cluster": "adjust"}, "only enters the variance of method='survey_regression'"),
         (None, {"method": "survey_regression", "cluster": "village", "strata": "area"}, "101"),
     ],
 )

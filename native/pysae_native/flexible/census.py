@@ -161,7 +161,9 @@ class FlexiblePredictor(PosteriorPredictor):
     def scales(self) -> Scales:
         lowest = 0.0 if self.fit.response.min() >= 0 else -np.inf
         ceiling = float(self._posterior.scale.table[2][-1])
-        return Scales(self.indicators, _Working(self._posterior.scale.transformation, lowest), lowest, ceiling)
+        return Scales(
+            self.indicators, _Working(self._posterior.scale.transformation, lowest), lowest, ceiling
+        )
 
     @cached_property
     def batch_size(self) -> int:

@@ -47,7 +47,9 @@ class Mixture:
     ) -> Mixture:
         """A draw given the components. It is then centred, since the regression has the intercept."""
         k, weighted = self.shares.size, weights * errors
-        count, total, squares = (np.bincount(component, part, k) for part in (weights, weighted, weighted * errors))
+        count, total, squares = (
+            np.bincount(component, part, k) for part in (weights, weighted, weighted * errors)
+        )
         precision = count / self.sds**2 + 1 / _MEAN_VARIANCE
         means = total / self.sds**2 / precision + rng.standard_normal(k) / np.sqrt(precision)
         scatter = np.maximum(squares - 2 * means * total + count * means**2, 0)

@@ -99,14 +99,19 @@ class FlexibleFit:
             effects += location.slope.mean(axis=0)[sample.domain] * index
         if sample.cluster is not None:
             effects += location.cluster.mean(axis=0)[sample.cluster]
-        logs = spread.coefficients[:, :-1].mean(axis=0) @ spread_terms + np.log(own.errors.variance).mean() / 2
+        logs = (
+            spread.coefficients[:, :-1].mean(axis=0) @ spread_terms + np.log(own.errors.variance).mean() / 2
+        )
         logs += (spread.area + spread.coefficients[:, -1:] * location.area).mean(axis=0)[sample.domain]
         return unit * location.coefficients.mean(axis=0) @ terms, unit * effects, unit * np.exp(logs)
 
     def normal_scores(self, standardised: np.ndarray, draws: slice = slice(None, None, 25)) -> np.ndarray:
         """Errors of variance 1, mapped through their learnt distribution to the standard normal."""
         errors = self.posterior.draws.errors
-        mixtures = [Mixture(*own) for own in zip(errors.shares[draws], errors.means[draws], errors.sds[draws], strict=True)]
+        mixtures = [
+            Mixture(*own)
+            for own in zip(errors.shares[draws], errors.means[draws], errors.sds[draws], strict=True)
+        ]
         below = sum(mixture.cdf(standardised * np.sqrt(mixture.variance)) for mixture in mixtures)
         return ndtri(np.clip(below / len(mixtures), 1e-12, 1 - 1e-12))
 

@@ -119,11 +119,16 @@ class MixedRegression:
             fitted += areas.spread(slope) * index
         if clusters is not None:
             assert cluster_weights is not None
-            score, own = clusters.total(precision * (response - fitted)) / cluster_weights, sums[0] / cluster_weights
+            score, own = (
+                clusters.total(precision * (response - fitted)) / cluster_weights,
+                sums[0] / cluster_weights,
+            )
             cluster_sd = draw_spread(cluster_sd, score, own, self._priors[3], rng, cluster_weights)
             cluster = _normal(score, own + 1 / cluster_sd**2, rng)
             fitted += clusters.spread(cluster)
-        self.state = RegressionState(coefficients, area, slope, cluster, np.array([area_sd, slope_sd, cluster_sd, tilt]))
+        self.state = RegressionState(
+            coefficients, area, slope, cluster, np.array([area_sd, slope_sd, cluster_sd, tilt])
+        )
         return fitted
 
     def _coefficients(self, products: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -114,7 +114,9 @@ class _Chain:
         family = np.r_[np.full(terms.n_linear, -1), terms.curve_of_bend]
         family = np.r_[family, family.max() + 1 + (np.arange(len(area_terms)) > 0)]
         location = np.vstack([self._rotation @ location, self._areas.spread(area_terms)])
-        self.location = MixedRegression(location, family, nesting, _LOCATION_PRIORS, index if index.any() else None)
+        self.location = MixedRegression(
+            location, family, nesting, _LOCATION_PRIORS, index if index.any() else None
+        )
         self._area_terms = area_terms
         # The index with its square, the columns, and u each have a prior of their own.
         spread, family = np.vstack([spread, 0 * index]), np.r_[-1, 0, 0, np.full(len(spread) - 3, 2), 1]
@@ -148,7 +150,9 @@ class _Chain:
         expected = 2 + mean * mean * inverse_variance
         information = np.maximum(expected, np.abs(score) / 4)
         self._spread.terms[-1] = area
-        self._log_spread = self._spread.sweep(self._log_spread + score / information, weights * information, rng)
+        self._log_spread = self._spread.sweep(
+            self._log_spread + score / information, weights * information, rng
+        )
         self.errors = residuals * np.exp(-self._log_spread)
 
         zeros = None

@@ -102,7 +102,9 @@ class HeapedScale:
         lowest, highest = self.values[[0, -1]]
         floor = lowest / 2 if lowest > 0 else 10 * lowest
         ceiling = highest * CEILING_MULTIPLE if highest > 0 else highest / 2
-        room = np.abs(self.transformation.forward([floor, ceiling]) - self.transformation.forward([lowest, highest]))
+        room = np.abs(
+            self.transformation.forward([floor, ceiling]) - self.transformation.forward([lowest, highest])
+        )
         room = np.minimum(room, 10 * np.ptp(self.latent))
         low, high = float(self.latent[0] - room[0]), float(self.latent[-1] + room[1])
         return low, high, self.inverse(np.linspace(low, high, _TABLE_CELLS + 1))

@@ -28,12 +28,15 @@ def spread_summaries(fit: FlexibleFit) -> dict[str, float]:
     draws = fit.posterior.draws
     errors, squares = draws.errors, draws.errors.sds**2
     third = np.sum(errors.shares * errors.means * (errors.means**2 + 3 * squares), axis=1)
-    fourth = np.sum(errors.shares * (errors.means**4 + 6 * errors.means**2 * squares + 3 * squares**2), axis=1)
+    fourth = np.sum(
+        errors.shares * (errors.means**4 + 6 * errors.means**2 * squares + 3 * squares**2), axis=1
+    )
     found = {
         "error_skewness": np.median(third / errors.variance**1.5),
         "error_kurtosis": np.median(fourth / errors.variance**2),
         "sd_of_log_spread": np.log(fit.parts()[2]).std(),
-        "sd_of_area_log_spread": draws.spread.spreads[:, 0].mean() * (AREA_FREEDOM / (AREA_FREEDOM - 2)) ** 0.5,
+        "sd_of_area_log_spread": draws.spread.spreads[:, 0].mean()
+        * (AREA_FREEDOM / (AREA_FREEDOM - 2)) ** 0.5,
     }
     if draws.location.slope.size:
         found["sd_of_area_slope"] = fit.posterior.unit * draws.location.slope.std(axis=1, ddof=1).mean()

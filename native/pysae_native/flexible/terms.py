@@ -43,7 +43,7 @@ def knots_of(x: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """The design's varying columns in standard units, with splines and products of some. Arrays are (n_terms, n)."""
+    """The design's varying columns in standard units, with splines and products of some."""
 
     columns: np.ndarray  # (k,) positions in the design
     centre: np.ndarray  # (k,)
@@ -55,17 +55,22 @@ class Curves:
 
     @classmethod
     def of(cls, design: np.ndarray, y: np.ndarray) -> Curves:
-        """From the survey's design (p, n). The columns most related to the ranks of y may bend and interact."""
+        """From the survey's design (p, n). The columns most related to y may bend and interact."""
         columns = np.flatnonzero(np.ptp(design, axis=1) > 0)
         centre, spread = design[columns].mean(axis=1), design[columns].std(axis=1)
         standard = (design[columns] - centre[:, None]) / spread[:, None]
         knots = [knots_of(x, _COVARIATE_KNOTS) for x in standard]
         ranks = np.searchsorted(np.sort(y), y) / y.size - 0.5
-        strength = [abs(x @ ranks) + bool(own.size) * abs(x**2 @ (ranks - ranks.mean())) for x, own in zip(standard, knots, strict=True)]
+        strength = [
+            abs(x @ ranks) + bool(own.size) * abs(x**2 @ (ranks - ranks.mean()))
+            for x, own in zip(standard, knots, strict=True)
+        ]
         strongest = np.argsort(np.negative(strength), kind="stable")
         allowed = min(y.size // _UNITS_PER_CURVE, _MOST_CURVES)
         curved = np.array([j for j in strongest if knots[j].size][:allowed], dtype=np.intp)
-        pairs = np.array(list(combinations(strongest[:_INTERACTING], 2))[:allowed], dtype=np.intp).reshape(-1, 2)
+        pairs = np.array(list(combinations(strongest[:_INTERACTING], 2))[:allowed], dtype=np.intp).reshape(
+            -1, 2
+        )
         reach = np.array([standard.min(axis=1), standard.max(axis=1)])
         table = np.reshape([knots[j] for j in curved], (-1, len(_COVARIATE_KNOTS)))
         return cls(columns, centre, spread, reach, curved, table, pairs)
