@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
-from pysae_bridge._forks import without_hanging
+from pysae_bridge._forks import never_hangs
 from pysae_native.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -88,13 +88,13 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
     def recording(*args: P.args, **kwargs: P.kwargs) -> R:
         _check_switches(function, kwargs)
         with collect_warnings() as log:
-            result: Any = without_hanging(lambda: function(*args, **kwargs))
+            result: Any = function(*args, **kwargs)
         if log:
             raised = (f"{type(warning).__name__}: {warning}" for warning in log)
             result = dataclasses.replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *raised])))
         return result
 
-    return recording
+    return never_hangs(recording)
 
 
 def _check_switches(function: Callable[..., Any], given: Mapping[str, Any]) -> None:

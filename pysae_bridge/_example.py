@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import whole_number
+from pysae_bridge._forks import never_hangs
 
 _ROWS, _COLUMNS = 6, 10
 _REGIONS = ("West", "Centre", "East")
@@ -47,6 +48,7 @@ class ExampleData:
     poverty_line: float
 
 
+@never_hangs
 def example_data(*, seed: int = 1) -> ExampleData:
     """Generate a census of about 30,000 households and a survey of about 1,000.
 

@@ -7,15 +7,17 @@ area-level fits hand them none, and do work in a forked process. So a call is wa
 from __future__ import annotations
 
 import contextvars
+import functools
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from pysae_native.errors import InputError
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 #: A process that spends this long inside polars, and uses no processor time, will wait for ever.
@@ -34,10 +36,19 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-def without_hanging(call: Callable[[], T]) -> T:
-    """The result of `call`. In a forked process it runs on a thread, which is given up if polars hangs."""
-    if not _forked_after_polars or _watched.get():
-        return call()
+def never_hangs(function: Callable[P, T]) -> Callable[P, T]:
+    """In a forked process, run the function on a thread, which is given up if polars hangs."""
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not _forked_after_polars or _watched.get():
+            return function(*args, **kwargs)
+        return _watch(lambda: function(*args, **kwargs))
+
+    return guarded
+
+
+def _watch(call: Callable[[], T]) -> T:
     outcome: dict[str, Any] = {}
 
     def run() -> None:

@@ -209,4 +209,10 @@ def _from_table(
         domain=domain,
         _record=ResultRecord(kind="tabulated", domain=domain_columns(domain), outcome=estimate),
     )
+    if n is not None and "n" in frame.columns and sample_size != "n":
+        warn(
+            "data has a column 'n', so `n` in the formula is that column and not "
+            f"sample_size='{sample_size}'. Write {sample_size} in the formula to use the sample sizes.",
+            DataWarning,
+        )
     return direct, frame if n is None or "n" in frame.columns else frame.with_columns(table["n"])

@@ -10,6 +10,7 @@ import numpy as np
 
 from pysae_bridge._errors import InputError, listing
 from pysae_bridge._indicators import MedianShare, needs_threshold, read_indicators, read_threshold
+from pysae_bridge._unused import warn_unused
 from pysae_native.indicators.definitions import POVERTY, Indicator
 
 Threshold = float | str | MedianShare
@@ -53,6 +54,8 @@ def read_figures(indicators: Any, threshold: ThresholdsLike) -> dict[str, Any]:
                 f"indicators has {item!r}, which is not known. The totals are {listing(_TOTALS)}."
             )
 
+    if not needs_threshold([indicator for _, indicator, _ in asked]):
+        warn_unused("Ask for a poverty indicator, such as 'head_count'.", threshold=threshold)
     computed: list[Indicator] = []
     figures: dict[str, tuple[int, bool]] = {}
     for name, indicator, is_total in asked:

@@ -13,6 +13,7 @@ import polars as pl
 
 from pysae_bridge._columns import to_numbers, where
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn
+from pysae_bridge._forks import never_hangs
 from pysae_bridge._frames import as_series, from_memory
 from pysae_bridge._labels import find_labels, index_labels, label_text, require_distinct, require_unrounded
 from pysae_bridge._unused import warn_unused
@@ -28,6 +29,7 @@ _WEIGHT_NAMES = ("weight", "weights", "w")
 _PAIR_NAMES = (("domain", "neighbour"), ("domain", "neighbor"), ("from", "to"), ("focal", "neighbor"))
 
 
+@never_hangs
 def read_neighbours(
     source: Any,
     *,

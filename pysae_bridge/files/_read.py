@@ -14,6 +14,7 @@ from typing import Any
 import polars as pl
 
 from pysae_bridge._errors import InputError, did_you_mean
+from pysae_bridge._forks import never_hangs
 from pysae_bridge.files._batches import spooled
 from pysae_bridge.files._csv import read_csv
 from pysae_bridge.files._excel import read_excel
@@ -30,6 +31,7 @@ LARGE_FILE = 32 << 20
 BATCH_BYTES, BATCH_CELLS = 8 << 20, 2 << 20
 
 
+@never_hangs
 def read_table(
     path: str | os.PathLike[str],
     *,

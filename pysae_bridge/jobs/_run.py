@@ -17,6 +17,7 @@ import polars as pl
 
 import pysae_bridge as sb
 from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
+from pysae_bridge._forks import never_hangs
 from pysae_bridge._tables import FilePath
 from pysae_bridge.files._atomic import atomic_write_all
 from pysae_bridge.files._read import table_file
@@ -37,6 +38,7 @@ RECORD_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "polars", "pandas", "numba")
 
 
+@never_hangs
 def run_job(path: FilePath) -> dict[str, Any]:
     """Carry out a job file, and return the result of each step by name.
 

@@ -12,6 +12,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn, whole_number
 from pysae_bridge._labels import find_labels, label_column, require_distinct
+from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import as_frame, as_series, complete_rows, numeric_column, where
 from pysae_bridge.area._table import design_matrix
 from pysae_bridge.compat._differences import meets
@@ -229,6 +230,7 @@ def read_areas(given: Mapping[str, Any], settings: Settings) -> FhAreas:
                 np.select([direct == 0, direct == 1], [0.001, 0.999], direct) if name == "logit" else direct
             )
             y, noise = SCALES[name].forward(inside), SCALES[name].sampling_variance(inside, variance)
+    screen_variances(noise, y, "vardir", lambda rows: where(rows, labels))
     exact = noise == 0
     if exact.any():
         found = f"vardir is 0 in {where(exact, labels)}."

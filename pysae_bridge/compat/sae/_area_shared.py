@@ -21,6 +21,7 @@ from pysae_bridge._errors import (
     whole_number,
 )
 from pysae_bridge._results import coefficient_table
+from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import complete_rows, numeric_column, where
 from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._loose_vectors import with_loose_vectors
@@ -80,8 +81,10 @@ def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolera
     coding = learn_coding(model, frame)
     design = coding.matrix(frame)
     check_rank(design, coding.names, rows="areas")
+    direct = model.response_values(frame)
+    screen_variances(variance, direct, "vardir", where)
     return SaeAreas(
-        model.response_values(frame),
+        direct,
         design,
         coding.names,
         variance,
