@@ -38,6 +38,8 @@ from .design._calibrate import Calibration as Calibration, calibrate as calibrat
 from .design._composite import composite as composite
 from .design._direct import DirectResult as DirectResult, direct as direct
 from .design._greg import RegressionResult as RegressionResult, greg as greg
+from .design._joint_probabilities import JointProbabilities as JointProbabilities
+from .design._replicate_weights import ReplicateWeights as ReplicateWeights
 from .design._synthetic import synthetic as synthetic
 from .evaluation._evaluate import evaluate as evaluate
 from .evaluation._evaluation import Evaluation as Evaluation

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, records_warnings, warn
 from pysae_bridge._labels import label_text, match_labels
 from pysae_bridge._results import Described
@@ -17,15 +18,19 @@ from pysae_bridge._tables import (
     as_frame,
     complete_rows,
     is_missing,
-    numeric_column,
     require_columns,
+    to_numbers,
     where,
 )
-from pysae_bridge.design._population import domain_labels, read_population
+from pysae_bridge.design._design import read_weights
+from pysae_bridge.design._population import domain_labels, read_crossed_population
+from pysae_bridge.design._replicate_weights import ReplicateWeights, SurveyReplicates, read_replicates
 from pysae_bridge.design._totals import read_totals
 from pysae_bridge.formula import learn_coding, parse_formula
+from pysae_bridge.formula._use import used_columns
 from pysae_native.design import calibration as native
-from pysae_native.design.groups import group_count, group_sum
+from pysae_native.design.groups import group_count
+from pysae_native.design.linear import padded_rows, weighted_sums
 from pysae_native.design.sample import Calibrated
 
 
@@ -45,6 +50,19 @@ class Calibration(Described):
     totals: pl.DataFrame
     _known: Calibrated
     _source: pl.DataFrame
+    _formula: str = ""
+    _replicates: SurveyReplicates | None = None
+
+    @property
+    def replicate_weights(self) -> pl.DataFrame | None:
+        """The calibrated replicates as whole weights, row for row with `weights`, if there are any."""
+        if self._replicates is None:
+            return None
+        found = pl.DataFrame(dict(zip(self._replicates.names, self._replicates.design.columns, strict=True)))
+        if not self.weights.has_nulls():
+            return found
+        present = self.weights.is_not_null()
+        return found.select(pl.all().gather(pl.when(present).then(present.cum_sum().cast(pl.Int64) - 1)))
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Totals": self.totals}
@@ -71,7 +89,8 @@ def calibrate(
     totals: Mapping[Any, Any] | Table | None = None,
     population: Table | None = None,
     size: str | None = None,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
+    replicate_weights: ReplicateWeights | None = None,
     method: str = "linear",
     bounds: tuple[float, float] | None = None,
     missing: str = "error",
@@ -95,7 +114,10 @@ def calibrate(
     size
         The entry of `totals`, or the column of `population`, that holds the number of units.
     domain
-        Calibrate each domain to its own totals. By default the totals are national.
+        Calibrate each domain to its own totals. By default the totals are national. A list of
+        columns crosses them.
+    replicate_weights
+        The replicates of `weights`. Each is calibrated too, and they then give every variance.
     method
         The distance: "linear" (the GREG's weights, which can be negative), "raking" or "logit".
     bounds
@@ -120,21 +142,33 @@ def calibrate(
     distance = _distance(method, bounds)
     if (totals is None) == (population is None):
         raise InputError("Give the known totals either as totals= or as population=, and not both.")
-    whole = as_frame(data)
-    model = parse_formula(formula, whole, response=False, reserved=[domain, weights])
+    crossing = Crossing.of(domain)
+    use = used_columns(domain, numbers=weights, formulas=formula, keep_others=replicate_weights is not None)
+    whole = as_frame(data, use=use)
+    reserved = [*crossing.columns, weights]
+    if isinstance(replicate_weights, ReplicateWeights):
+        reserved += replicate_weights._names(whole, weights)
+    model = parse_formula(formula, whole, response=False, reserved=reserved)
     require_columns(whole, [weights], "weights")
-    require_columns(whole, [] if domain is None else [domain], "domain")
-    used = list(dict.fromkeys([*model.covariate_columns, weights, *([] if domain is None else [domain])]))
-    frame = complete_rows(whole, used, missing=missing, domain=domain)
+    whole, domain = crossing.labelled(whole), crossing.name
+    used = list(dict.fromkeys([*model.covariate_columns, weights, *crossing.columns]))
+    # A row of weight 0 keeps that weight, whatever it lacks.
+    idle = to_numbers(whole[weights]) == 0
+    frame = complete_rows(
+        whole.filter(~idle) if 0 < idle.sum() < len(idle) else whole, used, missing=missing, domain=domain
+    )
+    kept = idle | ~np.logical_or.reduce([is_missing(whole[name]) for name in used])
     areas = domain_labels(frame, domain)
     named = None if domain is None else areas
-    base = numeric_column(frame, weights, "weights", areas=named, sign="positive")
+    base = read_weights(frame, weights, named)
     coding = learn_coding(model, frame, areas=named)
-    x = coding.matrix(frame, areas=named)
+    x = coding.compact_matrix(frame, areas=named)
     if totals is not None:
+        if crossing.crossed and not isinstance(totals, Mapping):
+            totals = crossing.labelled(as_frame(totals, "totals"), "totals").drop(crossing.columns)
         labels, target = read_totals(totals, coding, domain, size)
     else:
-        table = read_population(population, domain, size)
+        table = read_crossed_population(population, crossing, size)
         assert table is not None
         labels, target = table.labels, table.totals(coding, x, by_domain=domain is not None)
     group = match_labels(areas, labels, source="the sample", target="the totals", remedy="Add their totals.")
@@ -153,8 +187,19 @@ def calibrate(
             "'logit' with bounds, if they must be.",
             DataWarning,
         )
+    active = ~idle[kept]
+    rows, calibrated = padded_rows(x, active), padded_rows(found.weights, active)
+    known = Calibrated(
+        rows, rows, padded_rows(base, active), padded_rows(group, active), len(labels), distance
+    )
+    replicates = None
+    if replicate_weights is not None:
+        sample = whole if kept.all() else whole.filter(kept)
+        replicates = read_replicates(replicate_weights, sample, weights, known.base_weights).calibrated(
+            known, calibrated
+        )
     new = np.full(whole.height, np.nan)
-    new[~np.logical_or.reduce([is_missing(whole[name]) for name in used])] = found.weights
+    new[kept] = calibrated
     return Calibration(
         title="Calibrated weights",
         facts={
@@ -170,11 +215,13 @@ def calibrate(
                 "domain": labels.gather(np.repeat(np.arange(len(labels)), x.shape[1])),
                 "term": coding.names * len(labels),
                 "target": target.ravel(),
-                "before": group_sum(x * base[:, None], group, len(labels)).ravel(),
+                "before": weighted_sums(x, base, group, len(labels)).ravel(),
                 "after": found.achieved.ravel(),
             }
         ),
-        _known=Calibrated(x, x, base, group, len(labels), distance),
+        _known=known,
+        _formula=model.text,
+        _replicates=replicates,
         _source=whole.select(whole[name] for name in used),
     )
 

@@ -21,12 +21,14 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._results import Result, estimate_table
-from pysae_bridge._tables import as_series
-from pysae_bridge.design._table import DesignResult, areas_named, require_direct, warn_of_scale
+from pysae_bridge._tables import Table, as_series
+from pysae_bridge.design._census_weight import CensusErrors
+from pysae_bridge.design._table import DesignResult, areas_named, joint_errors, require_direct, warn_of_scale
 from pysae_native.design import composite as native
 from pysae_native.design.direct import DomainEstimate
+from pysae_native.replicates.joint import DeferredErrors
 
-_METHODS = ("james_stein", "optimal", "optimal_class", "sample_size", "longford")
+_METHODS = ("james_stein", "optimal", "optimal_class", "sample_size", "census", "longford")
 
 
 @records_warnings
@@ -38,6 +40,7 @@ def composite(
     classes: Mapping[Any, Any] | None = None,
     delta: float = 1.0,
     variance_ratio: float | None = None,
+    census: Table | None = None,
     confidence: float = 0.95,
 ) -> Result:
     """Combine direct and synthetic estimates as w * direct + (1 - w) * synthetic.
@@ -51,7 +54,8 @@ def composite(
     method
         How w is chosen. "james_stein": one weight that minimises a class's summed MSE. "optimal": each
         domain's own estimated optimum, which is unstable. "optimal_class": the mean of those in a class.
-        "sample_size": min(1, N̂ / (delta N)). "longford": the synthetic part is the national mean, and
+        "sample_size": min(1, N̂ / (delta N)). "census": each domain's optimum, worked out in a census that
+        has the outcome. "longford": the synthetic part is the national mean, and
         w = n ω / (1 + n ω), with ω the ratio of the variances between and within domains.
     classes
         Each domain's class, by label, for "james_stein" and "optimal_class". By default there is one.
@@ -59,6 +63,8 @@ def composite(
         For "sample_size": the greater it is, the more the synthetic estimate counts.
     variance_ratio
         For "longford": a known ω. By default it is estimated.
+    census
+        For "census": the units of an earlier census, with the domains and all that the synthetic model reads.
     confidence
         The level of the normal intervals.
 
@@ -82,6 +88,8 @@ def composite(
     delta = number("delta", delta, above=0)
     direct = require_direct(direct, "The first argument", "Pass the synthetic estimates second.")
     _check_arguments(direct, synthetic, method, classes, variance_ratio)
+    if (census is not None) != (method == "census"):
+        raise InputError("method='census' and census= go together. Give both or neither.")
     assert isinstance(synthetic, DesignResult | None)
     if variance_ratio is not None:
         variance_ratio = number("variance_ratio", variance_ratio, at_least=0)
@@ -90,20 +98,30 @@ def composite(
             f"The direct estimates are of '{direct.outcome}' and the synthetic ones of "
             f"'{synthetic.outcome}'. Estimate the same outcome in both."
         )
+    if (
+        synthetic is not None
+        and len(synthetic._record.domain) + len(direct._record.domain) > 2
+        and synthetic.domain != direct.domain
+    ):
+        raise InputError(
+            f"The direct estimates are by '{direct.domain}' and the synthetic ones by '{synthetic.domain}'. "
+            "Use the same domains in both."
+        )
     own = _with_details(direct)
     other = None if synthetic is None else _with_details(synthetic)
     facts: dict[str, Any] = {"method": method, "confidence": confidence}
     if method == "sample_size":
         facts["delta"] = delta
-    tables = []
-    for indicator in own["indicator"].unique(maintain_order=True):
+    past = None if census is None else CensusErrors.of(synthetic, census)
+    tables, synthetic_values = [], list(synthetic._values if synthetic else ())
+    for indicator in _indicators(own):
         rows, partner = _aligned(own, other, indicator)
         labels = (rows if partner is None else partner)["domain"]
         n = rows["n"].fill_null(0).to_numpy()
         size = (rows if partner is None else partner)["size"].to_numpy()
         estimated_size = rows["estimated_size"].fill_null(0).to_numpy()
         # A total's variance is on the scale of the squared size.
-        unit = size if indicator == "total" else np.ones(len(size))
+        unit = size if _is_total(indicator) else np.ones(len(size))
         first = _usable_direct(rows, labels, n, size, unit)
         if partner is None:
             national = _national(
@@ -111,10 +129,18 @@ def composite(
             )
             weight, second = national.weight, national.national
             facts[f"between-domain variance ({indicator})"] = national.between_variance
+            links = {"share": national.share, "between": np.full(len(n), national.between_variance)}
         else:
             second = _synthetic_part(partner)
             members = _classes(classes, labels)
-            if method == "sample_size":
+            links = {"partner": partner["row"].to_numpy()}
+            if past is not None:
+                weight, second = past.weigh(labels, first, second, partner["variance"].to_numpy(), n, unit)
+                synthetic_values = [
+                    replace(value, variance=second.variance / unit**2 * (size**2 if name == "total" else 1))
+                    for name, value in zip(_indicators(other), synthetic_values, strict=True)
+                ]
+            elif method == "sample_size":
                 warn_of_scale(estimated_size, size)
                 weight = native.sample_size_weight(estimated_size, size, delta)
             elif method == "james_stein":
@@ -142,16 +168,42 @@ def composite(
             "synthetic": second.estimate,
             "shrinkage": weight,
         }
-        tables.append(table.hstack(pl.DataFrame(details, nan_to_null=True)).with_row_index("position"))
-    joined = pl.concat(tables).sort("position", maintain_order=True).drop("position")
+        links |= {"row": rows["row"].fill_null(-1).to_numpy(), "size": size}
+        crossed = direct._record.domain if len(direct._record.domain) > 1 else ()
+        table = table.hstack(
+            [(rows if partner is None else partner)[f"crossed {name}"].alias(name) for name in crossed]
+        )
+        tables.append((table, pl.DataFrame(details, nan_to_null=True), pl.DataFrame(links)))
+    order = np.arange(len(tables) * tables[0][0].height).reshape(len(tables), -1).T.ravel()
+    estimates, explained, linked = (pl.concat(parts)[order] for parts in zip(*tables, strict=True))
+    shrinkage, sizes = explained["shrinkage"].to_numpy(), linked["size"].to_numpy()
+    side = (direct._values, linked["row"].to_numpy(), explained["direct_variance"].to_numpy())
+    arguments: tuple[Any, ...]
+    if synthetic is None:
+        arguments = (
+            "national_errors",
+            shrinkage,
+            side,
+            linked["share"].to_numpy(),
+            linked["between"].to_numpy(),
+        )
+    else:
+        arguments = ("composite_errors", shrinkage, side, (synthetic_values, linked["partner"].to_numpy()))
+    errors = None if direct._record.errors is None else DeferredErrors(joint_errors, arguments)
     return DesignResult(
         title="Composite estimates",
         facts=facts,
-        estimates=joined.drop(details),
-        details=joined.select(list(details)),
+        estimates=estimates,
+        details=explained,
         outcome=direct.outcome,
         domain=direct.domain,
-        _record=replace(direct._record, kind="composite", confidence=confidence, errors=None),
+        _record=replace(
+            direct._record,
+            kind="composite",
+            confidence=confidence,
+            errors=errors,
+            sizes=None if np.isnan(sizes).all() else sizes,
+        ),
     )
 
 
@@ -174,7 +226,18 @@ def _check_arguments(
 
 
 def _with_details(result: Result) -> pl.DataFrame:
-    return result.estimates.hstack(result.details)
+    """The rows with their numbers and details; crossed columns are renamed, so that they clash with none."""
+    names = result._record.domain if len(result._record.domain) > 1 else ()
+    table = result.estimates.rename({name: f"crossed {name}" for name in names}).hstack(result.details)
+    return table.with_columns(row=pl.int_range(pl.len()))
+
+
+def _indicators(table: pl.DataFrame | None) -> list[str]:
+    return [] if table is None else table["indicator"].unique(maintain_order=True).to_list()
+
+
+def _is_total(indicator: str) -> bool:
+    return indicator.partition(":")[0] in ("total", "count")
 
 
 def _aligned(
@@ -184,7 +247,9 @@ def _aligned(
     rows = own.filter(pl.col("indicator") == indicator)
     if other is None:
         return rows, None
-    partner = other.filter(pl.col("indicator") == ("mean" if indicator == "proportion" else indicator))
+    partner = other.filter(
+        pl.col("indicator") == {"proportion": "mean", "count": "total"}.get(indicator, indicator)
+    )
     if partner.is_empty():
         raise InputError(
             f"The direct estimates have the indicator '{indicator}', but the synthetic ones only "
@@ -220,7 +285,7 @@ def _usable_direct(
 def _national(
     direct: DomainEstimate, indicator: str, size: np.ndarray, n: np.ndarray, variance_ratio: float | None
 ) -> native.NationalComposition:
-    if indicator == "total" or np.isfinite(direct.estimate).sum() < 2:
+    if _is_total(indicator) or np.isfinite(direct.estimate).sum() < 2:
         raise InputError("method='longford' composes means, not totals, and needs two sampled domains.")
     national = native.national_composition(direct, size, n, variance_ratio)
     if national.between_variance == 0 and variance_ratio is None:

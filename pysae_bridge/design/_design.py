@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import polars as pl
@@ -16,14 +16,23 @@ from pysae_native.design.sample import Design, SingleCluster, SingleClusterError
 
 Stages: TypeAlias = str | Sequence[str] | None
 
-_REMEDIES = ("error", "adjust", "average", "certainty")
+_REMEDIES = ("error", "adjust", "adjust_zero", "average", "certainty")
 
 
-def stage_columns(columns: Stages) -> list[str]:
+def stage_columns(columns: object) -> list[Any]:
     """An option that names one column for each stage of sampling, as a list."""
     if columns is None:
         return []
-    return list(columns) if isinstance(columns, list | tuple) else [cast(str, columns)]
+    return list(columns) if isinstance(columns, list | tuple) else [columns]
+
+
+def read_weights(frame: pl.DataFrame, name: str, areas: pl.Series | None) -> np.ndarray:
+    """A row of weight 0, such as a household with no interview, only keeps its cluster in the design."""
+    advice = "Correct these weights, or remove the rows if they are not part of the sample."
+    values = numeric_column(frame, name, "weights", areas=areas, sign="non-negative", remedy=advice)
+    if not values.any():
+        raise InputError(f"weights='{name}' is 0 in every row. Name the column of the survey's weights.")
+    return values
 
 
 def read_design(
@@ -64,8 +73,7 @@ def read_design(
     elif isinstance(weights, np.ndarray):
         values = weights
     else:
-        advice = "Correct these weights, or remove the rows if they are not part of the sample."
-        values = numeric_column(frame, weights, "weights", areas=areas, sign="positive", remedy=advice)
+        values = read_weights(frame, weights, areas)
     try:
         design = make_design(
             values, strata=stratum, clusters=clusters, fractions=fractions, single_cluster=remedy

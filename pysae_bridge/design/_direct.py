@@ -2,43 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import polars as pl
-
-from pysae_bridge._errors import InputError, choice, did_you_mean, listing, records_warnings
-from pysae_bridge._indicators import (
-    IndicatorsLike,
-    MedianShare,
-    needs_threshold,
-    read_indicators,
-    read_threshold,
-)
-from pysae_bridge._labels import index_labels, label_text
-from pysae_bridge._record import ResultRecord, domain_columns
-from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
+from pysae_bridge._crossing import LabelColumns
+from pysae_bridge._errors import InputError, choice, number, records_warnings
+from pysae_bridge._indicators import IndicatorsLike, MedianShare, needs_threshold, read_threshold
+from pysae_bridge._tables import Table, require_columns
+from pysae_bridge._unused import warn_unused, warn_unused_replicates
 from pysae_bridge.design._calibrate import Calibration
-from pysae_bridge.design._design import Stages, stage_columns
-from pysae_bridge.design._population import read_population
-from pysae_bridge.design._survey import DesignSurvey, read_survey
+from pysae_bridge.design._design import Stages
+from pysae_bridge.design._joint_probabilities import JointProbabilities
+from pysae_bridge.design._options import Clusters, SurveyOptions
+from pysae_bridge.design._replicate_weights import ReplicateWeights
+from pysae_bridge.design._sums import (
+    SUMS,
+    read_direct_indicators,
+    require_means,
+    sum_rows,
+    with_korn_graubard,
+)
+from pysae_bridge.design._survey import read_survey
 from pysae_bridge.design._table import (
     INTERVALS,
     DesignResult,
     IndicatorRows,
-    outcome_limits,
-    tabulate,
+    result_fields,
     warn_of_gaps,
+    warn_of_lost_replicates,
     warn_of_range,
     warn_of_scale,
 )
-from pysae_native.design.direct import DomainEstimate, hajek_mean, horvitz_thompson_total
-from pysae_native.indicators.definitions import NAMES, Indicator
-
-_SUMS = ("mean", "total", "proportion")
-_MOST_CATEGORIES = 200
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -48,23 +43,28 @@ class DirectResult(DesignResult):
     Attributes
     ----------
     details
-        `estimated_size` (the sum of the weights), `size` (if known), `effective_n` (Kish's),
-        `degrees_of_freedom` and `complete` (the whole domain was sampled).
+        `estimated_size` (the sum of the weights), `size` (if known), `effective_n` (Kish's, from the
+        weights alone), `degrees_of_freedom`, `complete` (the whole domain was sampled), `clusters`,
+        `design_effect`, `effective_size` (n over the design effect) and, for a ratio, `denominator`.
     """
 
 
 @records_warnings
 def direct(
-    y: str,
+    y: str | Sequence[str],
     data: Table,
     *,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     weights: str | Calibration | None = None,
-    strata: str | None = None,
-    cluster: Stages = None,
+    strata: LabelColumns | None = None,
+    cluster: Clusters = None,
     fpc: Stages = None,
     single_cluster: str = "error",
+    replicate_weights: ReplicateWeights | None = None,
+    joint_probabilities: JointProbabilities | Table | None = None,
+    where: str | None = None,
     indicators: IndicatorsLike = "mean",
+    denominator: str | None = None,
     threshold: float | str | MedianShare | None = None,
     method: str = "hajek",
     population: Table | None = None,
@@ -81,29 +81,39 @@ def direct(
     Parameters
     ----------
     y
-        The outcome's column.
+        The outcome's column, or a list of them. With a list, rows are named as in "mean:income".
     data
-        The whole sample, one row per unit. Do not filter it: make the part of interest a domain.
+        The whole sample, one row per unit. Do not filter it: use `where`.
     domain
-        The column of domain labels. By default there is one domain, "all".
+        The column of domain labels, or a list of columns to cross, each of which then follows in the
+        estimates. By default there is one domain, "all".
     weights
         The column of weights, or the result of `calibrate`. By default they follow from `fpc`, or are equal.
+        A row of weight 0 keeps its cluster in the design, and may lack every other value.
     strata, cluster
-        The columns of strata and of first-stage clusters; `cluster` may list one column for each stage.
+        The columns of strata and of first-stage clusters. `strata` may list columns to cross. `cluster` may
+        list one entry for each stage, so crossed columns are a list within it: `[["province", "psu"]]`.
     fpc
         The column with each stratum's number of clusters (or units) in the population, or its sampling
         fraction; or a list of these, stage by stage. Without it, sampling counts as with replacement.
     single_cluster
-        What to do with a stratum that has one cluster: "error", "adjust" (measure its deviation from zero,
-        which is conservative), "average" (give it the other strata's mean variance) or "certainty".
+        What to do with a stratum that has one cluster: "error", "adjust" (measure its deviation from the
+        mean of all clusters), "adjust_zero" (from zero), "average" (give it the other strata's mean
+        variance) or "certainty".
+    replicate_weights, joint_probabilities
+        A `ReplicateWeights` or a `JointProbabilities`, in place of `strata`, `cluster` and `fpc`.
+    where
+        A condition, such as "age >= 15 & sex == 'F'". The other rows stay in the design, in no domain.
     indicators
-        One or several of "mean", "total", "proportion" (of a 0/1 outcome, or of each category of any
-        other), "head_count", "poverty_gap", "poverty_severity", "gini", "quintile_share", "quantile_10",
-        "quantile_25", "median", "quantile_75", "quantile_90", "theil", "mean_log_deviation"; "all" for the
-        mean and the last twelve; or `{"name": function}` with `function(y, weights[, threshold])`.
+        One or several of "mean", "total", "proportion" and "count" (of a 0/1 outcome, or of each category
+        of any other), "head_count", "poverty_gap", "poverty_severity", "gini", "quintile_share", "median",
+        any quantile in percent ("quantile_10", "quantile_2.5"), "theil", "mean_log_deviation"; "all" for the
+        mean and twelve usual ones; or `{"name": function}` with `function(y, weights[, threshold])`.
+    denominator
+        A column. The mean becomes the "ratio" of the outcome's total to this column's.
     threshold
         The poverty line: a number, a column, or `MedianShare(0.6)`, the default, whose own sampling error
-        enters the variances.
+        enters the variances. That median is the whole sample's, whatever `where` selects.
     method
         "hajek" divides by the sum of the weights; a total is that mean times the domain's size if
         `population` gives it, and otherwise the weighted sum. "horvitz_thompson" always takes the weighted
@@ -118,6 +128,8 @@ def direct(
         For the bootstrap; `replicates=0` skips it.
     intervals, confidence
         "normal", or "t" on each domain's degrees of freedom, which covers better where it has few clusters.
+        "korn_graubard" does better still for proportions, and "woodruff" for quantiles; both give the other
+        indicators t intervals.
     missing
         "error", or "drop": a row that lacks its outcome or domain then stays in the design, in no domain.
 
@@ -133,133 +145,96 @@ def direct(
     """
     method = choice("method", method, ("hajek", "horvitz_thompson"))
     mse = choice("mse", mse, ("analytic", "bootstrap"))
-    intervals = choice("intervals", intervals, INTERVALS)
-    wanted = _read(indicators)
-    others = [indicator for indicator in wanted if not indicator.among(_SUMS)]
-    line = read_threshold(threshold) if needs_threshold(others) or threshold is not None else None
-    frame = as_frame(data)
-    require_columns(frame, [y], "y")
-    line_columns = [line] if isinstance(line, str) else []
-    require_columns(frame, line_columns, "threshold")
-    known = read_population(population, domain, size)
-    if known is not None:
-        known.require_distinct([], by_domain=domain is not None)
-    _require_means(
-        wanted, method, weighted=weights is not None or bool(stage_columns(fpc)), sized=known is not None
-    )
-    survey = read_survey(
-        frame,
-        [y, *line_columns],
+    intervals = choice("intervals", intervals, (*INTERVALS, "korn_graubard", "woodruff"))
+    number("confidence", confidence, above=0, below=1)
+    options = SurveyOptions(
         domain=domain,
         weights=weights,
         strata=strata,
         cluster=cluster,
         fpc=fpc,
         single_cluster=single_cluster,
+        replicate_weights=replicate_weights,
+        joint_probabilities=joint_probabilities,
+        where=where,
         missing=missing,
-        population=known,
     )
-
+    outcomes = _outcome_columns(y)
+    wanted = read_direct_indicators(indicators, ratio=denominator is not None)
+    others = [indicator for indicator in wanted if not indicator.among(SUMS)]
+    line = read_threshold(threshold) if needs_threshold(others) or threshold is not None else None
+    if not needs_threshold(others):
+        warn_unused("Ask for a poverty indicator, such as 'head_count'.", threshold=threshold)
+    if mse == "bootstrap" and not others:
+        warn_unused("Means, totals and proportions have an exact formula.", mse=mse)
+    extra = {
+        "threshold": [line] if isinstance(line, str) else [],
+        "denominator": [] if denominator is None else [denominator],
+    }
+    categories = all(indicator.among(("proportion", "count")) for indicator in wanted)
+    frame = options.read(data, outcomes * categories, numbers=[extra, [] if categories else outcomes])
+    for argument, names in {"y": outcomes, **extra}.items():
+        require_columns(frame, names, argument)
+    known = options.population(population, size)
+    if known is not None:
+        known.require_distinct([], by_domain=domain is not None)
+    require_means(wanted, method, weighted=options.weighted, sized=known is not None)
+    survey = read_survey(frame, [*outcomes, *extra["threshold"], *extra["denominator"]], options, known)
     if method == "horvitz_thompson" and known is not None:
         warn_of_scale(survey.domains.estimated_size, known.size)
-    facts: dict[str, Any] = {"outcome": y, "method": method, "intervals": intervals, "confidence": confidence}
-    facts |= survey.facts
-    found: dict[str, IndicatorRows] = {}
-    skipped: list[str] = []
-    if others:
-        from pysae_bridge.design._direct_indicators import indicator_rows
 
-        found, more, skipped = indicator_rows(
-            survey, y, others, line, mse=mse, replicates=replicates, seed=seed
-        )
-        facts |= more
-    rows: dict[str, IndicatorRows] = {}
-    for indicator in wanted:
-        if not indicator.among(_SUMS):
-            rows[indicator.name] = found[indicator.name]
-            continue
-        for name, values in _outcomes(survey, y, indicator.name).items():
-            value = _sum(survey, survey.padded(values), indicator.name == "total", method)
-            rows[name] = IndicatorRows(value, outcome_limits(values, indicator.name))
-    warn_of_gaps(survey, {name: part.value for name, part in rows.items()}, without_variance=skipped)
-    warn_of_range(survey, rows)
-    estimates, details = tabulate(survey, rows, confidence, intervals)
-    return DirectResult(
-        title="Direct estimates",
-        facts=facts,
-        estimates=estimates,
-        details=details,
-        outcome=y,
-        domain=domain,
-        _values=tuple(part.value for part in rows.values()),
-        _record=ResultRecord(
-            kind="direct",
-            domain=domain_columns(domain),
-            outcome=y,
-            limits={name: part.limits for name, part in rows.items()},
-            confidence=confidence,
-            threshold=None if isinstance(used := facts.get("threshold"), str) else used,
-        ),
+    facts: dict[str, Any] = {"outcome": ", ".join(outcomes)} | (
+        {"denominator": denominator} if denominator else {}
     )
+    facts |= {"method": method, "intervals": intervals, "confidence": confidence, **survey.facts}
+    rows: dict[str, IndicatorRows] = {}
+    skipped, own, lines = [], set(), set()
+    for outcome in outcomes:
+        suffix = f":{outcome}" * (len(outcomes) > 1)
+        found: dict[str, IndicatorRows] = {}
+        if others:
+            from pysae_bridge.design._direct_indicators import indicator_rows
 
-
-def _read(indicators: IndicatorsLike) -> list[Indicator]:
-    """The common indicators, and the two that only a direct estimate has."""
-    single = isinstance(indicators, str | Mapping) or not isinstance(indicators, Iterable)
-    items: Any = [indicators] if single else indicators
-    wanted: list[Indicator] = []
-    for item in items:
-        if isinstance(item, str) and item not in (known := [*_SUMS, *NAMES, "all"]):
-            raise InputError(
-                f"indicators has {item!r}, which is not one of {listing(known, len(known))}."
-                f"{did_you_mean(item, known)}"
+            woodruff = confidence if intervals == "woodruff" else None
+            found, more = indicator_rows(
+                survey, outcome, others, line, mse=mse, replicates=replicates, seed=seed, woodruff=woodruff
             )
-        wanted += [Indicator(item)] if isinstance(item, str) and item in _SUMS else read_indicators(item)
-    names = [indicator.name for indicator in wanted]
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"indicators must name at least one indicator, and none twice, but has {names}.")
-    return wanted
-
-
-def _require_means(wanted: list[Indicator], method: str, *, weighted: bool, sized: bool) -> None:
-    """Refuse what cannot be estimated with what is known of the weights and the sizes."""
-    totals = [indicator.among(("total",)) for indicator in wanted]
-    if method == "horvitz_thompson":
-        if others := [indicator.name for indicator in wanted if not indicator.among(_SUMS)]:
-            raise InputError(f"method='horvitz_thompson' does not apply to {listing(others)}. Use 'hajek'.")
-        if not sized and not all(totals):
-            raise InputError(
-                "A Horvitz-Thompson mean divides by each domain's known size. Pass population= and size=, "
-                "or use method='hajek'."
-            )
-    if not weighted and (method == "horvitz_thompson" or (any(totals) and not sized)):
-        raise InputError("A weighted sum needs the design's weights. Pass weights= or fpc=.")
-
-
-def _outcomes(survey: DesignSurvey, y: str, indicator: str) -> dict[str, np.ndarray]:
-    """The values to be summed, by the name of their row: the outcome, or each of its categories."""
-    values = survey.frame[y]
-    if indicator != "proportion":
-        return {indicator: numeric_column(survey.frame, y, "y", areas=survey.areas)}
-    if values.dtype == pl.Boolean or (values.dtype.is_numeric() and ((values == 0) | (values == 1)).all()):
-        return {indicator: values.cast(pl.Float64).to_numpy()}
-    index = index_labels(values)
-    if len(index) > _MOST_CATEGORIES:
-        raise InputError(
-            f"y='{y}' has {len(index):,} different values; the limit for proportions is {_MOST_CATEGORIES}. "
-            "Group them, or ask for 'head_count' with a threshold."
-        )
-    return {
-        f"proportion:{level}": 1.0 * (index.codes == j) for j, level in enumerate(label_text(index.labels))
+            seed = more.get("seed", seed)
+            lines.add(more.get("threshold"))
+            facts |= {key + suffix * (key == "threshold"): value for key, value in more.items()}
+        for indicator in wanted:
+            name = indicator.name + suffix
+            if indicator.among(SUMS):
+                rows |= sum_rows(survey, outcome, indicator.name, name, method, denominator)
+                continue
+            rows[name] = found[indicator.name]
+            if indicator.function is not None:
+                own.add(name)
+            if facts.get("replicates") == 0 and (indicator.function is not None or mse == "bootstrap"):
+                skipped.append(name)
+    if "replicates" not in facts:
+        warn_unused_replicates(replicates)
+    if intervals == "korn_graubard":
+        rows = with_korn_graubard(rows, method, confidence)
+    elif intervals == "woodruff" and all(part.interval is None for part in rows.values()):
+        raise InputError("intervals='woodruff' is for quantiles, and none is asked for. Use intervals='t'.")
+    warn_of_gaps(survey, {name: part.value for name, part in rows.items()}, without_variance=skipped)
+    warn_of_lost_replicates(survey, rows)
+    warn_of_range(survey, rows)
+    used = lines.pop() if len(lines) == 1 else None
+    record = {
+        "kind": "direct",
+        "unsummable": frozenset(own),
+        "threshold": None if isinstance(used, str) else used,
     }
+    fields = result_fields(survey, rows, outcomes, confidence, intervals, **record)
+    return DirectResult(title="Direct estimates", facts=facts, **fields)
 
 
-def _sum(survey: DesignSurvey, y: np.ndarray, total: bool, method: str) -> DomainEstimate:
-    size = survey.size
-    if size is None:
-        return (horvitz_thompson_total if total else hajek_mean)(survey.domains, y)
-    if method == "hajek":
-        mean = hajek_mean(survey.domains, y)
-        return mean.times(size) if total else mean
-    weighted_sum = horvitz_thompson_total(survey.domains, y)
-    return weighted_sum if total else weighted_sum.times(1 / size)
+def _outcome_columns(y: str | Sequence[str]) -> list[str]:
+    outcomes: list[Any] = list(y) if isinstance(y, list | tuple) else [y]
+    if not outcomes or (
+        all(isinstance(name, str) for name in outcomes) and len(set(outcomes)) < len(outcomes)
+    ):
+        raise InputError(f"y must name at least one column, and none twice, but is {y!r}.")
+    return outcomes

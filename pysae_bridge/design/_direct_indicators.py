@@ -16,12 +16,14 @@ from pysae_bridge._errors import (
     whole_number,
 )
 from pysae_bridge._indicators import MedianShare, ignoring_weights, needs_threshold
-from pysae_bridge._tables import numeric_column, where
+from pysae_bridge._tables import numeric_column, to_numbers, where
 from pysae_bridge.design._survey import DesignSurvey
 from pysae_bridge.design._table import IndicatorRows, areas_named
 from pysae_native.design.direct import DomainEstimate
-from pysae_native.design.indicators import Line, bootstrapped, linearised
+from pysae_native.design.indicators import Line, bootstrapped, linearised, reweighted
+from pysae_native.design.quantiles import DomainDistribution, quantile_level
 from pysae_native.indicators.definitions import POVERTY, Indicator
+from pysae_native.replicates.intervals import critical_value
 
 # Below this share of usable replicates, a variance describes only the resamples that held the domain.
 _FEW_REPLICATES = 0.5
@@ -36,8 +38,9 @@ def indicator_rows(
     mse: str,
     replicates: int,
     seed: int | None,
-) -> tuple[dict[str, IndicatorRows], dict[str, Any], list[str]]:
-    """The rows by indicator, facts for the summary, and the indicators whose bootstrap was skipped."""
+    woodruff: float | None = None,
+) -> tuple[dict[str, IndicatorRows], dict[str, Any]]:
+    """The rows by indicator, and facts for the summary. `woodruff` is the level of Woodruff's intervals."""
     domains = survey.domains
     values = numeric_column(survey.frame, outcome, "y", areas=survey.areas)
     y, weights = survey.padded(values), domains.design.weights[domains.domain >= 0]
@@ -49,16 +52,20 @@ def indicator_rows(
     facts: dict[str, Any] = {}
     line = Line()
     if needs_threshold(indicators):
-        line, facts["threshold"] = _line(survey, threshold, values, weights)
+        y, line, facts["threshold"] = _line(survey, threshold, outcome, y)
 
     resampled = [item for item in indicators if item.function is not None or mse == "bootstrap"]
     analytic = [item for item in indicators if item not in resampled]
     found: dict[str, DomainEstimate] = {}
     if analytic:
         found |= zip((item.name for item in analytic), linearised(domains, y, analytic, line), strict=True)
+    _require_bootstrap(survey, resampled, mse)
+    if resampled and domains.design.replicates is not None:
+        found |= zip((item.name for item in resampled), reweighted(domains, y, resampled, line), strict=True)
+        resampled = []
     if resampled:
         facts["replicates"] = replicates = whole_number("replicates", replicates)
-        facts["seed"] = seed = resolve_seed(seed)
+        facts["seed"] = resolve_seed(seed)
     unweighted = ignoring_weights(resampled)
     if unweighted and weights.min() < weights.max():
         warn(
@@ -68,9 +75,8 @@ def indicator_rows(
         )
     for weighted in (True, False):
         if chosen := [item for item in resampled if (item.name not in unweighted) == weighted]:
-            rng = np.random.default_rng(seed)
             results, used = bootstrapped(
-                domains, y, chosen, line, replicates=replicates, rng=rng, weighted=weighted
+                domains, y, chosen, line, replicates=replicates, seed=facts["seed"], weighted=weighted
             )
             found |= zip((item.name for item in chosen), results, strict=True)
             few = ((used >= 2) & (used < _FEW_REPLICATES * replicates)).any(axis=1) & ~domains.one_cluster
@@ -81,25 +87,55 @@ def indicator_rows(
                     EstimateWarning,
                 )
     lowest = 0.0 if values.min() >= 0 else -np.inf
-    rows = {item.name: IndicatorRows(found[item.name], item.bounds(lowest)) for item in indicators}
-    return rows, facts, [] if replicates else [item.name for item in resampled]
+    rows, distribution = {}, DomainDistribution(domains, y)
+    for item in indicators:
+        value, interval = found[item.name], None
+        if woodruff is not None and quantile_level(item) is not None:
+            lower, upper = distribution.interval(
+                value.estimate, critical_value(domains.degrees_of_freedom, woodruff)
+            )
+            unknown = np.where(np.isnan(value.variance), np.nan, 0.0)
+            interval = lower + unknown, upper + unknown
+        rows[item.name] = IndicatorRows(value, item.bounds(lowest), interval=interval)
+    return rows, facts
+
+
+def _require_bootstrap(survey: DesignSurvey, resampled: list[Indicator], mse: str) -> None:
+    design = survey.domains.design
+    if resampled and design.pairs is not None:
+        raise InputError(
+            f"{listing(item.name for item in resampled)} would take a bootstrap, which cannot follow "
+            "joint_probabilities. Use mse='analytic' with built-in indicators, or give strata= and cluster=."
+        )
+    if design.replicates is not None and mse == "bootstrap":
+        raise InputError("The replicate weights give the variances. Leave mse='bootstrap' out.")
+    if design.replicates is not None and (unweighted := ignoring_weights(resampled)):
+        raise InputError(
+            f"Replicate weights give no variance for {listing(unweighted)}, which takes no weights. Give the "
+            "function an argument named weights."
+        )
 
 
 def _line(
-    survey: DesignSurvey, threshold: float | str | MedianShare | None, y: np.ndarray, weights: np.ndarray
-) -> tuple[Line, Any]:
-    """The line, and what the summary says of it."""
+    survey: DesignSurvey, threshold: float | str | MedianShare | None, outcome: str, y: np.ndarray
+) -> tuple[np.ndarray, Line, Any]:
+    """The outcome in every row that the line needs, the line, and what the summary says of it."""
     if isinstance(threshold, str):
         lines = numeric_column(survey.frame, threshold, "threshold", areas=survey.areas, sign="positive")
-        return Line(survey.padded(lines, 1.0)), threshold
+        return y, Line(survey.padded(lines, 1.0)), threshold
     if not isinstance(threshold, MedianShare):
-        return Line(threshold), threshold
-    line = Line(share=threshold.share)
-    if (weights <= 0).any():
+        return y, Line(threshold), threshold
+    line, weights = Line(share=threshold.share), survey.domains.design.weights
+    if survey.conditional:
+        # Children are poor by the line of the whole population, and not by that of children.
+        y = to_numbers(survey.whole[outcome])
+        y, line = np.where(np.isfinite(y), y, 0.0), Line(None, line.share, np.isfinite(y) & (weights != 0))
+    weights = weights * line.units(survey.domains.domain)
+    if (weights < 0).any():
         raise InputError(
             "A median needs positive weights. Give threshold= as a number, or calibrate by raking."
         )
     value = line.of(y, weights)
     if not (isinstance(value, float) and value > 0):
         raise InputError(f"The poverty line, a share of the median, is {value}. Give a positive threshold=.")
-    return line, value
+    return y, line, value

@@ -7,18 +7,22 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import InputError, choice, number, records_warnings
-from pysae_bridge._record import ResultRecord, domain_columns
 from pysae_bridge._tables import Table
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
-from pysae_bridge.design._regression import fit_model
+from pysae_bridge.design._joint_probabilities import JointProbabilities
+from pysae_bridge.design._options import Clusters, SurveyOptions
+from pysae_bridge.design._regression import RegressionForm, fit_model
+from pysae_bridge.design._replicate_weights import ReplicateWeights
 from pysae_bridge.design._table import (
     INTERVALS,
     DesignResult,
     means_or_totals,
-    tabulate,
+    result_fields,
     warn_of_gaps,
+    warn_of_lost_replicates,
     warn_of_range,
     warn_of_scale,
 )
@@ -48,6 +52,8 @@ class RegressionResult(DesignResult):
     """
 
     coefficients: pl.DataFrame
+    _form: RegressionForm | None = None
+    _where: str | None = None
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Coefficients": self.coefficients, **super()._tables()}
@@ -58,14 +64,17 @@ def greg(
     formula: str,
     data: Table,
     *,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     population: Table,
     size: str | None = None,
     weights: str | Calibration | None = None,
-    strata: str | None = None,
-    cluster: Stages = None,
+    strata: LabelColumns | None = None,
+    cluster: Clusters = None,
     fpc: Stages = None,
     single_cluster: str = "error",
+    replicate_weights: ReplicateWeights | None = None,
+    joint_probabilities: JointProbabilities | Table | None = None,
+    where: str | None = None,
     method: str = "modified",
     ratio: bool = False,
     variance_factor: str | None = None,
@@ -85,8 +94,10 @@ def greg(
     ----------
     formula
         The outcome and the covariates, as in R.
-    data, domain, weights, strata, cluster, fpc, single_cluster, intervals, confidence, missing
+    data, domain, weights, strata, cluster, fpc, single_cluster, replicate_weights, joint_probabilities
         As in `direct`.
+    where, intervals, confidence, missing
+        As in `direct`. `where` also selects the rows of `population`, if these have its columns.
     population, size
         Without `size`, the population's units. With it, a table whose rows each stand for that many units
         and hold their means: one row for each domain, or for each domain and category.
@@ -124,23 +135,20 @@ def greg(
         raise InputError("method='domain' fits each domain by itself. Leave region= out, or use 'modified'.")
     if method in ("domain", "calibrated") and isinstance(weights, Calibration):
         raise InputError(f"method='{method}' calibrates the weights itself. Pass the design's weights.")
-    fitted = fit_model(
-        formula,
-        data,
+    options = SurveyOptions(
         domain=domain,
-        population=population,
-        size=size,
         weights=weights,
         strata=strata,
         cluster=cluster,
         fpc=fpc,
         single_cluster=single_cluster,
-        ratio=ratio,
-        variance_factor=variance_factor,
-        region=region,
-        per_domain=method == "domain",
+        replicate_weights=replicate_weights,
+        joint_probabilities=joint_probabilities,
+        where=where,
         missing=missing,
     )
+    form = RegressionForm(formula, ratio, variance_factor, region, per_domain=method == "domain")
+    fitted = fit_model(form, data, population, size, options)
     regression = fitted.regression
     if method != "mre":
         warn_of_scale(regression.domains.estimated_size, regression.model.size)
@@ -155,7 +163,7 @@ def greg(
     rows = fitted.rows(total, wanted, synthetic=(regression.synthetic, 1))
     warn_of_gaps(fitted.survey, {name: part.value for name, part in rows.items()})
     warn_of_range(fitted.survey, rows)
-    estimates, details = tabulate(fitted.survey, rows, confidence, intervals)
+    warn_of_lost_replicates(fitted.survey, rows)
     return RegressionResult(
         title=_TITLES[method],
         facts={
@@ -165,17 +173,6 @@ def greg(
             "confidence": confidence,
             **fitted.facts,
         },
-        estimates=estimates,
-        details=details,
         coefficients=fitted.coefficients,
-        outcome=fitted.outcome,
-        domain=domain,
-        _values=tuple(part.value for part in rows.values()),
-        _record=ResultRecord(
-            kind="direct",
-            domain=domain_columns(domain),
-            outcome=fitted.outcome,
-            limits={name: part.limits for name, part in rows.items()},
-            confidence=confidence,
-        ),
+        **result_fields(fitted.survey, rows, [fitted.outcome], confidence, intervals, kind="direct"),
     )

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import DataWarning, InputError, did_you_mean, listing, warn
-from pysae_bridge._labels import index_labels, label_column, match_labels
+from pysae_bridge._labels import find_labels, index_labels, label_column, match_labels
 from pysae_bridge._tables import ColumnUse, Table, as_frame, numeric_column
 from pysae_bridge.formula import Coding, Formula, used_columns
+from pysae_bridge.formula._condition import RowCondition
 from pysae_bridge.formula._syntax import FunctionCall, Name, Node
 from pysae_bridge.formula._terms import columns_of
 from pysae_native.design.groups import group_of, group_sum
+from pysae_native.design.linear import Covariates, weighted_sums
 
 INTERCEPT = "(Intercept)"
 _BLOCK = 200_000
@@ -72,7 +75,7 @@ class KnownPopulation:
                 f"'{self.areas.name}'. With size=, keep one row for each {each}."
             )
 
-    def totals(self, coding: Coding, sample: np.ndarray, *, by_domain: bool = True) -> np.ndarray:
+    def totals(self, coding: Coding, sample: Covariates, *, by_domain: bool = True) -> np.ndarray:
         """(n_domains, p) totals of the columns of the model matrix, of which `sample` is the survey's."""
         totals = np.zeros((len(self.labels), len(coding.names)))
         if set(coding.formula.covariate_columns) <= set(self.frame.columns):
@@ -80,12 +83,13 @@ class KnownPopulation:
         if self.counts is None:
             for start in range(0, self.frame.height, _BLOCK):
                 rows = slice(start, start + _BLOCK)
-                block = coding.matrix(self.frame[rows], areas=self.areas[rows], table="population")
-                totals += group_sum(block, self.codes[rows], len(totals))
+                block = coding.compact_matrix(self.frame[rows], areas=self.areas[rows], table="population")
+                totals += weighted_sums(block, np.ones(block.shape[0]), self.codes[rows], len(totals))
             return totals
         totals += group_sum(self._means(coding, by_domain) * self.counts[:, None], self.codes, len(totals))
         mean = totals.sum(axis=0) / self.size.sum()
-        low, high = sample.min(axis=0), sample.max(axis=0)
+        ends = sample.min(axis=0), sample.max(axis=0)
+        low, high = (end if isinstance(end, np.ndarray) else end.toarray().ravel() for end in ends)
         for j in np.flatnonzero((mean < low - 1e-9 * np.abs(low)) | (mean > high + 1e-9 * np.abs(high))):
             warn(
                 f"The population mean of '{coding.names[j]}', {mean[j]:g}, lies outside the sample's range, "
@@ -179,4 +183,35 @@ def read_population(
     used = counts > 0
     return KnownPopulation(
         frame.filter(used), areas.filter(used), index.codes[used], counts[used], index.labels, sizes
+    )
+
+
+def read_crossed_population(
+    population: Table | None, crossing: Crossing, size: str | None, condition: RowCondition | None = None
+) -> KnownPopulation | None:
+    """As `read_population`, for domains that may be crossed, and for the rows that meet a condition.
+
+    A table of sizes that lacks the condition's columns is taken to count only those who meet it.
+    """
+    if population is None:
+        return read_population(None, crossing.name, size)
+    frame = crossing.labelled(as_frame(population, "population"), "population")
+    if condition is not None and (size is None or set(condition.columns) <= set(frame.columns)):
+        chosen, unknown = condition.test(frame, "population")
+        if unknown.any() or not chosen.any():
+            found = f"is unknown in {unknown.sum():,} rows" if unknown.any() else "selects no row"
+            raise InputError(
+                f"where={condition.text!r} {found} of population. Correct its columns there, or give the "
+                "sizes of the subpopulation with size=."
+            )
+        frame = frame.filter(chosen)
+    known = read_population(frame, crossing.name, size)
+    if known is None or not crossing.crossed:
+        return known
+    index = crossing.index(known.frame, "population")
+    return replace(
+        known,
+        codes=index.codes,
+        labels=index.labels,
+        size=known.size[find_labels(index.labels, known.labels)],
     )

@@ -9,10 +9,9 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, listing
-from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
-from pysae_bridge.design._calibrate import Calibration
-from pysae_bridge.design._design import Stages, stage_columns
-from pysae_bridge.design._population import KnownPopulation, read_population
+from pysae_bridge._tables import Table, numeric_column, require_columns
+from pysae_bridge.design._options import SurveyOptions
+from pysae_bridge.design._population import KnownPopulation
 from pysae_bridge.design._survey import DesignSurvey, read_survey
 from pysae_bridge.design._table import IndicatorRows, areas_named, outcome_limits
 from pysae_bridge.formula import (
@@ -28,8 +27,20 @@ from pysae_native.design.direct import DomainEstimate, hajek_mean
 from pysae_native.design.regression import Model, SurveyRegression, fit_regression
 
 
+@dataclass(frozen=True)
+class RegressionForm:
+    """The options that say which regression is fitted."""
+
+    formula: str
+    ratio: bool
+    variance_factor: str | None
+    region: str | None
+    per_domain: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    form: RegressionForm
     outcome: str
     survey: DesignSurvey
     population: KnownPopulation
@@ -50,52 +61,32 @@ class Fitted:
             scaled = {
                 key: value * factor**power if power else value for key, (value, power) in columns.items()
             }
-            rows[name] = IndicatorRows(total.times(factor), outcome_limits(model.y, name), scaled)
+            limits, reference = outcome_limits(model.y, name), direct.times(factor).influence
+            rows[name] = IndicatorRows(total.times(factor), limits, scaled, reference=reference)
         return rows
 
 
 def fit_model(
-    formula: str,
-    data: Table,
-    *,
-    domain: str | None,
-    population: Table,
-    size: str | None,
-    weights: str | Calibration | None,
-    strata: str | None,
-    cluster: Stages,
-    fpc: Stages,
-    single_cluster: str,
-    ratio: bool,
-    variance_factor: str | None,
-    region: str | None,
-    per_domain: bool,
-    missing: str,
+    form: RegressionForm, data: Table, population: Table, size: str | None, options: SurveyOptions
 ) -> Fitted:
-    """Fit coefficients to the nation, to each region or, with `per_domain`, to each domain."""
-    frame = as_frame(data)
-    reserved = [domain, strata, region, variance_factor, *stage_columns(cluster), *stage_columns(fpc)]
-    model = parse_formula(formula, frame, reserved=[*reserved, weights if isinstance(weights, str) else None])
+    """Fit coefficients to the nation, to each region or to each domain."""
+    ratio, variance_factor, region, per_domain = (
+        form.ratio,
+        form.variance_factor,
+        form.region,
+        form.per_domain,
+    )
+    frame = options.read(data, numbers=variance_factor, formula=form.formula)
+    model = parse_formula(form.formula, frame, reserved=[*options.reserved(frame), region, variance_factor])
     if ratio and variance_factor is not None:
         raise InputError("ratio=True sets the variance factor to the covariate. Leave variance_factor= out.")
     factor_columns = [] if variance_factor is None else [variance_factor]
     require_columns(frame, factor_columns, "variance_factor")
-    known = read_population(population, domain, size)
+    known = options.population(population, size)
     if known is None:
         raise InputError("population is required: a table of the domains' sizes and means, or of all units.")
-    survey = read_survey(
-        frame,
-        [*model.columns, *factor_columns],
-        domain=domain,
-        weights=weights,
-        strata=strata,
-        cluster=cluster,
-        fpc=fpc,
-        single_cluster=single_cluster,
-        missing=missing,
-        population=known,
-    )
-    if weights is None and not stage_columns(fpc):
+    survey = read_survey(frame, [*model.columns, *factor_columns], options, known)
+    if not options.weighted:
         raise InputError(
             "This estimator needs the design's weights. Pass weights=, or fpc= with the population size for "
             "a simple random sample."
@@ -119,7 +110,7 @@ def fit_model(
         (np.arange(len(known.labels)), known.labels) if per_domain else known.groups(region, "region")
     )
     n_groups = 1 if names is None else len(names)
-    totals = known.totals(coding, x, by_domain=domain is not None)
+    totals = known.totals(coding, x, by_domain=options.domain is not None)
     warn_of_survey_only_categories(coding, x, areas, totals.sum(axis=0) / known.size.sum(), "population")
     regression = fit_regression(
         survey.domains,
@@ -147,7 +138,9 @@ def fit_model(
         "coefficients": "per domain" if per_domain else "national" if region is None else f"per {region}",
         **survey.facts,
     }
-    return Fitted(model.response_name, survey, known, regression, coefficients, facts)
+    return Fitted(
+        replace(form, formula=model.text), model.response_name, survey, known, regression, coefficients, facts
+    )
 
 
 def _ratio_instrument(model: Formula, coding: Coding, survey: DesignSurvey) -> np.ndarray:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
-from pysae_bridge._labels import index_labels
-from pysae_bridge._tables import complete_rows, is_missing, require_columns, where
-from pysae_bridge.design._calibrate import Calibration
-from pysae_bridge.design._design import Stages, describe_design, read_design, stage_columns
+from pysae_bridge._labels import LabelIndex
+from pysae_bridge._tables import is_missing, where
+from pysae_bridge.design._options import SurveyOptions
 from pysae_bridge.design._population import KnownPopulation, domain_labels
 from pysae_native.design.variance import Domains
 
@@ -28,6 +28,11 @@ class DesignSurvey:
     domains: Domains
     size: np.ndarray | None  # of each domain in the population
     facts: dict[str, Any]
+    crossing: Crossing
+    crossed: list[pl.Series]  # for each domain, the values of the crossed columns
+    replicate_names: list[str]
+    whole: pl.DataFrame  # every row of the design
+    conditional: bool  # whether `where` chose the rows
 
     def padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values for the rows of `frame`, spread over the rows of the design."""
@@ -40,48 +45,13 @@ class DesignSurvey:
 
 
 def read_survey(
-    frame: pl.DataFrame,
-    columns: Sequence[str],
-    *,
-    domain: str | None,
-    weights: str | Calibration | None,
-    strata: str | None,
-    cluster: Stages,
-    fpc: Stages,
-    single_cluster: str,
-    missing: str,
-    population: KnownPopulation | None,
+    frame: pl.DataFrame, columns: Sequence[str], options: SurveyOptions, population: KnownPopulation | None
 ) -> DesignSurvey:
     """Check the design and the `columns` to be analysed, and number the domains."""
-    missing = choice("missing", missing, ("error", "drop"))
-    calibration = weights if isinstance(weights, Calibration) else None
-    options: dict[str, Sequence[object]] = {
-        "weights": [] if weights is None or calibration else [weights],
-        "strata": [] if strata is None else [strata],
-        "cluster": stage_columns(cluster),
-        "fpc": stage_columns(fpc),
-    }
-    require_columns(frame, [] if domain is None else [domain], "domain")
-    for argument, names in options.items():
-        require_columns(frame, names, argument)
-    described = [str(name) for names in options.values() for name in names]
-    if isinstance(weights, Calibration):
-        frame = complete_rows(weights._rows_of(frame), described, domain=domain, remedy="Fill them in.")
-    else:
-        frame = complete_rows(frame, described, missing=missing, domain=domain)
-    design = read_design(
-        frame,
-        weights=weights.weights.drop_nulls().to_numpy() if isinstance(weights, Calibration) else weights,
-        strata=strata,
-        cluster=cluster,
-        fpc=fpc,
-        single_cluster=single_cluster,
-        areas=None if domain is None else frame[domain],
-    )
-    if calibration is not None:
-        design = replace(design, calibrated=calibration._known)
-
-    inside = _observed(frame, [*columns, *([] if domain is None else [domain])], domain, missing)
+    choice("missing", options.missing, ("error", "drop"))
+    frame, design, account, replicate_names = options.design(frame)
+    crossing, domain = options.crossing, options.crossing.name
+    selected, inside, facts = _rows(frame, columns, options, design.weights != 0)
     observed = frame if inside.all() else frame.filter(inside)
     areas = domain_labels(observed, domain)
     codes = np.full(frame.height, -1, dtype=np.intp)
@@ -89,10 +59,13 @@ def read_survey(
         labels, codes[inside] = population.labels, population.positions(areas)
     else:
         # A domain whose outcomes are all missing keeps its row.
-        known = frame if domain is None else frame.filter(~is_missing(frame[domain]))
-        index = index_labels(domain_labels(known, domain))
-        labels = index.labels
-        codes[inside] = index.codes[inside if domain is None else inside[~is_missing(frame[domain])]]
+        listed = selected if domain is None else selected & ~is_missing(frame[domain])
+        if domain is None:
+            index = LabelIndex(areas.head(1), np.zeros(np.count_nonzero(listed), np.intp))
+        else:
+            named = frame.select(frame[name] for name in crossing.columns)
+            index = crossing.index(named if listed.all() else named.filter(listed))
+        labels, codes[inside] = index.labels, index.codes[inside[listed]]
     domains = Domains(design, codes, len(labels))
     if population is not None and (crowded := domains.sample_size > population.size).any():
         raise InputError(
@@ -103,27 +76,66 @@ def read_survey(
                 else "Check size=."
             )
         )
-    facts: dict[str, Any] = {"design": describe_design(strata, cluster, fpc, design)}
-    if not inside.all():
-        facts["rows with missing values"] = int((~inside).sum())
     return DesignSurvey(
-        observed, areas, labels, domains, None if population is None else population.size, facts
+        observed,
+        areas,
+        labels,
+        domains,
+        None if population is None else population.size,
+        {"design": account, **facts},
+        crossing,
+        crossing.values(labels, frame if population is None else population.frame),
+        replicate_names,
+        frame,
+        options.condition is not None,
     )
 
 
-def _observed(frame: pl.DataFrame, names: list[str], domain: str | None, missing: str) -> np.ndarray:
-    """The rows with no missing value. The others stay in the design, outside every domain."""
-    gaps = {name: absent for name in names if (absent := is_missing(frame[name])).any()}
-    inside = ~np.logical_or.reduce([np.zeros(frame.height, dtype=bool), *gaps.values()])
-    if gaps and (missing == "error" or not inside.any()):
-        complete_rows(frame, names, missing=missing, domain=domain)
-    if gaps:
-        areas = None if domain is None else frame[domain]
-        found = "; ".join(f"'{name}' in {where(absent, areas)}" for name, absent in gaps.items())
-        warn(
-            f"Dropped {(~inside).sum():,} of {frame.height:,} rows of data for missing values: {found}. They "
-            "still count in the design. The weights of the other rows are not raised, so a total, or a "
-            "Horvitz-Thompson mean, lacks the share of the dropped ones.",
-            DataWarning,
+def _rows(
+    frame: pl.DataFrame, columns: Sequence[str], options: SurveyOptions, weighted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """The rows that `where` selects, those of them that can be used, and facts on the others.
+
+    The others stay in the design, outside every domain, and may lack any value.
+    """
+    domain, condition = options.crossing.name, options.condition
+    selected = np.ones(frame.height, dtype=bool)
+    facts: dict[str, Any] = {}
+    gaps: dict[str, np.ndarray] = {}
+    if condition is not None:
+        selected, unknown = condition.test(frame)
+        if not (selected & weighted).any():
+            raise InputError(
+                f"where={condition.text!r} selects nobody. Check it against the values in data: "
+                + "; ".join(
+                    f"'{name}' has {listing(frame[name].drop_nulls().unique().sort())}"
+                    for name in condition.columns
+                )
+                + "."
+            )
+        facts["where"] = f"{condition.text} ({(selected & weighted).sum():,} rows)"
+        gaps = {name: unknown & is_missing(frame[name]) for name in condition.columns}
+    for name in (*columns, *options.crossing.columns):
+        gaps[name] = (is_missing(frame[name]) & selected) | gaps.get(name, False)
+    gaps = {name: absent & weighted for name, absent in gaps.items() if (absent & weighted).any()}
+    if not weighted.all():
+        facts["rows of weight 0"] = int((~weighted).sum())
+    if not gaps:
+        return selected, selected & weighted, facts
+    dropped = np.logical_or.reduce(list(gaps.values()))
+    inside = selected & weighted & ~dropped
+    areas = None if domain is None else frame[domain]
+    found = "; ".join(f"'{name}' in {where(absent, areas)}" for name, absent in gaps.items())
+    if options.missing.casefold() == "error":
+        raise InputError(
+            f"data has missing values: {found}. Fill them in, or pass missing='drop' to leave these rows out."
         )
-    return inside
+    if not inside.any():
+        raise InputError(f"data has no complete row: values are missing for {found}. Fill them in.")
+    warn(
+        f"Dropped {dropped.sum():,} of {frame.height:,} rows of data for missing values: {found}. They "
+        "still count in the design. The weights of the other rows are not raised, so a total, or a "
+        "Horvitz-Thompson mean, lacks the share of the dropped ones.",
+        DataWarning,
+    )
+    return selected, inside, facts | {"rows with missing values": int(dropped.sum())}

@@ -6,14 +6,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import EstimateWarning, InputError, choice, records_warnings, warn
-from pysae_bridge._record import ResultRecord, domain_columns
 from pysae_bridge._tables import Table
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
 from pysae_bridge.design._greg import RegressionResult
-from pysae_bridge.design._regression import fit_model
-from pysae_bridge.design._table import areas_named, means_or_totals, tabulate, warn_of_range
+from pysae_bridge.design._joint_probabilities import JointProbabilities
+from pysae_bridge.design._options import Clusters, SurveyOptions
+from pysae_bridge.design._regression import RegressionForm, fit_model
+from pysae_bridge.design._replicate_weights import ReplicateWeights
+from pysae_bridge.design._table import (
+    areas_named,
+    means_or_totals,
+    result_fields,
+    warn_of_lost_replicates,
+    warn_of_range,
+)
 from pysae_native.design import regression as native
 from pysae_native.design.direct import DomainEstimate
 
@@ -23,14 +32,17 @@ def synthetic(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     population: Table,
     size: str | None = None,
     weights: str | Calibration | None = None,
-    strata: str | None = None,
-    cluster: Stages = None,
+    strata: LabelColumns | None = None,
+    cluster: Clusters = None,
     fpc: Stages = None,
     single_cluster: str = "error",
+    replicate_weights: ReplicateWeights | None = None,
+    joint_probabilities: JointProbabilities | Table | None = None,
+    where: str | None = None,
     ratio: bool = False,
     variance_factor: str | None = None,
     region: str | None = None,
@@ -50,7 +62,8 @@ def synthetic(
     ----------
     formula, data, domain, population, size, weights, strata, cluster, fpc, single_cluster
         As in `greg`.
-    ratio, variance_factor, region, indicators, confidence, missing
+    replicate_weights, joint_probabilities, where, ratio, variance_factor, region, indicators, confidence,
+    missing
         As in `greg`.
     predictive
         Keep the observed values and predict only the other units, so that a fully sampled domain is exact.
@@ -76,23 +89,20 @@ def synthetic(
     wanted = means_or_totals(indicators)
     if classes is not None and mse != "averaged":
         raise InputError(f"classes= applies to mse='averaged', not to '{mse}'. Leave one of them out.")
-    fitted = fit_model(
-        formula,
-        data,
+    options = SurveyOptions(
         domain=domain,
-        population=population,
-        size=size,
         weights=weights,
         strata=strata,
         cluster=cluster,
         fpc=fpc,
         single_cluster=single_cluster,
-        ratio=ratio,
-        variance_factor=variance_factor,
-        region=region,
-        per_domain=False,
+        replicate_weights=replicate_weights,
+        joint_probabilities=joint_probabilities,
+        where=where,
         missing=missing,
     )
+    form = RegressionForm(formula, ratio, variance_factor, region)
+    fitted = fit_model(form, data, population, size, options)
     members, _ = fitted.population.groups(classes, "classes")
     found = native.synthetic(fitted.regression, predictive=bool(predictive), classes=members)
     error = {"averaged": found.averaged, "unbiased": found.unbiased, "simplified": found.simplified}[mse]
@@ -117,23 +127,15 @@ def synthetic(
             f"direct estimate with a variance. {advice}.",
             EstimateWarning,
         )
-    total = DomainEstimate(found.estimate, error)
+    total = DomainEstimate(found.estimate, error, found.influence)
     rows = fitted.rows(total, wanted, variance=(found.variance, 2), negative_mse=(error < 0, 0))
     warn_of_range(fitted.survey, rows)
-    estimates, details = tabulate(fitted.survey, rows, confidence)
+    warn_of_lost_replicates(fitted.survey, rows)
     return RegressionResult(
         title="Synthetic estimates" + ", predictive form" * bool(predictive),
         facts={"mse": mse, "confidence": confidence, **fitted.facts},
-        estimates=estimates,
-        details=details,
         coefficients=fitted.coefficients,
-        outcome=fitted.outcome,
-        domain=domain,
-        _record=ResultRecord(
-            kind="synthetic",
-            domain=domain_columns(domain),
-            outcome=fitted.outcome,
-            limits={name: part.limits for name, part in rows.items()},
-            confidence=confidence,
-        ),
+        _form=fitted.form,
+        _where=where,
+        **result_fields(fitted.survey, rows, [fitted.outcome], confidence, kind="synthetic"),
     )

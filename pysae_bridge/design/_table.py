@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import stdtrit
 
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, listing, number, warn
-from pysae_bridge._record import UNBOUNDED
+from pysae_bridge._record import UNBOUNDED, ResultRecord
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge.design._survey import DesignSurvey
 from pysae_native.design.components import ComponentSums, component_sums
 from pysae_native.design.direct import DomainEstimate, effective_sample_size
+from pysae_native.design.groups import divide
+from pysae_native.design.influence import Influence
+from pysae_native.design.intervals import simple_variance
+from pysae_native.replicates.intervals import t_interval
+from pysae_native.replicates.joint import DeferredErrors, JointErrors
 
 INTERVALS = ("normal", "t")
 
@@ -27,6 +32,8 @@ class IndicatorRows:
     value: DomainEstimate
     limits: tuple[float, float] = UNBOUNDED
     details: Mapping[str, np.ndarray] | None = None
+    interval: tuple[np.ndarray, np.ndarray] | None = None  # in place of the t interval
+    reference: Influence | None = None  # the plain estimator, if the design effect is measured against it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -46,7 +53,7 @@ class DesignResult(Result):
     @cached_property
     def _components(self) -> ComponentSums | None:
         """For each row, the sums from which area models pool variances; None for a table of areas."""
-        if not self._values:
+        if not self._values or self._record.kind != "direct":
             return None
         return ComponentSums.interleaved([component_sums(v.influence, v.variance) for v in self._values])
 
@@ -81,24 +88,69 @@ def means_or_totals(indicators: object) -> list[str]:
     return list(dict.fromkeys(choice("indicators", name, ("mean", "total")) for name in names))
 
 
-def tabulate(
-    survey: DesignSurvey, rows: Mapping[str, IndicatorRows], confidence: float, intervals: str = "normal"
+def result_fields(
+    survey: DesignSurvey,
+    rows: Mapping[str, IndicatorRows],
+    outcomes: Sequence[str],
+    confidence: float,
+    intervals: str = "normal",
+    **record: Any,
+) -> dict[str, Any]:
+    """What every `DesignResult` holds. The caller has warned of any gap."""
+    values = tuple(part.value for part in rows.values())
+    estimates, details = _tabulate(survey, rows, confidence, intervals)
+    joint = all(v.influence and (v.influence.scores is not None or v.influence.deviations) for v in values)
+    return {
+        "estimates": estimates,
+        "details": details,
+        "outcome": ", ".join(outcomes),
+        "domain": survey.crossing.name,
+        "_values": values,
+        "_record": ResultRecord(
+            domain=survey.crossing.columns,
+            outcome=outcomes[0] if len(outcomes) == 1 else None,
+            limits={name: part.limits for name, part in rows.items()},
+            confidence=confidence,
+            errors=DeferredErrors(joint_errors, ("design_errors", values)) if joint else None,
+            **record,
+        ),
+    }
+
+
+def joint_errors(builder: str, *arguments: Any) -> JointErrors:
+    """Call a builder of `pysae_native.design.joint`. It is imported late, as sparse algebra loads slowly."""
+    from pysae_native.design import joint
+
+    return getattr(joint, builder)(*arguments)
+
+
+def _tabulate(
+    survey: DesignSurvey, rows: Mapping[str, IndicatorRows], confidence: float, intervals: str
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The estimates and their details, domain by domain. The caller has warned of any gap."""
+    """The estimates and their details, domain by domain."""
     domains, parts = survey.domains, list(rows.values())
     position = np.repeat(np.arange(domains.n_domains), len(parts))
 
-    def stacked(columns: list[np.ndarray]) -> np.ndarray:
+    def stacked(columns: Sequence[np.ndarray]) -> np.ndarray:
         return np.column_stack(columns).ravel()
 
     lowest, highest = np.tile(np.array([part.limits for part in parts]).T, domains.n_domains)
     estimate = stacked([part.value.estimate for part in parts])
     mse = stacked([part.value.variance for part in parts])
+    # A ratio rests only on the units that enter it.
+    used = [part.value.influence.domains if part.value.influence else domains for part in parts]
     interval = None
-    if intervals == "t":
-        level = 0.5 + number("confidence", confidence, above=0, below=1) / 2
-        margin = stdtrit(domains.degrees_of_freedom, level)[position] * np.sqrt(mse)
-        interval = (estimate - margin, estimate + margin)
+    if intervals != "normal":
+        number("confidence", confidence, above=0, below=1)
+        lower, upper = zip(
+            *(
+                part.interval
+                or t_interval(part.value.estimate, part.value.variance, own.degrees_of_freedom, confidence)
+                for part, own in zip(parts, used, strict=True)
+            ),
+            strict=True,
+        )
+        interval = stacked(lower), stacked(upper)
     estimates = estimate_table(
         survey.labels.gather(position),
         list(rows) * domains.n_domains if len(rows) > 1 else next(iter(rows)),
@@ -117,8 +169,18 @@ def tabulate(
     details["estimated_size"] = domains.estimated_size[position]
     details["size"] = np.full(len(position), np.nan) if survey.size is None else survey.size[position]
     details["effective_n"] = effective_sample_size(domains)[position]
-    details["degrees_of_freedom"] = np.where(domains.sample_size > 0, domains.degrees_of_freedom, 0)[position]
+    details["degrees_of_freedom"] = stacked(
+        [np.where(own.sample_size > 0, own.degrees_of_freedom, 0) for own in used]
+    )
     details["complete"] = domains.complete(survey.size)[position]
+    details["clusters"] = stacked([own.clusters for own in used])
+    simple = stacked(
+        [simple_variance(part.reference or part.value.influence, domains.n_domains) for part in parts]
+    )
+    details["design_effect"] = effect = divide(np.where(mse > 0, mse, np.nan), simple)
+    details["effective_size"] = stacked([own.sample_size for own in used]) / effect
+    if survey.crossed:
+        estimates = estimates.hstack([column.gather(position) for column in survey.crossed])
     return estimates, pl.DataFrame(details, nan_to_null=True)
 
 
@@ -162,11 +224,34 @@ def warn_of_gaps(
             "outcome, the estimate is not exact: the sample merely shows no variation. `smooth_variances` "
             "can supply a variance.",
         ),
+        (
+            variance < 0,
+            "The estimated variance of {} is negative in {}, as joint probabilities can make it. There is no "
+            "interval. Use the form 'sen_yates_grundy', or describe the sample as drawn with replacement.",
+        ),
     ]
     for cells, message in gaps:
         if cells.any():
             names = listing(name for name, found in zip(values, cells.any(axis=0), strict=True) if found)
             warn(message.format(names, areas_named(survey.labels, cells.any(axis=1))), EstimateWarning)
+
+
+def warn_of_lost_replicates(survey: DesignSurvey, rows: Mapping[str, IndicatorRows]) -> None:
+    """Name the domains in which some replicate weights give no estimate."""
+    if not survey.replicate_names:
+        return
+    lost = np.zeros((survey.domains.n_domains, len(survey.replicate_names)), dtype=bool)
+    for value in (part.value for part in rows.values()):
+        if value.influence is not None and value.influence.deviations is not None:
+            lost |= value.influence.deviations.lost & np.isfinite(value.estimate)[:, None]
+    if lost.any():
+        warn(
+            f"The replicate weights {listing(np.array(survey.replicate_names)[lost.any(axis=0)])} leave "
+            f"{areas_named(survey.labels, lost.any(axis=1))} empty, or without an estimate. The variance "
+            "there comes from the other replicates, if these show any, and may be too small. Merge these "
+            "areas with others, or use `smooth_variances`.",
+            EstimateWarning,
+        )
 
 
 def warn_of_scale(estimated_size: np.ndarray, size: np.ndarray) -> None:

@@ -24,6 +24,7 @@ from pysae_bridge.formula._terms import Formula, parse_formula
 MOST_COLUMNS = 2_000
 MOST_CELLS = 500_000_000
 _FEW_LEVELS = 10
+_FEW_CELLS = 5_000_000
 
 # A column of the matrix is a product of parts: a variable, and which of its levels or columns.
 _Column = tuple[tuple[str, int], ...]
@@ -101,6 +102,25 @@ class Coding:
         for j, values in enumerate(self._columns(frame, areas, table)):
             matrix[:, j] = values
         return matrix
+
+    def compact_matrix(
+        self, frame: pl.DataFrame, *, areas: pl.Series | None = None, table: str = "data"
+    ) -> Any:
+        """As `matrix`, but a SciPy `csr_array` if it is large and categories make most of it 0."""
+        width = len(self._layout)
+        if frame.height * width <= _FEW_CELLS or width < 3 * (len(self.formula.terms) + 1):
+            return self.matrix(frame, areas=areas, table=table)
+        from scipy.sparse import csc_array
+
+        rows, filled = [], []
+        for values in self._columns(frame, areas, table):
+            column = np.broadcast_to(values, frame.height)
+            rows.append(np.flatnonzero(column).astype(np.int32))
+            filled.append(column[rows[-1]].astype(float))
+        starts = np.cumsum([0, *map(len, rows)]).astype(np.int32)
+        return csc_array(
+            (np.concatenate(filled), np.concatenate(rows), starts), shape=(frame.height, width)
+        ).tocsr()
 
     def screen(self, frame: pl.DataFrame, areas: pl.Series | None) -> None:
         """Warn of missing-value codes and extreme values in the numeric covariates of a table."""

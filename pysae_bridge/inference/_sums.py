@@ -9,8 +9,8 @@ from pysae_native.indicators.definitions import ENTROPY, RANKED
 
 
 def is_total(indicator: str) -> bool:
-    """Whether areas add up plainly: "total", or a name such as "total:head_count"."""
-    return indicator.partition(":")[0] == "total"
+    """Whether areas add up plainly: "total", "count", or a name such as "total:head_count"."""
+    return indicator.partition(":")[0] in ("total", "count")
 
 
 def total_of(indicator: str) -> str:

@@ -73,7 +73,9 @@ def test_a_domain_in_one_cluster_has_no_variance(survey, members, indicator):
         domain=pl.when(pl.int_range(pl.len()) < members).then(pl.lit("Z")).otherwise("domain")
     )
     with pytest.warns(sb.EstimateWarning, match="cannot be estimated in 1 area .'Z'"):
-        result = sb.direct("y", data, **DESIGN, indicators=indicator, threshold=15)
+        result = sb.direct(
+            "y", data, **DESIGN, indicators=indicator, threshold=15 if indicator == "head_count" else None
+        )
 
     assert row(result, "Z")["estimate"] is not None
     assert row(result, "Z")["mse"] is None
@@ -157,7 +159,11 @@ def test_proportions(survey):
         ({"y": pl.lit(None, pl.Float64)}, {"missing": "drop"}, "no complete row"),
         ({"y": pl.col("group")}, {}, "'y' must be numeric"),
         ({"y": pl.col("y") / (pl.col("domain") != "C")}, {}, "finite.*'C'"),
-        ({"w": pl.col("w") * (pl.col("domain") != "C")}, {}, "weights='w' must be finite and positive.*'C'"),
+        (
+            {"w": pl.col("w") - 99 * (pl.col("domain") == "C")},
+            {},
+            "weights='w' must be finite and non-negative.*'C'",
+        ),
         ({"psu": pl.when(pl.col("domain") != "C").then("psu")}, {}, "'psu' in"),
         ({"psus": pl.col("x")}, {"fpc": "psus"}, "constant within a stratum"),
         ({"psus": pl.lit(6)}, {"fpc": "psus"}, "below the number sampled in '1' of column 'stratum'"),

@@ -37,7 +37,7 @@ def random_design(rng, n, remedy):
     )
 
 
-@pytest.mark.parametrize("remedy", ["adjust", "certainty"])
+@pytest.mark.parametrize("remedy", ["adjust", "adjust_zero", "certainty"])
 @pytest.mark.parametrize("calibration", [None, "national", "by region", "across domains"])
 @pytest.mark.parametrize("regions", [1, 2])
 def test_domains_agree_with_dense_scores(remedy, calibration, regions):
@@ -77,7 +77,7 @@ def test_a_large_level_costs_no_digits():
     np.testing.assert_allclose(domains.variance(1e9 + noise), 100 * noise.var(ddof=1), rtol=1e-6)
 
 
-@pytest.mark.parametrize("remedy", ["adjust", "certainty"])
+@pytest.mark.parametrize("remedy", ["adjust_zero", "certainty"])
 def test_bootstrap_weights_reproduce_the_variance_of_a_total(remedy):
     rng = np.random.default_rng(3)
     design = random_design(rng, 120, remedy)

@@ -1,33 +1,15 @@
-"""Bootstrap variances of direct estimates."""
+"""Resampling a survey: bootstrap weights and rows, and the calibration of each replicate."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from pysae_native.design.calibration import calibrate
-from pysae_native.design.groups import divide, group_rows, group_sum
-from pysae_native.design.sample import Design, Stage
-
-
-@dataclass(frozen=True, eq=False)
-class ReplicateVariance:
-    variance: np.ndarray  # NaN where fewer than two replicates gave a value
-    count: np.ndarray  # replicates that gave a value
-
-
-def replicate_variance(replicates: Iterable[np.ndarray], shape: tuple[int, ...]) -> ReplicateVariance:
-    """The sample variance of each entry over the replicates in which it is finite (Welford 1962)."""
-    count, mean, squares = np.zeros(shape, dtype=int), np.zeros(shape), np.zeros(shape)
-    for values in replicates:
-        known = np.isfinite(values)
-        count += known
-        step = np.where(known, values - mean, 0.0)
-        mean += divide(step, count, 0.0)
-        squares += step * np.where(known, values - mean, 0.0)
-    return ReplicateVariance(divide(squares, np.maximum(count - 1, 0)), count)
+from pysae_native.design.groups import divide, group_rows
+from pysae_native.design.linear import weighted_sums
+from pysae_native.design.sample import Calibrated, Design, Stage
 
 
 def _resamples(stage: Stage, rank: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -72,14 +54,16 @@ def rescaled_weights(
             variance = np.where(stage.scale > 0, stage.share, 0.0) / mean_square
             weights *= (1 + np.sqrt(variance)[stage.stratum] * deviation)[stage.cluster]
             mean_square = (mean_square * (1 + variance))[stage.stratum]
-        if known is None:
-            yield weights
-            continue
-        totals = group_sum(known.x * design.weights[:, None], known.group, known.n_groups)
-        again = calibrate(
-            weights, known.x, totals, distance=known.distance, group=known.group, instrument=known.instrument
-        )
-        yield again.weights if again.met.all() else None
+        yield weights if known is None else recalibrated(weights, known, design.weights)
+
+
+def recalibrated(weights: np.ndarray, known: Calibrated, calibrated: np.ndarray) -> np.ndarray | None:
+    """A replicate's weights, calibrated to the totals that the full sample's meet; None if that fails."""
+    totals = weighted_sums(known.x, calibrated, known.group, known.n_groups)
+    again = calibrate(
+        weights, known.x, totals, distance=known.distance, group=known.group, instrument=known.instrument
+    )
+    return again.weights if again.met.all() else None
 
 
 def resampled_rows(strata: np.ndarray, replicates: int, draw: Callable[[int, int], np.ndarray]) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from pysae_native.design.groups import divide, group_sum
-from pysae_native.design.linear import normal_equations
+from pysae_native.design.linear import Covariates, predicted, weighted_normal, weighted_sums
 
 _HALVINGS = 60
 
@@ -60,12 +60,12 @@ class CalibratedWeights:
 
 def calibrate(
     weights: np.ndarray,
-    x: np.ndarray,
+    x: Covariates,
     totals: np.ndarray,
     *,
     distance: CalibrationDistance,
     group: np.ndarray | None = None,
-    instrument: np.ndarray | None = None,
+    instrument: Covariates | None = None,
     rule: StopRule | None = None,
 ) -> CalibratedWeights:
     """Find w = d F(h'λ) with Σ w x = totals in each group (Deville and Särndal 1992, eq. 2.2-2.4).
@@ -75,17 +75,17 @@ def calibrate(
     """
     rule = rule or StopRule()
     n_groups = len(totals)
-    group = np.zeros(len(x), np.intp) if group is None else group
+    group = np.zeros(len(weights), np.intp) if group is None else group
     h = x if instrument is None else instrument
     whole_steps = rule.plain or distance.name == "linear"
-    scale = np.maximum(np.abs(totals), group_sum(np.abs(x) * weights[:, None], group, n_groups))
-    normal = normal_equations(h * weights[:, None], x, group, n_groups)
+    scale = np.maximum(np.abs(totals), weighted_sums(abs(x), weights, group, n_groups))
+    normal = weighted_normal(h, weights, x, group, n_groups)
     impossible = normal.unexplained(totals)
 
-    u = np.zeros(len(x))
+    u = np.zeros(len(weights))
     integral, factor, slope = distance.evaluate(u)
     for iterations in range(rule.max_iterations + 1):
-        achieved = group_sum(x * (weights * factor)[:, None], group, n_groups)
+        achieved = weighted_sums(x, weights * factor, group, n_groups)
         gap = totals - achieved
         if rule.plain:
             met = divide(np.abs(gap), totals, np.inf) < rule.tolerance
@@ -96,9 +96,9 @@ def calibrate(
         if not moving.any() or iterations == rule.max_iterations:
             break
         if iterations and distance.name != "linear":
-            normal = normal_equations(h * (weights * slope)[:, None], x, group, n_groups)
+            normal = weighted_normal(h, weights * slope, x, group, n_groups)
         step = normal.solve(gap) * np.reshape(moving, (-1, 1))
-        change = np.einsum("ij,ij->i", h, step[group])
+        change = predicted(h, step, group)
         gain = np.einsum("gj,gj->g", step, totals)
         rounding = 1e-13 * group_sum(weights * (1 + np.abs(integral)), group, n_groups)
         length = np.ones(n_groups)

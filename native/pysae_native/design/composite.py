@@ -11,6 +11,7 @@ import numpy as np
 
 from pysae_native.design.direct import DomainEstimate
 from pysae_native.design.groups import divide, group_sum
+from pysae_native.design.regression import SurveyRegression
 
 
 def pooled_unit_variance(variance: np.ndarray, sample_size: np.ndarray) -> float:
@@ -42,6 +43,35 @@ def james_stein_weight(direct: DomainEstimate, synthetic: np.ndarray, classes: n
     return _share_of_signal(_class_mean(direct.variance, usable, classes), distance)
 
 
+def census_errors(fit: SurveyRegression) -> tuple[np.ndarray, np.ndarray]:
+    """From a fit to a census: the error of each domain's synthetic mean, and the variance of its units."""
+    domains, y, size = fit.domains, fit.model.y, fit.model.size
+    mean = domains.sum(y) / size
+    return fit.synthetic / size - mean, domains.sum((y - mean[domains.domain]) ** 2) / np.maximum(size - 1, 1)
+
+
+def census_parts(
+    direct: DomainEstimate,
+    synthetic: DomainEstimate,
+    bias: np.ndarray,
+    unit_variance: np.ndarray,
+    sample_size: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weight mse(s) / (mse(s) + v(t)) with both taken from a census, and that mse(s) (Chauvet's course).
+
+    `synthetic` holds the estimator's variance, and `bias` is its error in the census. v(t) is the census's
+    `unit_variance` over n, times the survey's pooled design effect. What the survey's s - t shows beyond the
+    census's biases and its own noise is change since the census, and is added to every MSE.
+    """
+    simple = divide(unit_variance, sample_size, np.inf)
+    usable = np.isfinite(direct.variance) & (sample_size > 1)
+    say = np.where(usable, (sample_size - 1) * sample_size, 0)[usable]
+    effect = divide(say @ direct.variance[usable], say @ simple[usable], 1.0)
+    excess = ((synthetic.estimate - direct.estimate - bias) ** 2 - direct.variance)[usable]
+    mse = bias**2 + synthetic.variance + max(float(divide(say @ excess, say.sum(), 0.0)), 0.0)
+    return divide(mse, mse + effect * simple, 1.0), mse
+
+
 def sample_size_weight(estimated_size: np.ndarray, size: np.ndarray, delta: float) -> np.ndarray:
     """min(1, N̂ / (δ N)) (Drew, Singh and Choudhry 1982)."""
     return np.minimum(1.0, estimated_size / (delta * size))
@@ -63,6 +93,7 @@ class NationalComposition:
     weight: np.ndarray
     national: DomainEstimate  # the same estimate in every domain, with its average MSE as an estimate of it
     between_variance: float
+    share: np.ndarray  # of each domain in the national mean
 
 
 def national_composition(
@@ -86,4 +117,5 @@ def national_composition(
         weight = 1 - 1 / (1 + sample_size * variance_ratio)
     ones = np.ones(len(size))
     national = DomainEstimate(ones * (share @ estimate), ones * (between + share**2 @ variance))
-    return NationalComposition(np.where(sampled, weight, 0.0), national, between)
+    shares = np.where(sampled, size, 0.0) / size[sampled].sum()
+    return NationalComposition(np.where(sampled, weight, 0.0), national, between, shares)

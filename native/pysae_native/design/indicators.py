@@ -14,22 +14,25 @@ indicator's influence values (Deville 1999), with m the mean, r = y / m and z th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import xlogy
 
-from pysae_native.design.bootstrap import repeated_rows, replicate_variance, rescaled_weights
-from pysae_native.design.direct import DomainEstimate, mean_scores, settle
-from pysae_native.design.groups import divide, spread
+from pysae_native.design.bootstrap import repeated_rows, rescaled_weights
+from pysae_native.design.direct import DomainEstimate, mean_influence, mean_scores, settle
 from pysae_native.design.influence import Influence
-from pysae_native.design.variance import Domains, Shared
-from pysae_native.indicators.definitions import POVERTY, QUANTILES, STANDARD, Conventions, Indicator
+from pysae_native.design.quantiles import DomainDistribution, quantile_level
+from pysae_native.design.replicate_weights import Deviations
+from pysae_native.design.sample import Design, Shared
+from pysae_native.design.variance import Domains
+from pysae_native.indicators.definitions import NAMES, POVERTY, STANDARD, Conventions, Indicator
 from pysae_native.indicators.evaluation import evaluate, weighted_median
+from pysae_native.replicates.loop import Batch, Replicates
+from pysae_native.replicates.tally import tally
 
-_WOODRUFF_QUANTILE = 1.959963984540054
+#: A bootstrap keeps its replicates, for covariances, while they number at most this many values.
+MOST_KEPT = 25_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,14 @@ class Line:
 
     value: float | np.ndarray | None = None
     share: float | None = None
+    among: np.ndarray | None = None  # (n,) the units of that median, if they are not those of the domains
+
+    def at(self, rows: np.ndarray) -> Line:
+        value = self.value[rows] if isinstance(self.value, np.ndarray) else self.value
+        return Line(value, self.share, None if self.among is None else self.among[rows])
+
+    def units(self, domain: np.ndarray) -> np.ndarray:
+        return domain >= 0 if self.among is None else self.among
 
     def of(self, y: np.ndarray, weights: np.ndarray) -> float | np.ndarray | None:
         return self.value if self.share is None else self.share * weighted_median(y, weights)
@@ -53,108 +64,111 @@ def point_estimates(
     conventions: Conventions = STANDARD,
 ) -> np.ndarray:
     """(n_domains, n_indicators) estimates. Units of domain -1 are left out."""
+    threshold = line.of(y, weights * line.units(domain))
     weights = np.where(domain >= 0, weights, 0.0)
-    threshold = line.of(y, weights)
-    return evaluate(
-        y, domain, n_domains, indicators, weights=weights, threshold=threshold, conventions=conventions
-    )
-
-
-class _Distribution:
-    """The weighted distribution of y in each domain."""
-
-    def __init__(self, domains: Domains, y: np.ndarray) -> None:
-        self.domains, self.y = domains, y
-        self.share = domains.design.weights * spread(
-            divide(np.ones(1), domains.estimated_size, 0.0), domains.domain
+    levels = {j: quantile_level(item) for j, item in enumerate(indicators) if not item.among(NAMES)}
+    levels = {j: level for j, level in levels.items() if level is not None}
+    found = np.empty((n_domains, len(indicators)))
+    if common := [j for j in range(len(indicators)) if j not in levels]:
+        found[:, common] = evaluate(
+            y,
+            domain,
+            n_domains,
+            [indicators[j] for j in common],
+            weights=weights,
+            threshold=threshold,
+            conventions=conventions,
         )
-
-    @cached_property
-    def _order(self) -> np.ndarray:
-        return np.lexsort((self.y, self.domains.domain))[np.count_nonzero(self.domains.domain < 0) :]
-
-    def per_unit(self, values: np.ndarray) -> np.ndarray:
-        return spread(values, self.domains.domain)
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        return self.domains.sum(self.share * values)
-
-    def cumulative(self, values: np.ndarray | float) -> np.ndarray:
-        """(n,) the part of the domain's mean of `values` that is due to this unit and those below it."""
-        running = np.cumsum((self.share * values)[self._order])
-        before = np.concatenate([[0.0], running])[
-            np.cumsum(self.domains.sample_size) - self.domains.sample_size
-        ]
-        result = np.zeros(len(self.y))
-        result[self._order] = running - before[self.domains.domain[self._order]]
-        return result
-
-    @cached_property
-    def _ladder(self) -> np.ndarray:
-        return (2 * self.domains.domain + self.cumulative(1.0))[self._order]
-
-    def quantile(self, level: np.ndarray | float) -> np.ndarray:
-        """The first value of each domain at which the distribution function reaches its `level`."""
-        ends = np.cumsum(self.domains.sample_size)
-        target = 2 * np.arange(self.domains.n_domains) + np.nan_to_num(level) - 1e-9
-        return self.y[self._order[np.minimum(np.searchsorted(self._ladder, target), ends - 1)]]
-
-    def quantile_scores(self, quantile: np.ndarray) -> np.ndarray:
-        below = self.y <= self.per_unit(quantile)
-        # Nothing lies above a quantile that is the largest value; the step just under it is used.
-        largest = self.domains.sum(~below) == 0
-        below &= ~(self.per_unit(largest) & (self.y == self.per_unit(quantile)))
-        level, scores = mean_scores(self.domains, below.astype(float))
-        margin = _WOODRUFF_QUANTILE * np.sqrt(self.domains.variance(scores))
-        low, high = np.maximum(level - margin, 0), np.minimum(level + margin, 1)
-        return -scores * self.per_unit(divide(self.quantile(high) - self.quantile(low), high - low, 0.0))
-
-    def density(self, point: float) -> np.ndarray:
-        """Gaussian kernel estimate, with Silverman's bandwidth 0.9 min(sd, IQR / 1.34) n^(-1/5)."""
-        deviation = np.sqrt(self.mean((self.y - self.per_unit(self.mean(self.y))) ** 2))
-        middle = (self.quantile(0.75) - self.quantile(0.25)) / 1.34
-        scale = np.where(middle > 0, np.minimum(deviation, middle), deviation)
-        reciprocal = divide(self.domains.sample_size**0.2, 0.9 * scale, 0.0)
-        distance = (self.y - point) * self.per_unit(reciprocal)
-        return self.mean(np.exp(-(distance**2) / 2)) * reciprocal / np.sqrt(2 * np.pi)
+    if levels:
+        domains = Domains(Design(weights, ()), np.where(weights != 0, domain, -1), n_domains)
+        distribution = DomainDistribution(domains, y)
+        found[:, list(levels)] = np.column_stack(
+            [distribution.estimate(level or 0.0) for level in levels.values()]
+        )
+    return found
 
 
 def linearised(
     domains: Domains, y: np.ndarray, indicators: Sequence[Indicator], line: Line
 ) -> list[DomainEstimate]:
-    """Estimates and variances of built-in indicators. An estimated poverty line adds its own error."""
-    weights = np.where(domains.domain >= 0, domains.design.weights, 0.0)
+    """Estimates and variances of built-in indicators. An estimated poverty line adds its own error.
+
+    Under replicate weights each indicator is computed again. Quantiles keep Woodruff's method even then,
+    since a jackknife of a quantile is not consistent.
+    """
+    weights = domains.design.weights * line.units(domains.domain)
     threshold = line.of(y, weights)
     estimates = point_estimates(y, weights, domains.domain, domains.n_domains, indicators, Line(threshold))
-    distribution = _Distribution(domains, y)
+    distribution = DomainDistribution(domains, y)
     line_scores = None
     if line.share is not None and any(indicator.among(POVERTY) for indicator in indicators):
-        nation = _Distribution(Domains(domains.design, np.minimum(domains.domain, 0)), y)
-        line_scores = line.share * nation.quantile_scores(np.array([weighted_median(y, weights)]))
+        nation = DomainDistribution(Domains(domains.design, line.units(domains.domain) - 1), y)
+        median = nation.quantile_influence(np.array([weighted_median(y, weights)]))
+        line_scores = median.chained(np.array([line.share])).scores
+    means = POVERTY if line_scores is None else ()
+    again = [item for item in indicators if quantile_level(item) is None and not item.among(means)]
+    deviations = dict(zip(again, _replicated(domains, y, again, line), strict=False))
 
     results = []
     for indicator, estimate in zip(indicators, estimates.T, strict=True):
-        shared = None
-        if indicator.name in QUANTILES:
-            scores = distribution.quantile_scores(estimate)
-        else:
-            with np.errstate(all="ignore"):
-                influence = _influence(
-                    indicator.name, distribution, distribution.per_unit(estimate), threshold
-                )
-            # Where the indicator is undefined there is no estimate, and so no variance either.
-            scores = mean_scores(domains, np.where(np.isfinite(influence), influence, 0.0))[1]
+        if quantile_level(indicator) is not None:
+            results.append(settle(distribution.quantile_influence(estimate), estimate))
+            continue
+        with np.errstate(all="ignore"):
+            values = _influence(indicator.name, distribution, distribution.per_unit(estimate), threshold)
+        # Where the indicator is undefined there is no estimate, and so no variance either.
+        values = np.where(np.isfinite(values), values, 0.0)
+        if indicator.among(means):
+            results.append(settle(mean_influence(domains, values)[1], estimate))
+            continue
+        scores, shared = mean_scores(domains, values)[1], None
         if line_scores is not None and indicator.among(POVERTY):
             assert isinstance(threshold, float)
-            slope = _slope(indicator.name, distribution, threshold)
-            shared = Shared.national(line_scores[:, None], slope[:, None])
-        variance = domains.variance(scores, shared)
+            shared = Shared.national(
+                line_scores[:, None], _slope(indicator.name, distribution, threshold)[:, None]
+            )
+        influence = replace(Influence.of_mean(domains, scores, shared), deviations=deviations.get(indicator))
+        variance = influence.variance()
         if shared is not None:
             # The line's error alone must not pass for the variance of a domain where none or all are poor.
             variance[domains.sum(scores != 0) == 0] = 0.0
-        parts = Influence.of_mean(domains, scores, shared)
-        results.append(settle(parts, estimate, variance, exact_if_enumerated=shared is None))
+        results.append(settle(influence, estimate, variance, exact_if_enumerated=shared is None))
     return results
+
+
+def _replicated(
+    domains: Domains, y: np.ndarray, indicators: Sequence[Indicator], line: Line
+) -> list[Deviations]:
+    """The indicators' deviations under the design's replicate weights; none if it has none."""
+    replicates = domains.design.replicates
+    if replicates is None or not indicators:
+        return []
+    # Rows that are in order already cost each replicate's sort next to nothing.
+    built_in = all(indicator.function is None for indicator in indicators)
+    rows = np.lexsort((y, domains.domain)) if built_in else np.arange(len(y))
+    values, domain = y[rows], domains.domain[rows]
+    own = line.at(rows)
+
+    def statistic(weights: np.ndarray) -> np.ndarray:
+        return point_estimates(values, weights[rows], domain, domains.n_domains, indicators, own)
+
+    errors = replicates.errors_of(statistic, statistic(domains.design.weights))
+    return [replicates.deviations(errors[:, :, j]) for j in range(len(indicators))]
+
+
+def reweighted(
+    domains: Domains, y: np.ndarray, indicators: Sequence[Indicator], line: Line
+) -> list[DomainEstimate]:
+    """Estimates of any indicators that take weights, with variances from the design's replicate weights."""
+    estimates = point_estimates(
+        y, domains.design.weights, domains.domain, domains.n_domains, indicators, line
+    )
+    return [
+        settle(
+            Influence(domains, None, deviations=deviations), estimate, exact_if_enumerated=line.share is None
+        )
+        for estimate, deviations in zip(estimates.T, _replicated(domains, y, indicators, line), strict=True)
+    ]
 
 
 def bootstrapped(
@@ -164,7 +178,7 @@ def bootstrapped(
     line: Line,
     *,
     replicates: int,
-    rng: np.random.Generator,
+    seed: int,
     weighted: bool = True,
 ) -> tuple[list[DomainEstimate], np.ndarray]:
     """Estimates and bootstrap variances of any indicators, and (n_domains, k) counts of replicates used.
@@ -172,35 +186,41 @@ def bootstrapped(
     A line that is a share of the median is estimated anew in each replicate. Indicators that are not
     `weighted` see each resampled unit as often as it was drawn.
     """
-    design, domain, shape = domains.design, domains.domain, (domains.n_domains, len(indicators))
+    design, domain, count = domains.design, domains.domain, domains.n_domains
     rank = np.argsort(np.lexsort((design.weights, y, domain)))
+    estimates = point_estimates(y, design.weights, domain, count, indicators, line)
+    draws = (rescaled_weights if weighted else repeated_rows)(design, rank, np.random.default_rng(seed))
+    kept = (
+        np.full((replicates, *estimates.shape), np.nan)
+        if 1 < replicates <= MOST_KEPT / estimates.size
+        else None
+    )
 
-    def reweighted(weights: np.ndarray | None) -> np.ndarray:
-        if weights is None:
-            return np.full(shape, np.nan)
-        return point_estimates(y, weights, domain, domains.n_domains, indicators, line)
+    def make(numbers: range) -> Batch | None:
+        if (drawn := next(draws)) is None:
+            return None
+        if weighted:
+            found = point_estimates(y, drawn, domain, count, indicators, line)
+        else:
+            own = line.at(drawn)
+            found = point_estimates(y[drawn], design.weights[drawn], domain[drawn], count, indicators, own)
+        if kept is not None:
+            kept[numbers[0]] = found - estimates
+        return Batch(found[None], estimates[None])
 
-    def repeated(rows: np.ndarray) -> np.ndarray:
-        own = Line(line.value[rows]) if isinstance(line.value, np.ndarray) else line
-        return point_estimates(
-            y[rows], design.weights[rows], domain[rows], domains.n_domains, indicators, own
-        )
-
-    if weighted:
-        runs = map(reweighted, rescaled_weights(design, rank, rng))
-    else:
-        runs = map(repeated, repeated_rows(design, rank, rng))
-    found = replicate_variance(islice(runs, replicates), shape)
-    pairs = zip(reweighted(design.weights).T, found.variance.T * domains.inflation, strict=True)
-    exact = line.share is None
-    return [
-        settle(Influence(domains, None), value, variance, exact_if_enumerated=exact)
-        for value, variance in pairs
-    ], found.count
+    sums = tally(Replicates(make, replicates), *estimates.shape)
+    results = []
+    for j, variance in enumerate(sums.variance.T * domains.inflation):
+        deviations = None
+        if kept is not None:
+            deviations = Deviations.of(kept[:, :, j], np.full(replicates, 1 / (replicates - 1)), on_mean=True)
+        influence = Influence(domains, None, deviations=deviations, resampling=(rank, seed))
+        results.append(settle(influence, estimates[:, j], variance, exact_if_enumerated=line.share is None))
+    return results, sums.count
 
 
 def _influence(
-    name: str, distribution: _Distribution, estimate: np.ndarray, threshold: float | np.ndarray | None
+    name: str, distribution: DomainDistribution, estimate: np.ndarray, threshold: float | np.ndarray | None
 ) -> np.ndarray:
     y = distribution.y
     if name == "mean":
@@ -222,7 +242,7 @@ def _influence(
     return np.where(estimate == 0, 0.0, distance - estimate * ratio)
 
 
-def _slope(name: str, distribution: _Distribution, line: float) -> np.ndarray:
+def _slope(name: str, distribution: DomainDistribution, line: float) -> np.ndarray:
     """The derivative of a poverty indicator with respect to the line."""
     power, y = POVERTY.index(name), distribution.y
     if power == 0:

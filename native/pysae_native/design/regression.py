@@ -8,18 +8,19 @@ X_d holds the domain's known totals, and the instrument h is x divided by the mo
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from pysae_native.design.calibration import CalibrationDistance, calibrate
-from pysae_native.design.direct import DomainEstimate, mean_scores, settle
+from pysae_native.design.direct import DomainEstimate, hajek_mean, mean_scores, recomputed, settle
 from pysae_native.design.groups import divide, group_sum, spread
-from pysae_native.design.influence import Influence
+from pysae_native.design.influence import AreaBias, Influence
 from pysae_native.design.linear import Normal, least_squares, normal_equations
-from pysae_native.design.sample import Calibrated
-from pysae_native.design.variance import Domains, Shared
+from pysae_native.design.sample import Calibrated, Shared
+from pysae_native.design.variance import Domains
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,24 @@ class SurveyRegression:
         return Shared(scores, self.normal.solve(totals, self.model.region), self.group, self.model.region)
 
 
+def _refitted(
+    fit: SurveyRegression,
+    influence: Influence,
+    estimate: np.ndarray,
+    estimator: Callable[[SurveyRegression], np.ndarray],
+    *,
+    needs_sample: bool = False,
+) -> Influence:
+    """Under replicate weights, the influence with the deviations of the whole estimator, fit included."""
+
+    def statistic(domains: Domains) -> np.ndarray:
+        again = fit_regression(domains, fit.model)
+        lost = again.unexplained.any(axis=1) | ((domains.estimated_size == 0) & needs_sample)
+        return np.where(lost, np.nan, estimator(again))
+
+    return recomputed(influence, estimate, statistic)
+
+
 def fit_regression(domains: Domains, model: Model) -> SurveyRegression:
     group = np.where(domains.domain >= 0, model.region[domains.domain], -1)
     weighted = model.instrument * domains.design.weights[:, None]
@@ -78,6 +97,7 @@ def domain_greg(fit: SurveyRegression) -> DomainEstimate:
     total = np.where(domains.sample_size > 0, fit.synthetic + domains.sum(weights * fit.residuals), np.nan)
     saturated = (domains.sample_size <= fit.normal.rank) & ~domains.enumerated
     influence = Influence(domains, weights * g * fit.residuals)
+    influence = _refitted(fit, influence, total, lambda again: domain_greg(again).estimate, needs_sample=True)
     return settle(influence, total, np.where(saturated, np.nan, influence.variance()))
 
 
@@ -99,7 +119,9 @@ def calibrated_greg(fit: SurveyRegression) -> DomainEstimate:
     known = Calibrated(model.x, model.instrument, design.weights, group, n_regions, CalibrationDistance())
     after = Domains(replace(design, weights=weights, calibrated=known), domains.domain, domains.n_domains)
     total = np.where(domains.sample_size > 0, after.sum(weights * model.y), np.nan)
-    return settle(Influence(after, weights * model.y), total, centred=False)
+    influence = Influence(after, weights * model.y)
+    influence = _refitted(fit, influence, total, lambda again: calibrated_greg(again).estimate)
+    return settle(influence, total, centred=False)
 
 
 def corrected(
@@ -114,12 +136,21 @@ def corrected(
     domains, weights, size = fit.domains, fit.domains.design.weights, fit.model.size
     correction = domains.sum(weights * fit.residuals)
     if kind == "re":
-        return settle(Influence(domains, weights * fit.residuals), fit.synthetic + correction, centred=False)
-    factor = divide(size, domains.estimated_size, 1.0)
-    if kind == "are":
-        factor = np.where(factor > 1, factor ** (1 - dampening), factor)
-    influence = Influence.of_mean(domains, mean_scores(domains, fit.residuals)[1]).times(size)
-    return settle(influence, fit.synthetic + factor * correction)
+        total, influence = fit.synthetic + correction, Influence(domains, weights * fit.residuals)
+    else:
+        factor = divide(size, domains.estimated_size, 1.0)
+        if kind == "are":
+            factor = np.where(factor > 1, factor ** (1 - dampening), factor)
+        total = fit.synthetic + factor * correction
+        influence = Influence.of_mean(domains, mean_scores(domains, fit.residuals)[1]).times(size)
+    influence = _refitted(
+        fit,
+        influence,
+        total,
+        lambda again: corrected(again, kind, dampening).estimate,
+        needs_sample=kind == "mre",
+    )
+    return settle(influence, total, centred=kind != "re")
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +162,7 @@ class Synthetic:
     unbiased: np.ndarray
     simplified: np.ndarray
     averaged: np.ndarray
+    influence: Influence
 
 
 def synthetic(fit: SurveyRegression, *, predictive: bool, classes: np.ndarray) -> Synthetic:
@@ -146,15 +178,26 @@ def synthetic(fit: SurveyRegression, *, predictive: bool, classes: np.ndarray) -
     """
     domains, model, size = fit.domains, fit.model, fit.model.size
     own = fit.residuals if predictive else np.zeros_like(fit.residuals)
-    influence = fit.influence(model.totals - domains.sum(model.x) if predictive else model.totals)
+    shared = fit.influence(model.totals - domains.sum(model.x) if predictive else model.totals)
     estimate = fit.synthetic + domains.sum(own)
-    variance = domains.variance(own, influence)
+    bias = AreaBias(_expected_sums(fit), size - domains.sample_size * predictive)
+    influence = _refitted(
+        fit,
+        Influence(domains, own, shared, bias=bias),
+        estimate,
+        lambda again: again.synthetic + domains.sum(again.residuals * predictive),
+    )
+    variance = influence.variance()
 
-    mean, scores = mean_scores(domains, model.y)
-    scores = scores * spread(size, domains.domain)
-    direct = settle(Influence(domains, scores), size * mean)
+    direct = hajek_mean(domains, model.y).times(size)
+    other = direct.influence
+    assert other is not None and other.scores is not None
+    if influence.deviations is not None and other.deviations is not None:
+        apart = np.square(influence.deviations.values - other.deviations.times(size).values).sum(axis=1)
+    else:
+        apart = domains.variance(own - other.scores * spread(size, domains.domain), shared)
     distance = np.where(np.isnan(direct.variance), np.nan, (estimate - direct.estimate) ** 2)
-    unbiased = distance - domains.variance(own - scores, influence) + variance
+    unbiased = distance - apart + variance
 
     exact = (domains.sample_size == size) & predictive
     member = np.where(np.isnan(unbiased) | exact, -1, classes)
@@ -166,4 +209,21 @@ def synthetic(fit: SurveyRegression, *, predictive: bool, classes: np.ndarray) -
         np.where(exact, 0.0, value)
         for value in (variance, unbiased, distance - direct.variance, size**2 * mean_mse[classes])
     )
-    return Synthetic(estimate, variance, unbiased, simplified, averaged)
+    return Synthetic(estimate, variance, unbiased, simplified, averaged, influence)
+
+
+def _expected_sums(fit: SurveyRegression) -> np.ndarray:
+    """(n_domains, p) the mean of each domain's Σ w h over all samples, as far as it can be known.
+
+    An unsampled domain could have been sampled, unless the domains are strata.
+    """
+    domains, model, weights = fit.domains, fit.model, fit.domains.design.weights
+    sums, n_regions = domains.sum(model.instrument * weights[:, None]), len(fit.coefficients)
+    size = model.size * ((domains.sample_size > 0) | (not domains.fills_its_strata))
+    counted = group_sum(domains.estimated_size, model.region, n_regions)
+    size = size * divide(counted, group_sum(size, model.region, n_regions), 0.0)[model.region]
+    if np.array_equal(model.instrument, model.x):
+        return model.totals * (size / model.size)[:, None]
+    means = divide(sums, domains.estimated_size[:, None])
+    regional = divide(group_sum(sums, model.region, n_regions), counted[:, None], 0.0)[model.region]
+    return np.where(np.isnan(means), regional, means) * size[:, None]

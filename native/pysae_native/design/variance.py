@@ -11,31 +11,22 @@ count: only the (domain, cluster) pairs that occur are stored, and the rest are 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pysae_native.design.groups import cross_codes, divide, group_count, group_cross, group_of, group_sum
+from pysae_native.design.groups import (
+    cross_codes,
+    divide,
+    group_count,
+    group_cross,
+    group_of,
+    group_sum,
+    spread,
+)
 from pysae_native.design.linear import Normal, apply, least_squares, normal_equations
-from pysae_native.design.sample import Design, Stage
-
-
-@dataclass(frozen=True, eq=False)
-class Shared:
-    """The part of a domain's scores that reaches outside it, through something estimated on a larger group.
-
-    Domain d gains loading[d] · scores[k] for every unit k of the group parent[d], which contains it.
-    """
-
-    scores: np.ndarray  # (n, q)
-    loading: np.ndarray  # (n_domains, q)
-    group: np.ndarray  # (n,) -1 for a unit of no group
-    parent: np.ndarray  # (n_domains,)
-
-    @classmethod
-    def national(cls, scores: np.ndarray, loading: np.ndarray) -> Shared:
-        return cls(scores, loading, np.zeros(len(scores), np.intp), np.zeros(len(loading), np.intp))
+from pysae_native.design.replicate_weights import Deviations
+from pysae_native.design.sample import Design, Shared, Stage
 
 
 class _Cells:
@@ -54,6 +45,12 @@ class _Cells:
         self.random = stage.share[block_stratum] > 0
         self.centring = np.where(single, 0.0, 1 / stage.count[block_stratum])[:, None]
         self.absent = (stage.count[block_stratum] - group_count(self.block, self.n_blocks))[:, None]
+        self.grand_centring = None
+        if stage.centres_single:
+            clusters = group_sum(stage.count[block_stratum], self.block_group, n_groups)
+            self.grand_centring = (single * spread(divide(np.ones(1), clusters, 0.0), self.block_group))[
+                :, None
+            ]
         self.inflation = np.ones(n_groups)
         if stage.remedy == "average" and single.any():
             strata = group_count(self.block_group, n_groups)
@@ -65,6 +62,9 @@ class _Cells:
         group of `outer` that contains it."""
         t = group_sum(left, self.of_unit, self.n_cells)
         t_mean = group_sum(t, self.block, self.n_blocks) * self.centring
+        if self.grand_centring is not None:
+            assert outer is self and right is left
+            t_mean += spread(group_sum(t, self.group, self.n_groups), self.block_group) * self.grand_centring
         if outer is self and right is left:
             u, u_mean, u_absent = t, t_mean, 0.0
         else:
@@ -128,7 +128,10 @@ class Domains:
         no stratum is shared by two domains, or the whole sample is a census."""
         if size is not None:
             return self.enumerated & (self.sample_size == size)
-        return self.enumerated & ((self.fills_its_strata or self.enumerated.all()) and self.domain.min() >= 0)
+        return self.enumerated & (
+            (self.fills_its_strata or self.enumerated.all())
+            and not self.design.weights[self.domain < 0].any()
+        )
 
     @property
     def fills_its_strata(self) -> bool:
@@ -148,7 +151,13 @@ class Domains:
             total = group_sum(clusters, cells.block_group, self.n_domains)
             whole = group_sum(cells.random & (cells.absent[:, 0] == 0), cells.block_group, self.n_domains)
             freedom = np.where(total > 0, total - np.maximum(whole, 1), freedom)
-        return np.maximum(freedom, 1)
+        most = np.inf if self.design.replicates is None else self.design.replicates.freedom
+        return np.clip(freedom, 1, most)
+
+    @property
+    def clusters(self) -> np.ndarray:
+        """The first-stage clusters that hold a unit of the domain."""
+        return group_count(self._cells[0].group, self.n_domains)
 
     @property
     def inflation(self) -> np.ndarray:
@@ -164,7 +173,17 @@ class Domains:
         On a calibrated design the scores are first replaced by their residuals.
         """
         scores = np.where(self.domain >= 0, scores, 0.0)
-        if self.design.calibrated is not None:
+        design, known = self.design, self.design.calibrated
+        if design.replicates is not None:
+            return self.deviations(scores, shared).variance
+        reaches_out = shared is not None or known is not None
+        if (
+            design.pairs is not None
+            or (known is not None and not isinstance(known.x, np.ndarray))
+            or (reaches_out and any(stage.centres_single for stage in design.stages))
+        ):
+            return self._from_score_matrix(scores, shared)
+        if known is not None:
             return self._calibrated_variance(scores, shared)
         return self._variance(scores, shared)
 
@@ -211,7 +230,7 @@ class Domains:
         parent = group_of(self.domain, self.n_domains, known.group)
         nested = np.array_equal(parent[self.domain[inside]], known.group[inside])
         if not nested or (shared is not None and (known.n_groups > 1 or shared.parent.any())):
-            return self._one_by_one(scores, shared)
+            return self._from_score_matrix(scores, shared)
         normal, weighted = self._normal
         slope = normal.solve(self.sum(weighted * divide(scores, weights, 0.0)[:, None]), parent)
         common, loading = known.x * weights[:, None], -slope
@@ -221,16 +240,32 @@ class Domains:
             loading = np.column_stack([loading, shared.loading])
         return self._variance(scores, Shared(common, loading, known.group, parent))
 
-    def _one_by_one(self, scores: np.ndarray, shared: Shared | None) -> np.ndarray:
-        """For domains that cut across the calibration groups: a pass over the sample for each."""
-        whole = Domains(self.design)
-        variance = np.zeros(self.n_domains)
-        for d in range(self.n_domains):
-            own = np.where(self.domain == d, scores, 0.0)
-            if shared is not None:
-                own += np.where(shared.group == shared.parent[d], shared.scores @ shared.loading[d], 0.0)
-            variance[d] = whole._variance(self._residuals(own), None)[0]
-        return variance
+    def _from_score_matrix(self, scores: np.ndarray, shared: Shared | None) -> np.ndarray:
+        """For scores that reach across groups in ways that `_Cells` does not follow."""
+        from pysae_native.design.score_matrix import ScoreCovariance, ScoreMatrix
+
+        matrix = ScoreMatrix.of_domains(self.domain, self.n_domains, scores, shared).residuals(self.design)
+        return ScoreCovariance(matrix, self.design).variance() * Domains(self.design).inflation[0]
+
+    def deviations(self, scores: np.ndarray, shared: Shared | None = None) -> Deviations:
+        """Those of the sums of the scores, under the design's replicate weights."""
+        replicates, weights = self.design.replicates, self.design.weights
+        assert replicates is not None
+        errors = replicates.sums([divide(scores, weights, 0.0)], self.domain, self.n_domains)[0] - self.sum(
+            scores
+        )
+        if shared is not None:
+            count = int(max(shared.group.max(), shared.parent.max())) + 1
+            sums = replicates.sums(list(divide(shared.scores.T, weights, 0.0)), shared.group, count)
+            sums = sums - group_sum(shared.scores, shared.group, count).T[:, None]
+            errors = errors + sum(
+                part[:, shared.parent] * slope for part, slope in zip(sums, shared.loading.T, strict=True)
+            )
+        return replicates.deviations(errors)
+
+    def reweighted(self, weights: np.ndarray) -> Domains:
+        """The same domains under other weights, with no design, so that no variance is worked out."""
+        return Domains(Design(weights, ()), self.domain, self.n_domains)
 
 
 def total_covariance(design: Design, scores: np.ndarray) -> np.ndarray:

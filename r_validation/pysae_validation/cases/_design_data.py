@@ -53,3 +53,33 @@ def sample_with_gaps() -> pd.DataFrame:
 
 def sizes() -> pd.DataFrame:
     return population().groupby("domain", as_index=False).agg(N=("y", "size"))
+
+
+def replicated_sample(kind: str) -> pd.DataFrame:
+    """A sample with the replicate weights `r1`, `r2`, ... of this kind, and a rate `idle` / `active`."""
+    from scipy.linalg import hadamard
+
+    drawn, random = with_rates(sample((8, 8, 8, 8))), np.random.RandomState(13)
+    cluster = pd.factorize(drawn["stratum"] * 100 + drawn["psu"], sort=True)[0]
+    own, stratum = np.eye(32), np.arange(32) // 8
+    signs = hadamard(32)[:, 1:17].T.repeat(2, axis=0) * np.tile([1, -1], 16)[:, None]
+    factors = {
+        "brr": 1.0 + signs,
+        "fay": 1 + 0.7 * signs,
+        "jk1": (1 - own) * 32 / 31,
+        "jk2": 1 + (own[:, 1::2] - own[:, ::2]),
+        "jkn": np.where(stratum[:, None] == stratum, (1 - own) * 8 / 7, 1.0),
+        "bootstrap": np.vstack([random.multinomial(7, [1 / 8] * 8, 40).T * 8 / 7 for _ in range(4)]),
+        "successive_differences": 1 + 2**-1.5 * (hadamard(32) - np.roll(hadamard(32), 1, axis=0)),
+    }[kind][cluster]
+    return drawn.assign(**{f"r{r + 1}": column * drawn["w"] for r, column in enumerate(factors.T)})
+
+
+def with_rates(units: pd.DataFrame) -> pd.DataFrame:
+    """With 0/1 columns for the labour force and the unemployed among it, and a domain that is never empty."""
+    active = units["unit"] % 5 > 0
+    return units.assign(
+        active=1 * active,
+        idle=1 * (active & (units["y"] < 14)),
+        band=np.array(list("klm"))[units["unit"] % 3],
+    )

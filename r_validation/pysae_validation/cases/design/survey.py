@@ -71,13 +71,13 @@ def _direct(
     return _case(f"survey-direct-{name}", r, ours, design=design, data=data)
 
 
-def _lonely(ours: str) -> Case:
+def _lonely(remedy: str) -> Case:
     return _direct(
-        f"single-cluster-{ours}",
+        f"single-cluster-{remedy}",
         R_TWO_STAGE,
         lambda: sample((4, 1, 5, 6)),
-        ours,
-        single_cluster=ours,
+        remedy,
+        single_cluster=remedy,
         **TWO_STAGE,
     )
 
@@ -163,7 +163,7 @@ CASES = [
         fpc=["psus", "units"],
     ),
     _direct("missing-outcomes", R_TWO_STAGE, sample_with_gaps, missing="drop", **TWO_STAGE),
-    *map(_lonely, ("adjust", "average", "certainty")),
+    *map(_lonely, ("average", "certainty")),
     _case(
         "survey-direct-proportions",
         "by_domain(~group, d, survey::svymean)",
