@@ -44,3 +44,15 @@ def test_a_stream_resumes_from_its_state():
 def test_another_generator_is_refused():
     with pytest.raises(sb.InputError, match="default generator"):
         RStream().state = [10407, 1, 2, 3, 4, 5, 6]
+
+
+def test_compiled_normals_continue_the_same_stream(monkeypatch):
+    def run(stream):
+        stream.uniform(3)
+        return np.concatenate([stream.standard_normal(size) for size in (70_001, 5, 3000)]), stream.state
+
+    plain, plain_state = run(RStream(4))
+    monkeypatch.setattr("pysae_native.r_random._COMPILED_AFTER", 0)
+    compiled, compiled_state = run(RStream(4))
+    np.testing.assert_allclose(compiled, plain, rtol=1e-14)
+    assert compiled_state == plain_state and not np.array_equal(compiled, plain)

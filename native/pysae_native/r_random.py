@@ -14,6 +14,10 @@ _STATE_WORDS = 624
 _KIND_CODE = 10403  # the first entry of `.Random.seed` for the three default kinds
 _SMALLEST_UNIFORM = 0.5 * 2.328306437080797e-10
 _BLOCK = 1 << 15  # normals per pass, so that the temporaries stay in cache
+# Compiled code is several times faster, but only after this many normals is it worth loading. The two
+# ways differ in the last digit, so the count starts anew with each seed.
+_COMPILED_AFTER = 1 << 21
+_COMPILED_SIZE = 1 << 11
 
 
 class RStream:
@@ -25,6 +29,7 @@ class RStream:
 
     def __init__(self, seed: int | None = None) -> None:
         self.bits = np.random.MT19937()
+        self._normals_drawn = 0
         if seed is not None:
             self.seed(seed)
 
@@ -54,6 +59,7 @@ class RStream:
         self._set(np.array(random_seed[2:], dtype=np.int64).astype(np.uint32), int(random_seed[1]))
 
     def _set(self, key: np.ndarray, position: int) -> None:
+        self._normals_drawn = 0
         self.bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": position}}
 
     def uniform(self, size: int) -> np.ndarray:
@@ -64,6 +70,14 @@ class RStream:
         """`rnorm(n)`, filled row by row: two uniforms make one 59-bit probability to invert."""
         draws = np.empty(size)
         flat = draws.reshape(-1)
+        self._normals_drawn += flat.size
+        if self._normals_drawn > _COMPILED_AFTER and flat.size >= _COMPILED_SIZE:
+            from pysae_native.r_normals import fill_normals
+
+            state = self.bits.state["state"]
+            state["pos"] = fill_normals(state["key"], state["pos"], _SMALLEST_UNIFORM, flat)
+            self.bits.state = {"bit_generator": "MT19937", "state": state}
+            return draws
         for start in range(0, flat.size, _BLOCK):
             block = flat[start : start + _BLOCK]
             pairs = self.uniform(2 * block.size)
