@@ -69,6 +69,23 @@ def script(
 
 
 @app.command()
+def accelerate(
+    path: Annotated[Path, typer.Argument(help="The R script, or an .Rmd or .qmd file. It runs unchanged.")],
+    arguments: Annotated[list[str] | None, typer.Argument(help="Its own arguments, after `--`.")] = None,
+    log: Annotated[Path | None, typer.Option(help="The log to write. Default: NAME-accelerate.log.")] = None,
+    correct: Annotated[bool, typer.Option("--correct", help="Correct R's known defects.")] = False,
+) -> None:
+    """Run an R script as Rscript would, with its slow calls to sae, emdi and povmap computed natively.
+
+    The exit code is the script's own.
+    """
+    from pysae_validation.accelerate import _run
+
+    log_file = (log or Path(f"{path.stem}-accelerate.log")).absolute()
+    raise typer.Exit(_run.accelerate(path, arguments or (), log_file, correct=correct))
+
+
+@app.command()
 def replay(
     recording: Annotated[Path, typer.Argument(help="The recording.zip that `script` wrote.")],
     output: Annotated[

@@ -67,8 +67,7 @@ class RFunction:
         )
 
     def __call__(self, *args: Any, **kwargs: Any) -> float:
-        named = [("", value) for value in args] + sorted(kwargs.items())
-        arguments = [(name, np.asarray(value, dtype=np.float64).ravel()) for name, value in named]
+        arguments = _as_vectors(args, kwargs)
         key = _key([values for _, values in arguments])
         with _R_LOCK:
             if self._handle is None:
@@ -78,6 +77,11 @@ class RFunction:
                 self._fresh.append([*key, answer])
             self._try_translation(args, kwargs, answer)
         return answer
+
+    def in_r(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
+        """R's answer, with no note kept."""
+        with _R_LOCK:
+            return self._ask(_as_vectors(args, kwargs))
 
     def _try_translation(self, args: tuple[Any, ...], kwargs: dict[str, Any], answer: float) -> None:
         if self._translation is None:
@@ -120,6 +124,11 @@ class RFunction:
         """Add the answers that R gave to the call's notes."""
         if self._fresh:
             self._store[self.path] = np.unique(np.vstack([self._noted, self._fresh]), axis=0)
+
+
+def _as_vectors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[tuple[str, np.ndarray]]:
+    named = [("", value) for value in args] + sorted(kwargs.items())
+    return [(name, np.asarray(value, dtype=np.float64).ravel()) for name, value in named]
 
 
 def _key(arguments: list[np.ndarray]) -> list[float]:

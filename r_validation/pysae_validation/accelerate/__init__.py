@@ -1,0 +1,1 @@
+"""`pysae-validate accelerate`: an unchanged R script, with its slow model calls computed natively."""

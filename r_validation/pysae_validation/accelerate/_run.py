@@ -1,0 +1,43 @@
+"""Runs a script in the embedded R, with the functions of sae, emdi and povmap handing their work to ours."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pysae_bridge.files._atomic import atomic_write
+from pysae_bridge.files._outputs import check_outputs
+from pysae_validation.accelerate._log import AccelerationLog
+from pysae_validation.accelerate._native import NativeSide
+from pysae_validation.bridge import _session
+from pysae_validation.script._running import r_side, run_script
+
+
+def accelerate(script: Path, arguments: Sequence[str], log_file: Path, *, correct: bool) -> int:
+    """Run the script, write the log, and return the exit status that Rscript would have."""
+    check_outputs([("log", log_file)], [script])
+    native, log, r = NativeSide(), AccelerationLog(script.name, correct), _session.interface()
+
+    def note(entry: Any) -> Any:
+        log.note(_session.pull(entry))
+        return r.BoolSexpVector([True])
+
+    # R does not keep a Python function alive, so this name must last as long as the run.
+    functions = [
+        r.rternalize(f) for f in (lambda request: _session.push(native.compute(_session.pull(request))), note)
+    ]
+    listed = r.ListSexpVector(functions)
+    listed.names = r.StrSexpVector(["compute", "note"])
+    start = _session.r_functions(Path(__file__).with_name("r"))["start_accelerating"]
+    run = run_script(script, arguments, prepare=lambda: start(r_side("run_script"), listed, correct))
+
+    sys.stdout.flush()
+    versions = _session.versions(log.packages)
+    for line in filter(None, [run.failure, *log.summary(versions)]):
+        print(line, file=sys.stderr)
+    with atomic_write(log_file) as temporary:
+        temporary.write_text(log.text(versions, run.failure), "utf-8")
+    print(f"Log: {log_file}", file=sys.stderr)
+    return run.status
