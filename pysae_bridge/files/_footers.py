@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, warn
-from pysae_bridge.files._layout import Row
+from pysae_bridge.files._layout import Row, usual_width
 from pysae_bridge.files._numbers import NUMBER, parse_numbers
 from pysae_bridge.files._options import ReadOptions
 
@@ -29,13 +29,25 @@ def footer_start(rows: Sequence[Row], options: ReadOptions) -> int | None:
     """The line at which the notes below the table begin, given the file's last rows. Warns of them."""
     filled = [[cell for cell in row.cells if cell] for row in rows]
 
+    tabular = [row for row, cells in zip(rows, filled, strict=True) if len(cells) > 1]
+    width = usual_width(tabular) if tabular else 0
+
+    def figures(i: int) -> int:
+        return sum(bool(NUMBER.fullmatch(cell)) for cell in filled[i][1:])
+
+    def opens(i: int) -> bool:
+        """A note that is not quoted may be split at its commas, as in "© Statistics Office, 2020"."""
+        text = filled[i][0]
+        whole = len(filled[i]) == 1 or (bool(re.search("[:©]", text)) and figures(i) < 2)
+        return whole and bool(OPENER.match(text))
+
     def has_figures(i: int) -> bool:
-        return len(filled[i]) > 2 or (len(filled[i]) == 2 and bool(NUMBER.fullmatch(filled[i][1])))
+        return not opens(i) and (figures(i) > 0 or (len(filled[i]) > 2 and len(rows[i].cells) == width))
 
     end = next((i for i in reversed(range(len(rows))) if has_figures(i)), -1)
     # A legend has two cells in a row, and so has a table of words alone.
     if end < 0:
-        end = next((i for i in reversed(range(len(rows))) if len(filled[i]) > 1), -1)
+        end = next((i for i in reversed(range(len(rows))) if len(filled[i]) > 1 and not opens(i)), -1)
     if sum(len(cells) > 1 for cells in filled[: end + 1]) < 2:
         return None
     for i in range(end + 1, len(rows)):
@@ -43,7 +55,7 @@ def footer_start(rows: Sequence[Row], options: ReadOptions) -> int | None:
         # A sentence after an empty row is a note too, whatever its first word.
         apart = rows[i].first > rows[i - 1].last + 1 and rows[i].first - 1 not in options.skipped
         sentence = apart and len(text.split()) > 4 and text.endswith((".", ":"))
-        if len(filled[i]) == 1 and (OPENER.match(text) or sentence):
+        if opens(i) or (sentence and len(filled[i]) == 1):
             report_note(text, options, len(rows) - i - 1)
             return rows[i].first
     return None

@@ -8,14 +8,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
 from pathlib import PurePath
 from typing import IO, Any
 
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, warn
+from pysae_bridge._errors import DataWarning, InputError, warn
 from pysae_bridge._labels import from_single_precision
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._numbers import whole_numbers_as_integers, without_missing_codes
@@ -64,35 +63,58 @@ def read_labelled(
 ) -> Iterator[pl.DataFrame]:
     """The table, in batches of about so many `cells`. Every kind of declared missing value becomes null."""
     with content.random_access() as stream:
-        file = _LabelledFile(content, stream, suffix, options)
-        chosen = [file.names[name] for name in options.chosen(file.names)]
-        rows, start = max(cells // max(len(chosen), 1), 1) if cells else 0, 0
+        try:
+            file = _LabelledFile(content, stream, suffix, options, cells, raw=False)
+        except InputError:
+            if suffix != ".dta":
+                raise
+            # Stata 14 and later save the text of an older file as it is, though they declare it as UTF-8.
+            file = _LabelledFile(content, stream, suffix, options, cells, raw=True)
+        start = 0
         while True:
-            values, _ = file.read(usecols=chosen, row_offset=start, row_limit=rows)
-            count = len(next(iter(values.values()), ()))
+            count = len(next(iter(file.values.values()), ()))
             if count or not start:
-                yield options.build(file.names, partial(file.column, values))
+                yield options.build(file.names, file.column)
             start += count
-            if not rows or count < rows or start == file.meta.number_rows:
+            if not file.rows or count < file.rows or start == file.meta.number_rows:
                 return
+            file.load(start)
 
 
 class _LabelledFile:
-    def __init__(self, content: Content, stream: IO[bytes], suffix: str, options: ReadOptions) -> None:
+    """An open file, with the `values` of one batch of at most `rows` rows, or of all if that is 0."""
+
+    def __init__(
+        self,
+        content: Content,
+        stream: IO[bytes],
+        suffix: str,
+        options: ReadOptions,
+        cells: int | None,
+        *,
+        raw: bool,
+    ) -> None:
         self.pyreadstat = require("pyreadstat", "formats")
         self.stream, self.suffix, self.options = stream, suffix, options
         self.reader, self.calendar = READERS[suffix]
         # Stata before version 14 and SAS transport files do not say how their text is encoded. Latin-1 hands
         # over the bytes unchanged, and each column is then decoded by itself.
+        stream.seek(0)
         modern = re.match(rb"<stata_dta><header><release>1(1[89]|2)", stream.read(40))
         undeclared = suffix == ".xpt" or (suffix == ".dta" and not modern)
-        self.raw = suffix != ".por" and (undeclared or options.encoding is not None)
+        self.raw = suffix != ".por" and (raw or undeclared or options.encoding is not None)
         self.meta = self.read(metadataonly=True)[1]
         stored = self.meta.column_names
         self.names = dict(zip(self.decoded(pl.Series(stored, dtype=pl.String)), stored, strict=True))
         self.labels = self.meta.variable_value_labels
         if suffix == ".sas7bdat" and options.value_labels:
             self.labels = self.catalogue_labels(content)
+        self.chosen = [self.names[name] for name in options.chosen(self.names)]
+        self.rows = max(cells // max(len(self.chosen), 1), 1) if cells else 0
+        self.load(0)
+
+    def load(self, start: int) -> None:
+        self.values = self.read(usecols=self.chosen, row_offset=start, row_limit=self.rows)[0]
 
     def call(self, function: str, stream: IO[bytes], **arguments: Any) -> tuple[Any, Any]:
         stream.seek(0)
@@ -138,11 +160,12 @@ class _LabelledFile:
                 }
         return {}
 
-    def column(self, values: Mapping[str, Any], name: str) -> pl.Series:
+    def column(self, name: str) -> pl.Series:
         stored = self.names[name]
         kind, labels = self.meta.readstat_variable_types[stored], self.labels.get(stored, {})
         words = self.decoded(pl.Series(name, list(labels.values()), dtype=pl.String))
-        cells = values[stored].tolist() if isinstance(values[stored], np.ndarray) else values[stored]
+        cells = self.values[stored]
+        cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
         if kind == "string":
             # These programs have no other missing text than the empty one.
             column = self.decoded(pl.Series(name, cells, dtype=pl.String, strict=False)).replace("", None)

@@ -98,9 +98,17 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> Row:
     """The header, below any titles, export details and group names. The data begin after its last line."""
     if not rows:
         raise options.error("it is empty." if not options.skipped else "nothing is left after skip_rows.")
-    if isinstance(options.skip_rows, int) or len(rows) == 1:
+    if len(rows) == 1:
         return rows[0]
     grid = _Grid(rows, options)
+    if isinstance(options.skip_rows, int):
+        if len(rows) > 2 and grid.is_row_of_years(rows[0], rows[1], rows[2:]):
+            warn(
+                f"Row {rows[1].first} of '{options.name}' ({_excerpt(rows[1])}) was read as data, but looks "
+                "like a second header. If it is one, list it in skip_rows with the rows above the header.",
+                DataWarning,
+            )
+        return rows[0]
     found = next((i for i, row in enumerate(rows) if grid.may_be_header(row)), 0)
     for i in range(found + 1, min(len(rows) - 1, 30)):
         if grid.names_every_column(rows[i]) and grid.is_wording(rows[i]):
@@ -130,8 +138,9 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> Row:
                 raise _second_header(header, below, "years", options)
             _report_second_header(below, header, options)
             return below
-        # The US Census Bureau puts a row of descriptions below the names.
-        if {*header.cells} & {"GEO_ID", "GEO.id"} and {"Geography", "id", "Id"} & {*below.cells}:
+        # Eurostat and the US Census Bureau put a row of descriptions below the names.
+        american = {*header.cells} & {"GEO_ID", "GEO.id"} and {*below.cells} & {"Geography", "id", "Id"}
+        if american or re.fullmatch(r"[A-Z_0-9]+ \((Labels|Codes)\)", below.cells[0]):
             _report_second_header(header, below, options)
             return Row(header.first, below.last, header.cells)
         words = sum(below.cells[j] not in grid.missing for j in grid.numeric if j < len(below.cells))

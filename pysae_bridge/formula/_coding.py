@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
-from pysae_bridge._labels import find_labels, label_text, why_unmatched
+from pysae_bridge._labels import find_labels, label_text, require_unrounded, why_unmatched
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
 from pysae_bridge.formula._functions import Categories, evaluate, labels, numbers
 from pysae_bridge.formula._screening import screen_variables
@@ -24,6 +24,7 @@ from pysae_bridge.formula._terms import Formula, parse_formula
 MOST_COLUMNS = 2_000
 MOST_CELLS = 500_000_000
 _FEW_LEVELS = 10
+_FLAGS = "( b?c?d?e?f?n?p?r?s?u?z?)?"  # Eurostat's, as in "12.5 e"
 _FEW_CELLS = 5_000_000
 
 # A column of the matrix is a product of parts: a variable, and which of its levels or columns.
@@ -244,6 +245,7 @@ def _levels(name: str, value: Any, areas: pl.Series | None, table: str) -> list[
     factor = value if isinstance(value, Categories) else Categories(labels(value))
     if isinstance(value, pl.Series) and value.dtype == pl.String:
         _check_text_is_no_number(value, areas)
+    require_unrounded(factor.values, f"{name} in {table}")
     count = factor.values.n_unique()
     if count > MOST_COLUMNS:
         raise InputError(
@@ -259,7 +261,9 @@ def _levels(name: str, value: Any, areas: pl.Series | None, table: str) -> list[
 def _check_text_is_no_number(values: pl.Series, areas: pl.Series | None) -> None:
     """Stop a numeric column that was read as text from becoming a factor unnoticed."""
     distinct = values.unique()
-    numeric = distinct.filter(distinct.str.contains(r"^\s*[-+]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?\s*$"))
+    numeric = distinct.filter(
+        distinct.str.contains(rf"^\s*[-+]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)?{_FLAGS}\s*$")
+    )
     fractions = numeric.str.contains("[.,]").any()
     if len(numeric) <= len(distinct) / 2 or (len(numeric) <= _FEW_LEVELS and not fractions):
         return

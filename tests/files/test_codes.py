@@ -134,9 +134,10 @@ def test_pandas_series_in_another_order_are_refused():
 @pytest.mark.parametrize(
     ("stored", "encoding"), [("utf-8", None), ("cp1252", None), ("cp850", "cp850"), ("latin-1", "latin-1")]
 )
-def test_text_in_an_old_stata_file(labelled, stored, encoding):
+@pytest.mark.parametrize("version", [12, 15])
+def test_text_in_a_stata_file(labelled, stored, encoding, version):
     name = "Bogotá".encode(stored)
-    path = labelled({"city": [1], "name": ["X" * len(name)]}, {"city": {1: "X" * len(name)}}, version=12)
+    path = labelled({"city": [1], "name": ["X" * len(name)]}, {"city": {1: "X" * len(name)}}, version=version)
     path.write_bytes(path.read_bytes().replace(b"X" * len(name), name))
     assert sb.read_table(path, encoding=encoding).row(0) == ("Bogotá", "Bogotá")
 

@@ -37,6 +37,12 @@ def test_footers(saved, footer):
         assert sb.read_table(saved(f"Title\n\nname;count\n{BODY}{footer}")).rows() == ROWS
 
 
+def test_a_footer_with_unquoted_commas(text_file):
+    footer = "Source: census, survey, register\nRounded, as always, to units\n© Statistics Office, 2020\n"
+    with pytest.warns(sb.DataWarning, match="with the 2 line"):
+        assert sb.read_table(text_file(f"name;count\n{BODY}".replace(";", ",") + footer)).rows() == ROWS
+
+
 def test_last_areas_without_figures_are_no_footer(saved):
     table = sb.read_table(saved(f"name;count\n{BODY}Fuente el Saz;\nMadrid;\n"))
     assert table.rows() == [*ROWS, ("Fuente el Saz", None), ("Madrid", None)]
@@ -51,6 +57,10 @@ def test_second_header_rows(saved):
     assert (table.columns, table.rows()) == (["GEO_ID", "B01_001E"], ROWS)
     with pytest.raises(sb.InputError, match=r"row 2 has years.*skip_rows=\[2\]"):
         sb.read_table(saved(f"Land;Einwohner\n;2022\n{BODY}"))
+    with pytest.warns(sb.DataWarning, match="looks like a second header"):
+        sb.read_table(saved(f"Tabela 1\nMunicípio;Ano\nMunicípio;2022\n{BODY}"), skip_rows=1)
+    with pytest.warns(sb.DataWarning, match="two header rows"):
+        assert sb.read_table(saved(f"TIME;2022\nGEO (Labels);\n{BODY}")).rows() == ROWS
     assert sb.read_table(saved(f"name;count\nOmega;2022\n{BODY}")).height == 5
 
 
