@@ -73,6 +73,9 @@ class CensusModel:
         Whether it draws households one by one. The cells of a census must then hold whole numbers of them.
     uses_sampled_effects
         Whether sampled clusters get the effects that the survey suggests, so that the census must name them.
+    needs_clusters
+        Whether a model with cluster effects refuses a census that has no column of clusters. If not, it
+        gives each household a cluster effect of its own.
     estimates_median
         Whether its replicates allow for the error of a poverty line that is a share of the survey's median.
     """
@@ -87,4 +90,5 @@ class CensusModel:
     fixed_coefficients: bool = False
     simulates: bool = True
     uses_sampled_effects: bool = True
+    needs_clusters: bool = True
     estimates_median: bool = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,14 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
     survey = model.survey
     survey_ids = _survey_ids(survey, request.household_id)
     source, level_columns = _open(model, census, request)
+    if request.cluster is not None and request.cluster not in source.names():
+        warn(
+            f"The census has no column '{request.cluster}', so each of its households gets a cluster effect "
+            "of its own. The fit and the direct estimates still allow for the survey's clusters. If the "
+            "census has them under another name, give it as cluster=.",
+            DataWarning,
+        )
+        request = replace(request, cluster=None)
     classes = tabulate(
         source, [request.domain, *filter(None, [request.cluster]), *level_columns], request.count
     )
@@ -105,9 +113,14 @@ def _open(model: CensusModel, census: Any, request: Request) -> tuple[Source, li
     """The complete census, and the levels that are columns of it."""
     survey = model.survey
     codings = [survey.coding, *filter(None, [survey.variance_coding])]
+    optional = [NATIONAL] if NATIONAL in request.levels else []
+    if request.cluster is not None and not (model.needs_clusters or request.cluster_given):
+        optional.append(request.cluster)
     named = {
         "domain": request.domain,
-        "The model has cluster effects, and cluster": request.cluster,
+        "The model has cluster effects, and cluster": None
+        if request.cluster in optional
+        else request.cluster,
         "household_size": request.household_size,
         "The model's variance_factor": survey.columns.get("variance_factor"),
         "household_id": request.household_id,
@@ -125,7 +138,7 @@ def _open(model: CensusModel, census: Any, request: Request) -> tuple[Source, li
         codings,
         numbers=[request.household_size, request.count, *columns["threshold"]],
         codes=[name for name, dtype in survey.frame.schema.items() if name in matched and dtype.is_numeric()],
-        optional=[NATIONAL] if NATIONAL in request.levels else [],
+        optional=optional,
     )
     levels = [name for name in request.levels if name in source.names()]
     if request.export is not None:

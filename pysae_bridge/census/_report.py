@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pysae_bridge._indicators import MedianShare
 from pysae_bridge._labels import label_text
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import estimate_table
+from pysae_bridge.census._checks import ModelChecks, check_map
 from pysae_bridge.census._replicates import RowReplicates
 from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._run import MapRun
@@ -24,8 +26,8 @@ from pysae_native.replicates.joint import ReplicateErrors
 _FEWEST_REPLICATES = 10
 
 
-def poverty_map(run: MapRun, facts: Mapping[str, Any]) -> CensusResult:
-    """The result of a model of incomes."""
+def poverty_map(run: MapRun, facts: Mapping[str, Any], checks: ModelChecks) -> CensusResult:
+    """The result of a model of incomes, checked against the survey."""
     estimates, figures = map_estimates(run), run.request.figures
     _warn_of_short_run(run)
     details = {
@@ -35,6 +37,7 @@ def poverty_map(run: MapRun, facts: Mapping[str, Any]) -> CensusResult:
     if (direct := direct_estimates(run.model.survey, run.request, run.plan)) is not None:
         details["direct"] = figures.rows(direct[0], run.sizes)
         details["direct_variance"] = figures.rows(direct[1], run.sizes, power=2)
+    tests, withheld = check_map(run, direct, checks)
     return CensusResult(
         title="Poverty map",
         facts=facts,
@@ -43,7 +46,8 @@ def poverty_map(run: MapRun, facts: Mapping[str, Any]) -> CensusResult:
         covariates=run.covariates,
         model=run.model.fit,
         domain=run.request.levels[0],
-        _record=map_record(run),
+        _record=replace(map_record(run), withheld=withheld),
+        _tests=tests,
     )
 
 

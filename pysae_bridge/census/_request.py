@@ -26,6 +26,7 @@ class Request:
     thresholds: Mapping[str, Threshold]  # by label, which is "" for a lone one; empty if none is needed
     domain: str
     cluster: str | None
+    cluster_given: bool  # whether the user named that column, so that the census must have it
     levels: tuple[str, ...]
     household_size: str | None
     household_id: str | None
@@ -85,6 +86,7 @@ class Request:
             export=export,
             **read_figures(indicators, threshold),
             **columns,
+            cluster_given=cluster is not None,
             levels=_read_levels(levels, columns["domain"]),
             replicates=whole_number("replicates", replicates),
             confidence=number("confidence", confidence, above=0, below=1),

@@ -30,6 +30,26 @@ class CensusResult(Result):
     covariates: pl.DataFrame
     model: Fit
     domain: str
+    _tests: pl.DataFrame
+
+    def diagnose(self) -> pl.DataFrame:
+        """The map's tests of itself: `test, statistic, df, p_value`. A small p-value speaks against it.
+
+        "direct:LEVEL:INDICATOR" compares a level's areas with their direct estimates, and
+        "direct_overall:INDICATOR" looks for a bias that all domains share. The rest are those of the model's
+        own `diagnose`. A test that these data do not allow is left out. Failures that matter have already
+        raised a `ModelWarning`, and keep their indicators from the flag "publish".
+
+        Examples
+        --------
+        >>> import pysae_bridge as sb
+        >>> country = sb.example_data()
+        >>> formula = "income ~ age + education + employed + urban"
+        >>> model = sb.nested_error(formula, country.survey, domain="district", transform="log")
+        >>> model.predict(country.census, indicators="mean", replicates=0).diagnose()["test"].to_list()[:3]
+        ['direct_overall:mean', 'direct:district:mean', 'skewness']
+        """
+        return self._tests
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Covariates in survey and census": self.covariates, **super()._tables()}

@@ -10,7 +10,7 @@ import polars as pl
 
 from pysae_bridge._errors import ConvergenceWarning, DataWarning, InputError, warn
 from pysae_bridge._results import Fit, coefficient_table
-from pysae_bridge.unit import _flexible_map, _storage
+from pysae_bridge.unit import _checks, _flexible_map, _storage
 from pysae_bridge.unit._stored_posterior import flatten_posterior
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.flexible.model import FlexibleFit
@@ -46,6 +46,7 @@ class FlexibleModel(Fit):
     _survey: UnitSurvey
 
     predict = _flexible_map.predict
+    diagnose = _checks.diagnose
     save = _storage.save
 
     def predict_means(self, *arguments: Any, **options: Any) -> NoReturn:

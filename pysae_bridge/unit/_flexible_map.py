@@ -16,6 +16,7 @@ from pysae_bridge.census._model import MapSurvey
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._wanted import ThresholdsLike
+from pysae_bridge.unit._checks import flexible_checks
 from pysae_bridge.unit._poverty_map import check_response, map_survey
 
 if TYPE_CHECKING:
@@ -137,6 +138,7 @@ def _posterior_map(
         linear_range=(float(np.nanmin(fit.transformed)), float(np.nanmax(fit.transformed))),
         predictor=partial(FlexiblePredictor, fit=fit),
         inputs=inputs,
+        needs_clusters=False,
     )
     run = run_map(applied, census, request, resources, seed)
     _warn_of_ceiling(run)
@@ -149,7 +151,8 @@ def _posterior_map(
     facts |= census_facts(run) | {"draws": request.replicates, "MSE": "posterior variance"}
     if request.export is not None:
         facts["exported to"] = str(request.export)
-    return poverty_map(run, facts | {"confidence": request.confidence, "seed": run.seed})
+    facts |= {"confidence": request.confidence, "seed": run.seed}
+    return poverty_map(run, facts, flexible_checks(fit, model._survey))
 
 
 def _warn_of_ceiling(run: MapRun) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._results import Fit
-from pysae_bridge.unit import _means, _poverty_map, _storage
+from pysae_bridge.unit import _checks, _means, _poverty_map, _storage
 from pysae_bridge.unit._stored_fit import flatten
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.unit.model import UnitFit
@@ -41,6 +41,7 @@ class NestedErrorModel(Fit):
     predict = _poverty_map.predict
     predict_means = _means.predict_means
     variance_split = _means.variance_split
+    diagnose = _checks.diagnose
     save = _storage.save
 
     def _contents(self) -> _storage.Contents:

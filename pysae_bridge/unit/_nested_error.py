@@ -31,7 +31,7 @@ from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_sear
 from pysae_bridge.unit._flexible import FlexibleModel, flexible_fit
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
-from pysae_native.unit.diagnostics import area_effect_p_value
+from pysae_native.unit.diagnostics import area_effect_test
 from pysae_native.unit.fitting import fit
 from pysae_native.unit.model import METHODS, FitOptions, Sample, UnitFit
 from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
@@ -336,7 +336,8 @@ def _warn_of_doubts(fitted: UnitFit) -> None:
             "A model without cluster= may do.",
             BoundaryWarning,
         )
-    if not options.has_area_effect(sample) and (p := area_effect_p_value(fitted)) < _AREA_EFFECT_LEVEL:
+    test = None if options.has_area_effect(sample) else area_effect_test(fitted)
+    if test is not None and (p := test.p_value) < _AREA_EFFECT_LEVEL:
         warn(
             f"The clusters of an area resemble each other (F test, p = {p:.1g}), but this model has effects "
             "for clusters alone, so the MSEs of its area estimates will be too small. Add covariates that "

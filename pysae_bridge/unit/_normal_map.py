@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pysae_bridge._errors import ConvergenceWarning, EstimateWarning, warn
-from pysae_bridge._results import Fit
 from pysae_bridge._tables import Table
 from pysae_bridge.census._checkpoint import digest
 from pysae_bridge.census._model import CensusModel, MapSurvey
@@ -17,16 +16,20 @@ from pysae_bridge.census._report import census_facts, poverty_map
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._run import MapRun, run_map
+from pysae_bridge.unit._checks import normal_checks
 from pysae_native.indicators.definitions import LINEAR
 from pysae_native.unit.census.predictors import CEILING_MULTIPLE, EllSimulation, EmpiricalBest
 from pysae_native.unit.model import UnitFit
+
+if TYPE_CHECKING:
+    from pysae_bridge.unit._model import NestedErrorModel
 
 _BOOTSTRAPS = {"bootstrap": "parametric bootstrap", "wild": "wild bootstrap"}
 _ELL_NOTE = "Census EB (method='eb') is now preferred to ELL: it uses what the survey says of each area."
 
 
 def normal_map(
-    model: Fit,
+    model: NestedErrorModel,
     fit: UnitFit,
     survey: MapSurvey,
     census: Table,
@@ -50,6 +53,7 @@ def normal_map(
         inputs=lambda: {"model": _model_digest(fit, survey), "draws": draws, "mse": mse},
         fixed_coefficients=not request.replicates,
         uses_sampled_effects=best,
+        needs_clusters=not fit.options.has_area_effect(fit.sample),
         estimates_median=best,
     )
     run = run_map(applied, census, request, resources, seed)
@@ -60,7 +64,7 @@ def normal_map(
             "stable.",
             ConvergenceWarning,
         )
-    return poverty_map(run, _facts(fit, run, method, draws, mse))
+    return poverty_map(run, _facts(fit, run, method, draws, mse), normal_checks(fit, model._survey, run))
 
 
 def _model_digest(fit: UnitFit, survey: MapSurvey) -> str:

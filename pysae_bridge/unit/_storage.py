@@ -133,7 +133,7 @@ def load_model(path: str | os.PathLike[str]) -> UnitModel:
             document = json.loads(archive.read(_DOCUMENT))
             require(document["format"] in (NESTED_ERROR, LOGISTIC, MULTIVARIATE))
             version = document["version"]
-            if version == VERSION or (version == POSTERIOR_VERSION and document["format"] == NESTED_ERROR):
+            if version == VERSION or (version == POSTERIOR_VERSION and document.get("errors") == "flexible"):
                 with collect_warnings(quiet=True):
                     model = _model(document, lambda table: pl.read_parquet(archive.read(f"{table}.parquet")))
                 return dataclasses.replace(model, warnings=tuple(map(str, document["warnings"])))

@@ -24,6 +24,7 @@ from pysae_native.flexible.regression import RegressionState
 from pysae_native.flexible.scale import HeapedScale
 from pysae_native.flexible.terms import AreaContext, DerivedTerms
 from pysae_native.unit.model import Sample
+from pysae_native.unit.residual_tests import UnitResiduals
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,13 @@ class FlexibleFit:
         ]
         below = sum(mixture.cdf(standardised * np.sqrt(mixture.variance)) for mixture in mixtures)
         return ndtri(np.clip(below / len(mixtures), 1e-12, 1 - 1e-12))
+
+    def drawn_residuals(self) -> UnitResiduals:
+        """The last draw's errors, without zeros. The model says they are independent (Johnson, 2007)."""
+        last, rows = slice(-1, None), self.nonzero
+        curve, effects, spread = self.parts(last)
+        scores = self.normal_scores(((self.transformed - curve - effects) / spread)[rows], last)
+        return UnitResiduals(scores, curve[rows], self.sample.design[rows], self.sample.domain[rows])
 
     @cached_property
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

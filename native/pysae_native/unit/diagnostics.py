@@ -8,6 +8,7 @@ from scipy.special import fdtrc, gammaln
 from pysae_native.unit.fitting import Refitter, model_covariance, shrinkage_of
 from pysae_native.unit.logistic import LogisticFit
 from pysae_native.unit.model import UnitFit
+from pysae_native.unit.residual_tests import Finding
 
 
 def fit_statistics(fit: UnitFit) -> dict[str, float]:
@@ -37,7 +38,7 @@ def fit_statistics(fit: UnitFit) -> dict[str, float]:
     return statistics
 
 
-def area_effect_p_value(fit: UnitFit) -> float:
+def area_effect_test(fit: UnitFit) -> Finding | None:
     """For a model with cluster effects alone: the F test that the clusters of an area share no effect.
 
     It is the one-way analysis of the clusters' mean residuals y - x'β, each weighted by its precision.
@@ -45,14 +46,15 @@ def area_effect_p_value(fit: UnitFit) -> float:
     sample, parameters, areas = fit.sample, fit.parameters, fit.sample.parents
     between_degrees, within_degrees = areas.count - 1, sample.n_clusters - areas.count
     if min(between_degrees, within_degrees) < 1:
-        return 1.0
+        return None
     weights = 1 / fit.unit_variances
     means = sample.groups.mean(fit.transformed - sample.design @ parameters.coefficients, weights)
     precision = 1 / (parameters.cluster_variance + 1 / sample.groups.total(weights))
     shared = areas.spread(areas.mean(means, precision))
     between = precision @ (shared - np.average(means, weights=precision)) ** 2 / between_degrees
     within = precision @ (means - shared) ** 2 / within_degrees
-    return float(fdtrc(between_degrees, within_degrees, between / max(within, 1e-100)))
+    ratio = float(between / max(within, 1e-100))
+    return Finding(ratio, between_degrees, float(fdtrc(between_degrees, within_degrees, ratio)), ratio)
 
 
 def information_criteria(loglikelihood: float, parameters: int, n: float) -> dict[str, float]:

@@ -221,9 +221,18 @@ class NormalScenarios:
 
     def scale(self, block: Block, models: slice) -> np.ndarray:
         """Each household's error sd over `unit_sd`: a row for each model, or one for all."""
-        if not self.variance_models:
-            return block.known_scale
-        return np.sqrt([model.variance(block.variance_design.T) for model in self.variance_models[models]])
+        scale = block.known_scale
+        if self.variance_models:
+            scale = np.sqrt(
+                [model.variance(block.variance_design.T) for model in self.variance_models[models]]
+            )
+        if self._lacks_clusters(block):
+            return np.hypot(scale, self.cluster_sd[models, -1:] / self.unit_sd[models, None])
+        return scale
+
+    def _lacks_clusters(self, block: Block) -> bool:
+        """Whether the model has clusters and the census none. A household's error then has their effect."""
+        return self.cluster_sd.shape[1] > 1 and block.outline.places.cluster_key is None
 
     def draw(
         self, block: Block, populations: Populations, outside: np.ndarray
@@ -251,7 +260,8 @@ class NormalScenarios:
 
     def working_width(self, block: Block) -> int:
         # The closed forms keep nothing per household and model, unless the variances differ between models.
-        return block.n_rows // (32 if self.inverse.has_closed_forms and not self.variance_models else 1)
+        alike = not self.variance_models and not self._lacks_clusters(block)
+        return block.n_rows // (32 if self.inverse.has_closed_forms and alike else 1)
 
     def add_expectations(
         self, block: Block, models: slice, terms: Terms, sums: np.ndarray, outside: np.ndarray

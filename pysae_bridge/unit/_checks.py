@@ -1,0 +1,196 @@
+"""`diagnose()` of a unit-level fit, and what its failures mean for a map."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from pysae_bridge._blas import one_blas_thread
+from pysae_bridge._errors import InputError
+from pysae_bridge._labels import index_labels, label_column
+from pysae_bridge._tables import numeric_column, require_columns
+from pysae_bridge.census._checks import Doubt, ModelChecks, TestRow, diagnosis_table, survey_lines, tolerances
+from pysae_bridge.unit._survey import UnitSurvey
+from pysae_native.flexible.model import FlexibleFit
+from pysae_native.unit.diagnostics import area_effect_test
+from pysae_native.unit.model import UnitFit
+from pysae_native.unit.residual_tests import Finding, UnitResiduals
+
+if TYPE_CHECKING:
+    from pysae_bridge.census._run import MapRun
+    from pysae_bridge.unit._flexible import FlexibleModel
+    from pysae_bridge.unit._model import NestedErrorModel
+
+#: The level of each of the eight or so tests. A failure must also be large enough to matter.
+_LEVEL = 0.008
+# The sizes from which a failure matters for every indicator; see `UnitResiduals` for their units.
+_CURVE, _SLOPES, _SHIFT, _SPREAD, _DESIGN_EFFECT = 0.1, 0.2, 0.1, 0.25, 1.3
+_CLUSTER_NAMES = re.compile(r"cluster|psu|village|^ea(_?id)?$", re.IGNORECASE)
+
+
+def diagnose(
+    model: NestedErrorModel | FlexibleModel, *, cluster: str | None = None, weights: str | None = None
+) -> pl.DataFrame:
+    """Tests of the model's assumptions: `test, statistic, df, p_value`. A small p-value speaks against it.
+
+    A test that these data do not allow is left out. `predict` runs the same tests, and warns of the failures
+    that matter for its indicators.
+
+    Parameters
+    ----------
+    cluster
+        A column of the survey to test for cluster effects that the model leaves out. For a model without
+        clusters, the default is every column of labels that divides the areas.
+    weights
+        A column of weights to test against the residuals. By default, the model's own.
+
+    Examples
+    --------
+    >>> import pysae_bridge as sb
+    >>> model = sb.nested_error("income ~ age + education", sb.example_data().survey, domain="district")
+    >>> tests = model.diagnose()
+    >>> tests.filter(tests["p_value"] < 1e-6)["test"].to_list()[:2]
+    ['skewness', 'kurtosis']
+    """
+    for option, name in (("cluster", cluster), ("weights", weights)):
+        require_columns(model._survey.frame, [] if name is None else [name], option, "the survey")
+    return diagnosis_table(_rows(_findings(model._fit, model._survey, cluster, weights)[1]))
+
+
+def normal_checks(fit: UnitFit, survey: UnitSurvey, run: MapRun) -> ModelChecks:
+    """The normal model's tests, and the failures that matter for this map."""
+    residuals, findings = _findings(fit, survey)
+    failed = {name: finding.size for name, finding in findings.items() if finding.p_value < _LEVEL}
+    doubts = [*_distribution_doubts(fit, residuals, failed, run), *_cluster_doubts(findings)]
+    if failed.get("curvature", 0) > _CURVE:
+        doubts.append(Doubt("the relation is curved", "the relation to the covariates is curved"))
+    if failed.get("slope_by_area", 0) > _SLOPES:
+        doubts.append(Doubt("slopes differ by area", "the slope on the covariates differs by area"))
+    if abs(failed.get("weights", 0)) > _SHIFT:
+        evidence = "the weights are related to the residuals, which the variances and the MSE ignore"
+        doubts.append(Doubt("the design is informative", evidence))
+    if run.figures.mse is not None:
+        if "area_effects" in failed:
+            evidence = "the clusters of an area share an effect that the model lacks"
+            doubts.append(Doubt("area effects are left out", evidence))
+        elif fit.options.has_area_effect(fit.sample) and fit.parameters.area_variance == 0:
+            evidence = "the area variance is estimated as 0, and the intervals take that for certain"
+            doubts.append(Doubt("the area variance is 0", evidence))
+    return ModelChecks("Fit the model with errors='flexible'.", _rows(findings), doubts)
+
+
+def flexible_checks(fit: FlexibleFit, survey: UnitSurvey) -> ModelChecks:
+    """The flexible model has learnt all that the other tests look for, so only clusters can fail it here."""
+    findings = _findings(fit, survey)[1]
+    remedy = (
+        "Check that the covariates and the population mean the same in the survey and the census, give the "
+        "survey's weights= and cluster=, and add covariates that describe regions."
+    )
+    return ModelChecks(remedy, _rows(findings), _cluster_doubts(findings))
+
+
+def _rows(findings: dict[str, Finding]) -> list[TestRow]:
+    return [
+        (name, found.statistic, found.degrees_of_freedom, found.p_value) for name, found in findings.items()
+    ]
+
+
+@one_blas_thread()
+def _findings(
+    fit: UnitFit | FlexibleFit, survey: UnitSurvey, cluster: str | None = None, weights: str | None = None
+) -> tuple[UnitResiduals, dict[str, Finding]]:
+    residuals, rows = (
+        (UnitResiduals.of(fit), slice(None))
+        if isinstance(fit, UnitFit)
+        else (fit.drawn_residuals(), fit.nonzero)
+    )
+    found = {
+        "skewness": residuals.skewness(),
+        "kurtosis": residuals.kurtosis(),
+        "spread_by_area": residuals.spread_by_area(),
+        "spread_by_fitted": residuals.spread_by_fitted(),
+        "curvature": residuals.curvature(),
+        "slope_by_area": residuals.slope_by_area(),
+    }
+    if isinstance(fit, UnitFit) and not fit.options.has_area_effect(fit.sample):
+        found["area_effects"] = area_effect_test(fit)
+    for name in _possible_clusters(survey) if cluster is None else [cluster]:
+        codes = index_labels(label_column(survey.frame, name, "cluster")).codes
+        found[f"cluster_effects:{name}"] = residuals.cluster_effects(codes[rows])
+    values = fit.sample.weights
+    if weights is not None:
+        values = numeric_column(survey.frame, weights, "weights", areas=survey.areas, sign="positive")
+    if values is not None:
+        found["weights"] = residuals.informative_weights(values[rows])
+    return residuals, {name: finding for name, finding in found.items() if finding is not None}
+
+
+def _possible_clusters(survey: UnitSurvey) -> list[str]:
+    """Unused columns of labels that each lie in one area, or that are named as clusters are."""
+    if survey.columns.cluster is not None:
+        return []
+    frame, used, found = survey.frame, set(survey.used_columns), []
+    for name, kind in frame.schema.items():
+        labels = kind.is_integer() or kind in (pl.String, pl.Categorical, pl.Enum)
+        named = bool(_CLUSTER_NAMES.search(name))
+        if name in used or not (labels or (named and kind.is_float())):
+            continue
+        count = frame[name].n_unique()
+        if count > frame.height * 0.8 or (count <= len(survey.domains) and not named):
+            continue
+        if named or frame.select(pl.struct(name, survey.columns.domain).n_unique()).item() == count:
+            try:
+                label_column(frame, name, "cluster")
+            except InputError:  # it has gaps, or is not made of labels
+                continue
+            found.append(name)
+    return found
+
+
+def _cluster_doubts(findings: dict[str, Finding]) -> list[Doubt]:
+    tested = {
+        name.partition(":")[2]: found
+        for name, found in findings.items()
+        if name.startswith("cluster_effects:")
+    }
+    failed = {name: found.size for name, found in tested.items() if found.p_value < _LEVEL / len(tested)}
+    name = max(failed, key=failed.__getitem__, default=None)
+    if name is None or failed[name] <= _DESIGN_EFFECT:
+        return []
+    evidence = f"units with the same '{name}' share an effect (design effect {failed[name]:.1f})"
+    remedy = f"Fit the model with cluster='{name}'; the census need not have that column."
+    return [Doubt("cluster effects are left out", evidence, remedy=remedy)]
+
+
+def _distribution_doubts(
+    fit: UnitFit, residuals: UnitResiduals, failed: dict[str, float], run: MapRun
+) -> list[Doubt]:
+    """Failures of the errors' shape and spread, for the indicators that they move."""
+    shapes = [
+        f"{name} {failed[name] + normal:.1f}"
+        for name, normal in (("skewness", 0), ("kurtosis", 3))
+        if name in failed
+    ]
+    spreads = {
+        "by area": failed.get("spread_by_area", 0),
+        "with the fitted value": failed.get("spread_by_fitted", 0),
+    }
+    spread = float(np.hypot(*spreads.values()))
+    if not shapes and not spread:
+        return []
+    from pysae_native.unit.census.sensitivity import relative_changes
+
+    lines = [float(np.nanmedian(line)) for line in survey_lines(run)]
+    moved = relative_changes(fit, residuals.values, spread, run.request.indicators, lines) > tolerances(run)
+    doubts = []
+    if shapes:
+        evidence = f"the residuals are not normal ({', '.join(shapes)})"
+        doubts.append(Doubt("the residuals are not normal", evidence, moved[0]))
+    if spread:
+        ways = " and ".join(way for way, size in spreads.items() if size)
+        evidence = f"the residuals' spread varies {ways}, by about {spread:.0%}"
+        doubts.append(Doubt("the residuals' spread varies", evidence, moved[1] | (spread > _SPREAD)))
+    return doubts
