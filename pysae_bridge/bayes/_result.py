@@ -15,6 +15,7 @@ from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import ConvergenceWarning, EstimateWarning, warn
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table
+from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
 from pysae_bridge.bayes._model import ModelTerms
 from pysae_bridge.bayes._sampling import Sampling
@@ -256,6 +257,8 @@ def _estimates(
             "amount.",
             EstimateWarning,
         )
+    elif rows.source is None and sampling.target.link == "identity":
+        warn_if_out_of_range(mean, value, lambda bad: where(bad, keys["domain"]))
     table = estimate_table(
         keys["domain"],
         indicators[0] if len(indicators) == 1 else indicators * len(rows.labels),

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
+from pysae_bridge._screening import screen_logarithms
 from pysae_bridge._tables import where
+from pysae_bridge.area._pooling import pool_account, require_variation
 from pysae_bridge.bayes._rows import AreaRows
 from pysae_native.area import pooling
-from pysae_native.area.pooling import AreaSquares, Pool
+from pysae_native.area.pooling import AreaSquares
 from pysae_native.bayes.families import Beta, Binomial, Family, NormalFamily, Poisson, continuation
 from pysae_native.bayes.targets import Target, sampled_fraction
 
@@ -46,11 +47,14 @@ def normal_sampling(
             f"{where(sampled & (rows.direct[:, 0] <= 0), rows.labels)}. For counts that can be 0, use "
             "family='poisson'."
         )
+    if logarithm:
+        screen_logarithms(rows.direct[:, 0], rows.outcomes[0], lambda bad: where(bad, rows.labels))
     level, squares, pool, freedom = y**2 if logarithm else np.ones(y.size), _squares(rows), None, None
     if squares and (not known or size is not None):
-        pool = pooling.moderated_pool(_varying(squares[0]).divided(level))
+        require_variation(squares[0], rows.outcomes[0])
+        pool = pooling.moderated_pool(squares[0].divided(level))
     if pool and not known:
-        variance, freedom, account = pool.variance(corrected=size is None), pool.freedom, _account(rows, pool)
+        variance, freedom, account = pool.variance(corrected=size is None), pool.freedom, pool_account(pool)
     elif (invalid := sampled & ~(rows.variance[:, 0] > 0)).any():
         raise InputError(
             f"The sampling variance is missing or 0 in {where(invalid, rows.labels)}. Pass a result "
@@ -91,18 +95,14 @@ def counted_sampling(
     units = size
     if counts is not None:
         effective, account = counts[sampled], "from the counts"
-    elif squares and any(own.within.any() or own.between.any() for own in squares):
-        pools = [pooling.common_pool(own) for own in squares]
-        level = sum(
-            np.average(y[:, 0], weights=pool.squares.freedom) if family == "poisson"
-            else pooling.share_level(pool, share)
-            for pool, share in zip(pools, y.T, strict=True)
-        )  # fmt: skip
-        effective = level / sum(pool.variance(corrected=size is None) + 1e-12 * level for pool in pools)
-        account = _account(rows, pools[0])
-        if size is not None:
-            units = level / sum(pooling.population_variance(p, size, rows.clusters_per_unit) for p in pools)
-            units = size if rows.squares is None and family != "beta" else units
+    elif squares and any(own.varies for own in squares):
+        pools, rates = [pooling.common_pool(own) for own in squares], family == "poisson"
+        effective = pooling.effective_size(pools, y, corrected=size is None, rates=rates)
+        account = pool_account(max(pools, key=lambda pool: pool.unit + pool.cluster))
+        # A table does not tell the design's effect from the units' variance. Only for the beta is it the latter.
+        if size is not None and (rows.squares is not None or family == "beta"):
+            own = sum(pooling.population_variance(pool, size, rows.clusters_per_unit) for pool in pools)
+            units = pooling.unit_level(pools, y, rates=rates) / own
     elif squares:
         effective, account = (
             1 / squares[0].cluster_weights,
@@ -198,22 +198,6 @@ def _squares(rows: AreaRows) -> list[AreaSquares] | None:
     if np.isnan(n).any() or np.isnan(variance).all(axis=0).any():
         return None
     return [AreaSquares.of_table(values, n) for values in variance.T]
-
-
-def _varying(squares: AreaSquares) -> AreaSquares:
-    if not (squares.within.any() or squares.between.any()):
-        raise InputError(
-            "No area's sample shows any variation, so the sampling variances cannot be estimated. Some areas "
-            "need two or more units that differ."
-        )
-    return squares
-
-
-def _account(rows: AreaRows, pool: Pool) -> str:
-    if rows.squares is None or not pool.squares.within_unit.any():
-        return "pooled over the areas"
-    share = pool.cluster / max(pool.unit + pool.cluster, math.ulp(0))
-    return f"pooled over the areas, with {share:.0%} between clusters"
 
 
 def _from_variances(rows: AreaRows, family: str) -> np.ndarray:

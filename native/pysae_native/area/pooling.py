@@ -12,7 +12,8 @@ factors is fitted to all areas by maximum likelihood (Smyth 2004).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -69,12 +70,14 @@ class AreaSquares:
     def freedom(self) -> np.ndarray:
         return self.within_freedom + self.between_freedom
 
+    @property
+    def varies(self) -> bool:
+        """Whether any area has units that differ."""
+        return bool(self.within.any() or self.between.any())
+
     def divided(self, level: np.ndarray) -> AreaSquares:
         """The squares of values whose variance was divided by `level`."""
         return replace(self, within=self.within / level, between=self.between / level)
-
-    def only(self, rows: np.ndarray) -> AreaSquares:
-        return AreaSquares(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +142,22 @@ def _with_factors(pool: Pool) -> Pool:
     return replace(pool, factor=total[best] / (prior[best] + freedom), freedom=prior[best] + freedom)
 
 
-def share_level(pool: Pool, share: np.ndarray) -> float:
-    """The mean of p (1 - p) over the areas, weighted as the components are.
+def effective_size(
+    pools: Sequence[Pool], direct: np.ndarray, *, corrected: bool, rates: bool = False
+) -> np.ndarray:
+    """The size of a simple random sample that is as precise, for (n_areas, categories) shares or `rates`."""
+    level = unit_level(pools, direct, rates=rates)
+    return level / (sum(pool.variance(corrected=corrected) for pool in pools) + 1e-12 * level)
 
-    Divided by an area's pooled variance it gives an effective size that ignores the area's own estimate.
+
+def unit_level(pools: Sequence[Pool], direct: np.ndarray, *, rates: bool = False) -> float:
+    """The variance of one unit under the binomial or the Poisson law, averaged as the components are.
+
+    It is one number for all areas, so an effective size does not depend on its area's own estimate.
     """
-    unbiased = share * (1 - share) + pool.own_ratio() * pool.variance()
-    return float(np.average(unbiased, weights=pool.squares.freedom))
+    own = np.column_stack([pool.own_ratio() * pool.variance() for pool in pools])
+    unbiased = direct if rates else direct * (1 - direct) + own
+    return float(np.average(unbiased.sum(axis=1), weights=pools[0].squares.freedom))
 
 
 def population_variance(pool: Pool, size: np.ndarray, clusters_per_unit: float) -> np.ndarray:

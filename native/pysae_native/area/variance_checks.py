@@ -1,0 +1,48 @@
+"""Whether sampling variances can be taken as known."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from pysae_native.area import pooling
+from pysae_native.area.diagnostics import dependence_test
+from pysae_native.area.pooling import AreaSquares
+from pysae_native.area.regression import WeightedRegression
+
+# The dependence must be significant at 1%, and as strong as a correlation of 0.2.
+_SIGNIFICANT, _SQUARED_CORRELATION = 6.63, 0.04
+
+
+def direct_coverage(
+    squares: AreaSquares, direct: np.ndarray, variance: np.ndarray, transform: str | None, *, shares: bool
+) -> float:
+    """The mean coverage of 95% intervals built on `variance`, if the pooled variances are the true ones.
+
+    `variance` is on the scale of the `transform`, and `direct` on the original one.
+    """
+    if transform == "log":
+        pooled = pooling.moderated_pool(squares.divided(direct**2)).variance(corrected=True)
+    elif transform is None:
+        pool = pooling.common_pool(squares) if shares else pooling.moderated_pool(squares)
+        pooled = pool.variance(corrected=True)
+    else:
+        size = pooling.effective_size([pooling.common_pool(squares)], direct[:, None], corrected=True)
+        inside = (size * direct + 0.5) / (size + 1)
+        pooled = 1 / (4 * size) if transform == "arcsine" else 1 / (size * inside * (1 - inside))
+    return float(np.mean(2 * ndtr(1.96 * np.sqrt(variance / np.maximum(pooled, 1e-12 * variance))) - 1))
+
+
+def follow_estimates(direct: np.ndarray, design: np.ndarray, variance: np.ndarray, size: np.ndarray) -> bool:
+    """Whether the variance of one unit, variance * size, explains the residuals of the regression."""
+    spare = direct.size - design.shape[1]
+    if (
+        spare < 3
+        or np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]
+    ):
+        return False
+    residuals = WeightedRegression(design).residuals(direct, np.ones(direct.size))
+    total = variance + max(residuals @ residuals / spare - variance.mean(), 0.0)
+    scale = np.mean(np.square(residuals) / total)
+    statistic = dependence_test(residuals, design, total * max(scale, 1.0), variance * size).value
+    return bool(statistic > max(_SIGNIFICANT, _SQUARED_CORRELATION * direct.size))

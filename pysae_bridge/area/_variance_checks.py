@@ -1,0 +1,88 @@
+"""Warning where a model takes sampling variances as known, and the data show that it should not."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pysae_bridge._errors import ModelWarning, warn
+from pysae_bridge._labels import find_labels, index_labels
+from pysae_bridge._results import Result
+from pysae_bridge.area._table import AreaTable
+from pysae_bridge.design._table import DesignResult
+from pysae_native.area import variance_checks
+from pysae_native.area.pooling import AreaSquares
+
+# More areas than this add time, and nothing to the verdict.
+_MOST_AREAS = 5_000
+_FEWEST_AREAS = 6
+_LEAST_COVERAGE = 0.90
+_BETTER = (
+    "Use bayes_area(), which models the variances, or pool them first with smooth_variances(method='pooled')."
+)
+
+
+def check_variances(
+    original: AreaTable,
+    table: AreaTable | None = None,
+    *,
+    direct: Result | None = None,
+    transform: str | None = None,
+) -> None:
+    """`table` is `original` on the scale of the `transform`."""
+    table = original if table is None else table
+    rows = np.flatnonzero(table.sampled)
+    rows = rows[:: -(-rows.size // _MOST_AREAS)]
+    if rows.size < _FEWEST_AREAS:
+        return
+    squares = _squares(original, direct, rows)
+    if squares is not None:
+        shares = original.limits == (0, 1) or transform in ("arcsine", "logit")
+        coverage = variance_checks.direct_coverage(
+            squares, original.direct[rows], table.sampling_variance[rows], transform, shares=shares
+        )
+        if coverage < _LEAST_COVERAGE:
+            unit = "clusters" if squares.within_unit.any() else "units"
+            warn(
+                f"The sampling variances rest on too few {unit} (a median of "
+                f"{np.median(squares.between_freedom):.1f} degrees of freedom), or miss real differences "
+                "between the areas. Judged by variances pooled over the areas, they give 95% intervals that "
+                f"cover {coverage:.0%}, and the model's intervals are too narrow with them. {_BETTER}",
+                ModelWarning,
+            )
+            return
+    if table.periods is not None:
+        # An area's periods share its effect, so the test takes one period.
+        periods = index_labels(table.periods.gather(rows))
+        rows = rows[periods.codes == periods.counts.argmax()]
+    size = np.ones(rows.size) if table.n is None else table.n[rows]
+    if variance_checks.follow_estimates(
+        table.direct[rows], table.design[rows], table.sampling_variance[rows], size
+    ):
+        warn(
+            "The sampling variances follow the direct estimates, so the areas that came out low, or high, by "
+            f"chance get too much weight. That biases all estimates. {_BETTER}",
+            ModelWarning,
+        )
+
+
+def _squares(table: AreaTable, direct: Result | None, rows: np.ndarray) -> AreaSquares | None:
+    """The survey's sums of squares in these rows, or those that the sample sizes imply."""
+    variance = table.sampling_variance[rows]
+    if isinstance(direct, DesignResult):
+        own = np.flatnonzero((direct.estimates["indicator"] == table.indicator).to_numpy())
+        places = own[find_labels(table.labels.gather(rows), direct.estimates["domain"].gather(own))]
+        sums = direct._components
+        if (
+            sums is not None
+            and sums.units.size == direct.estimates.height
+            and np.isfinite(sums.units[places]).all()
+        ):
+            squares = AreaSquares.of_survey(sums, places)
+            return squares if squares.varies else None
+        variance = direct.details.get_column("raw_variance", default=direct.estimates["mse"]).to_numpy()[
+            places
+        ]
+    if table.n is None:
+        return None
+    squares = AreaSquares.of_table(variance, table.n[rows])
+    return squares if squares.varies else None
