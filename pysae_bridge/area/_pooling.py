@@ -13,7 +13,7 @@ from pysae_native.area.pooling import AreaSquares, Pool
 def pooled_variances(
     direct: DesignResult, rows: np.ndarray, raw: np.ndarray, indicator: str
 ) -> tuple[np.ndarray, np.ndarray | float, str]:
-    """For the `rows` of one indicator: the variances, the effective sizes if it is a share, and an account."""
+    """The variances of an indicator's `rows`, their effective sizes if it is a share, and an account."""
     sums, table = direct._components, direct.estimates.filter(rows)
     if sums is not None and np.isfinite(sums.units[rows]).all():
         squares = AreaSquares.of_survey(sums, rows)

@@ -99,7 +99,7 @@ def counted_sampling(
         pools, rates = [pooling.common_pool(own) for own in squares], family == "poisson"
         effective = pooling.effective_size(pools, y, corrected=size is None, rates=rates)
         account = pool_account(max(pools, key=lambda pool: pool.unit + pool.cluster))
-        # A table does not tell the design's effect from the units' variance. Only for the beta is it the latter.
+        # In a table of shares or rates, a variance above the family's own is due to the design.
         if size is not None and (rows.squares is not None or family == "beta"):
             own = sum(pooling.population_variance(pool, size, rows.clusters_per_unit) for pool in pools)
             units = pooling.unit_level(pools, y, rates=rates) / own
