@@ -15,6 +15,7 @@ from pysae_bridge.area._scales import to_model_scale
 from pysae_bridge.area._settings import make_plan
 from pysae_bridge.area._special_fits import error_columns, solve_measurement_error, solve_robust
 from pysae_bridge.area._table import prepare_areas
+from pysae_bridge.area._variance_checks import check_variances
 
 
 @records_warnings
@@ -140,6 +141,7 @@ def fay_herriot(
         table = to_model_scale(
             original, plan.transform, pooled=direct is not None and direct._record.pooled_variances
         )
+    check_variances(original, table, direct=direct, transform=plan.transform.name if plan.transform else None)
     if plan.robust:
         solution = solve_robust(table, plan, plan.robust)
     elif plan.errors:

@@ -15,6 +15,7 @@ from pysae_bridge.area._correlated import correlated_result, read_options, repor
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._sampling_covariance import require_positive_definite
 from pysae_bridge.area._table import AreaTable, prepare_areas
+from pysae_bridge.area._variance_checks import check_variances
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_native.area.multivariate import effect_covariance, fit_multivariate
 
@@ -165,6 +166,8 @@ def _tables(
             # An area dropped for one outcome is dropped for all.
             frame, tables = frame.filter(find_labels(frame[domain], table.labels) >= 0), {}
         tables[name] = table
+    for table in tables.values():
+        check_variances(table)
     return {name: tables[name] for name in outcomes}
 
 

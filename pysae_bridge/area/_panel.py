@@ -23,6 +23,7 @@ from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._periods import Periods, place_periods
 from pysae_bridge.area._sampling_covariance import over_periods, require_room
 from pysae_bridge.area._table import AreaTable, prepare_areas
+from pysae_bridge.area._variance_checks import check_variances
 from pysae_native.area.blocks import Blocks
 from pysae_native.area.likelihood import fit_model
 from pysae_native.area.patterns import Autoregressive, ComponentPattern, Pattern
@@ -146,6 +147,7 @@ def rao_yu(
         sample_size=sample_size,
         missing=missing,
     )
+    check_variances(table)
     panel = read_panel(table, periods)
     order, shape = panel.order, (len(panel.areas), panel.periods.times.size)
     require_room(*shape, "periods")

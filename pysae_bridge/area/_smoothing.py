@@ -12,6 +12,7 @@ from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._record import ResultRecord, domain_columns
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
+from pysae_bridge.area._pooling import pooled_variances
 from pysae_bridge.area._table import limits_of, sample_sizes
 from pysae_bridge.design._direct import DirectResult
 from pysae_bridge.design._table import DesignResult, require_direct
@@ -28,6 +29,7 @@ def smooth_variances(
     data: Table,
     *,
     formula: str = "~ log(n)",
+    method: str = "regression",
     replace: str = "all",
     domain: str | None = None,
     estimate: str | None = None,
@@ -49,6 +51,11 @@ def smooth_variances(
         The right side of the regression. For a result it may use `n`, `estimate` and the columns of
         `.details`, such as `effective_n`. For a table it may use any column, and `n` for `sample_size`.
         Add `log(estimate)` if, and only if, the model will have `transform="log"`.
+    method
+        `"regression"` on `formula`, or `"pooled"`, which is recommended. That pools the variances within and
+        between clusters over the areas and applies each area's own weights, so it also corrects the variances
+        from one or two clusters, which are far too small. For a share, `.details` gains `pooled_size`, to
+        pass as `Transform("arcsine", effective_size="pooled_size")`.
     replace
         `"all"` variances, or only the `"unusable"` ones, which are 0 or missing.
     domain, estimate, variance, sample_size
@@ -72,6 +79,9 @@ def smooth_variances(
     True
     """
     everywhere = choice("replace", replace, ("all", "unusable")) == "all"
+    pooled = choice("method", method, ("regression", "pooled")) == "pooled"
+    if pooled and formula != "~ log(n)":
+        raise InputError("formula= applies to method='regression'. Leave one of them out.")
     columns = {"domain": domain, "estimate": estimate, "variance": variance, "sample_size": sample_size}
     if isinstance(data, Result):
         if given := [name for name, value in columns.items() if value is not None]:
@@ -85,7 +95,8 @@ def smooth_variances(
         frame = as_frame(data, use=use and use.without_need_of("n"))
         direct, predictors = _from_table(frame, domain, estimate, variance, sample_size)
     if "n" not in predictors.columns and "n" in parse_formula(formula, response=False).covariate_columns:
-        raise InputError(f"formula={formula!r} uses the sample sizes. Name their column in sample_size=.")
+        user = "method='pooled'" if pooled else f"formula={formula!r}"
+        raise InputError(f"{user} uses the sample sizes. Name their column in sample_size=.")
     model = parse_formula(formula, predictors, response=False)
     if model.response is not None:
         raise InputError(f"formula={formula!r} must have no left side. Write it as in '~ log(n)'.")
@@ -100,10 +111,12 @@ def smooth_variances(
         )
     smoothed, limits = raw.copy(), np.empty((2, table.height))
     facts: dict[str, object] = {}
+    sizes = np.full(table.height, np.nan)
     for indicator in table["indicator"].unique(maintain_order=True):
         mine = (table["indicator"] == indicator).to_numpy()
         limits[:, mine] = np.array(limits_of(direct, indicator))[:, None]
-        if indicator == "total" and not {*model.covariate_columns} & {"estimate", "size", "estimated_size"}:
+        sized = pooled or {*model.covariate_columns} & {"estimate", "size", "estimated_size"}
+        if indicator == "total" and not sized:
             warn(
                 f"The variance of a total grows with its area's size, which formula={formula!r} ignores. "
                 "Add log(estimated_size), or smooth the variances of means.",
@@ -112,9 +125,12 @@ def smooth_variances(
         rows = mine & ~np.isnan(values) & ~direct._exact
         labels = table["domain"].filter(rows)
         variances = zero_if_rounded(raw[rows], values[rows])
-        smoothed[rows], facts[f"variance function of {indicator}"] = _smooth(
-            model, predictors.filter(rows), variances, labels, indicator, everywhere
-        )
+        if pooled:
+            found, sizes[rows], account = pooled_variances(direct, rows, variances, indicator)
+            found = found if everywhere else np.where(variances > 0, variances, found)
+        else:
+            found, account = _smooth(model, predictors.filter(rows), variances, labels, indicator, everywhere)
+        smoothed[rows], facts[f"variance function of {indicator}"] = found, account
     estimates = estimate_table(
         table["domain"],
         table["indicator"].to_list(),
@@ -127,14 +143,15 @@ def smooth_variances(
         explained=True,
     )
     facts |= {"variances replaced": replace.lower(), "intervals": "normal", "confidence": confidence}
+    added = [table["mse"].alias("raw_variance")]
+    if np.isfinite(sizes).any():
+        added.append(pl.Series("pooled_size", sizes, nan_to_null=True))
     return dataclasses.replace(
         direct,
         title="Direct estimates with smoothed variances",
         facts={**direct.facts, **facts},
         estimates=table.with_columns(estimates.get_columns()),
-        details=pl.DataFrame(
-            [*direct.details.drop("raw_variance", strict=False), table["mse"].alias("raw_variance")]
-        ),
+        details=pl.DataFrame([*direct.details.drop("raw_variance", "pooled_size", strict=False), *added]),
         _record=dataclasses.replace(
             direct._record,
             confidence=confidence,

@@ -110,7 +110,7 @@ def prepare_areas(
     for argument, names in wanted.items():
         require_columns(frame, names, argument)
     columns = [name for names in wanted.values() for name in names]
-    frame = _sorted_by_label(frame, domain, period, missing)
+    frame = sorted_by_label(frame, domain, period, missing)
     reserved = [domain, variance, period, sample_size, borrowed, *columns, *_ADDED]
     if direct is None:
         if variance is None and check_variances:
@@ -203,7 +203,7 @@ def sample_sizes(
     return np.nan_to_num(n)
 
 
-def _sorted_by_label(frame: pl.DataFrame, domain: str, period: str | None, missing: str) -> pl.DataFrame:
+def sorted_by_label(frame: pl.DataFrame, domain: str, period: str | None, missing: str) -> pl.DataFrame:
     if missing == "drop":
         require_columns(frame, [domain], "domain")
         require_columns(frame, [period] if period is not None else [], "period")
@@ -262,7 +262,7 @@ def _join_direct(
     )
     left = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) and "~" in formula else formula
     outcome = parse_formula(left, response=False).response_name
-    indicator = _pick_indicator(outcome, direct)
+    indicator = pick_indicator(outcome, direct)
     rows, sources = direct.estimates, {_DIRECT: "estimate", _VARIANCE: "mse", _SIZE: "n"}
     if (exact := pl.Series(direct._exact)).any():
         if exact.all():
@@ -295,7 +295,7 @@ def _join_direct(
     )
 
 
-def _pick_indicator(outcome: str, direct: Result) -> str:
+def pick_indicator(outcome: str, direct: Result) -> str:
     indicators = direct.estimates["indicator"].unique(maintain_order=True).to_list()
     if outcome in indicators:
         return outcome

@@ -15,7 +15,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import Table, as_frame, complete_rows, numeric_column, require_columns, where
-from pysae_bridge.area._table import _pick_indicator, _sorted_by_label
+from pysae_bridge.area._table import pick_indicator, sorted_by_label
 from pysae_bridge.bayes._formula import MixedFormula
 from pysae_bridge.design._table import DesignResult, require_direct
 from pysae_bridge.formula import Formula, parse_formula
@@ -79,7 +79,7 @@ def read_rows(
     require_columns(frame, formula.columns, "The formula")
     for argument, name in columns.items():
         require_columns(frame, [] if name is None else [name], argument)
-    frame = _sorted_by_label(frame, domain, period, missing)
+    frame = sorted_by_label(frame, domain, period, missing)
     outcomes = [] if direct is not None else [parse_formula(f"{text} ~ 1", frame) for text in read]
     reserved = [domain, *crossing.columns, period, *named, *formula.columns, *formula.outcome_names]
     reserved += [name for outcome in outcomes for name in outcome.response_columns]
@@ -137,7 +137,7 @@ def _indicators(names: list[str], direct: DesignResult, categories: bool) -> lis
     if not categories:
         if len(names) > 1:
             raise InputError("With direct=, cbind() serves only family='multinomial'. Name one indicator.")
-        return [_pick_indicator(names[0] if names else "", direct)]
+        return [pick_indicator(names[0] if names else "", direct)]
     known = direct.estimates["indicator"].unique(maintain_order=True).to_list()
     if len(names) > 1:
         found = [next((k for k in known if name in (k, k.partition(":")[2])), name) for name in names]

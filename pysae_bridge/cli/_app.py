@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pysae_bridge._version import __version__
-from pysae_bridge.cli import _estimate, _planning, _production, _unit_level
+from pysae_bridge.cli import _bayes, _estimate, _planning, _production, _unit_level
 from pysae_bridge.cli._command import command
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ for function in (
     _production.demo,
     _estimate.direct,
     _estimate.fay_herriot,
+    _bayes.bayes_area,
     _unit_level.nested_error,
     _unit_level.poverty_map,
     _planning.allocate,

@@ -66,7 +66,11 @@ def bayes_area(
         )
     table = given(direct=direct, variance=variance, sample_size=sample_size, size=size, missing=missing)
     model = given(family=family, transform=transform, student_t=student_t, known_variances=known_variances)
-    effects = given(neighbours=neighbours, period=period, periods=names(periods), time=time, space_time=space_time)
+    effects = given(
+        neighbours=neighbours, period=period, periods=names(periods), time=time, space_time=space_time
+    )
     priors = dict(text.rsplit("=", 1) for text in prior or ())
     precision = given(priors=priors, draws=draws, seed=seed, confidence=confidence)
-    output.deliver(sb.bayes_area(formula, read.main(data), domain=domain, **table, **model, **effects, **precision))
+    output.deliver(
+        sb.bayes_area(formula, read.main(data), domain=domain, **table, **model, **effects, **precision)
+    )

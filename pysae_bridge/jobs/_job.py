@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 FUNCTIONS = (
     "direct", "calibrate", "greg", "synthetic", "composite", "smooth_variances", "fay_herriot", "stepwise",
     "rao_yu", "choudhry_hidiroglou", "multivariate_fay_herriot", "nested_error", "logistic_mixed",
-    "multivariate_nested_error", "benchmark", "change", "allocate",
+    "multivariate_nested_error", "benchmark", "change", "allocate", "bayes_area",
 )  # fmt: skip
 METHODS = ("predict", "predict_means")
 QUESTIONS = ("aggregate", "differences", "change", "ranks", "exceedance", "draws")

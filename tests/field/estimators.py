@@ -65,6 +65,23 @@ def from_the_survey(c):
     return sb.fay_herriot(c.formula(None), c("areas"), domain=c.name("area"), direct=smoothed)
 
 
+def bayes_area(c, **options):
+    columns = c.columns(domain="area", variance="v")
+    return sb.bayes_area(c.formula(), c("areas"), **columns, draws=100, seed=1, **options)
+
+
+def bayes_from_the_survey(c, outcome="y", **options):
+    columns = c.columns(domain="area", size="size")
+    estimates = direct(c, outcome)
+    return sb.bayes_area(
+        c.formula(None), c("areas"), direct=estimates, **columns, draws=100, seed=1, **options
+    )
+
+
+def pooled_variances(c):
+    return sb.smooth_variances(direct(c), method="pooled")
+
+
 def measurement_error(c, **options):
     noisy = sb.MeasurementError({c.name("x"): c.name("x_variance")})
     return fay_herriot(c.but(covariates=c.covariates or ("x",)), method=noisy, **options)
@@ -283,6 +300,14 @@ _TABLE = {
         lambda c: fay_herriot(c, coordinates=[c.name("east"), c.name("north")]),
         "formula",
     ),
+    "bayes_area": (bayes_area, AREA),
+    "bayes_area-neighbours": (lambda c: bayes_area(c, neighbours=c("neighbours")), f"{AREA} joins"),
+    "bayes_area-direct": (bayes_from_the_survey, f"{UNIT} simulated"),
+    "bayes_area-binomial": (
+        partial(bayes_from_the_survey, outcome="poor", family="binomial"),
+        "units formula joins unitless simulated",
+    ),
+    "smooth_variances-pooled": (pooled_variances, "units"),
     "fay_herriot-direct": (from_the_survey, UNIT),
     "rao_yu": (rao_yu, AREA),
     "rao_yu-neighbours": (lambda c: rao_yu(c, neighbours=c("neighbours")), "formula joins"),
