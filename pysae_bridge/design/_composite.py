@@ -22,6 +22,7 @@ from pysae_bridge._errors import (
 from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_series
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.design._census_weight import CensusErrors
 from pysae_bridge.design._table import DesignResult, areas_named, joint_errors, require_direct, warn_of_scale
 from pysae_native.design import composite as native
@@ -86,6 +87,8 @@ def composite(
     """
     method = choice("method", method, _METHODS)
     delta = number("delta", delta, above=0)
+    if method != "sample_size" and delta != 1:
+        warn_unused("It belongs to method='sample_size'.", delta=delta)
     direct = require_direct(direct, "The first argument", "Pass the synthetic estimates second.")
     _check_arguments(direct, synthetic, method, classes, variance_ratio)
     if (census is not None) != (method == "census"):

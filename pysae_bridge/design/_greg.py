@@ -10,6 +10,7 @@ import polars as pl
 from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import InputError, choice, number, records_warnings
 from pysae_bridge._tables import Table
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages
 from pysae_bridge.design._joint_probabilities import JointProbabilities
@@ -131,6 +132,8 @@ def greg(
     intervals = choice("intervals", intervals, INTERVALS)
     wanted = means_or_totals(indicators)
     dampening = number("dampening", dampening, at_least=0)
+    if method != "are" and dampening != 2:
+        warn_unused("It belongs to method='are'.", dampening=dampening)
     if method == "domain" and region is not None:
         raise InputError("method='domain' fits each domain by itself. Leave region= out, or use 'modified'.")
     if method in ("domain", "calibrated") and isinstance(weights, Calibration):

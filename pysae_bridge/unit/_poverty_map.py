@@ -18,6 +18,7 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._indicators import IndicatorsLike
 from pysae_bridge._tables import Table
+from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.census._model import MapSurvey
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._result import CensusResult
@@ -133,6 +134,7 @@ def predict(
     draws, replicates = whole_number("draws", draws, at_least=1), whole_number("replicates", replicates)
     if method != "eb":
         _check_ell(household_id, mse, draws, checkpoint)
+        warn_unused_replicates(replicates, "ELL takes its variance from its draws=.")
     fit = model._fit
     survey = map_survey(model._survey, fit.sample, fit.response)
     request = Request.read(

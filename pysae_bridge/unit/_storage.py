@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, collect_warnings
+from pysae_bridge._forks import never_hangs
 from pysae_bridge._tables import require_columns
 from pysae_bridge._version import __version__
 from pysae_bridge.files._atomic import atomic_write
@@ -104,6 +105,7 @@ def save(model: UnitModel, path: str | os.PathLike[str], *, keep: str | Sequence
             archive.writestr(zipfile.ZipInfo(name), content)
 
 
+@never_hangs
 def load_model(path: str | os.PathLike[str]) -> UnitModel:
     """Read a model that its `save` method wrote. It predicts and bootstraps as the original does.
 

@@ -95,6 +95,7 @@ def replay(
     """Repeat the calls of a recorded script in Python, and compare with what R gave. Needs no R."""
     from pysae_validation.script._storage import load
 
+    check_outputs([("folder", output)] if output else [], [recording])
     _check_calls(load(recording), output, live=False)
 
 
@@ -143,6 +144,7 @@ def run(
     json_path: Annotated[Path | None, typer.Option("--json", help="Write every comparison here.")] = None,
 ) -> None:
     """Run the catalogue of cases in R and in Python, and compare each quantity."""
+    check_outputs([("record", json_path)] if json_path else [])
     outcomes = _run_all(catalogue(patterns or ()), lambda case: run_case(case, recorded=recorded))
     if json_path:
         report = {
