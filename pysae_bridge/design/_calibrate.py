@@ -168,7 +168,7 @@ def calibrate(
             totals = crossing.labelled(as_frame(totals, "totals"), "totals").drop(crossing.columns)
         labels, target = read_totals(totals, coding, domain, size)
     else:
-        table = read_crossed_population(population, crossing, size)
+        table = read_crossed_population(population, crossing, size, survey=whole, formula=model)
         assert table is not None
         labels, target = table.labels, table.totals(coding, x, by_domain=domain is not None)
     group = match_labels(areas, labels, source="the sample", target="the totals", remedy="Add their totals.")

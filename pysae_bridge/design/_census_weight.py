@@ -13,6 +13,7 @@ from pysae_bridge._tables import Table, as_frame
 from pysae_bridge.design._greg import RegressionResult
 from pysae_bridge.design._options import SurveyOptions
 from pysae_bridge.design._regression import fit_model
+from pysae_bridge.formula import used_columns
 from pysae_native.design.composite import census_errors, census_parts
 from pysae_native.design.direct import DomainEstimate
 
@@ -30,11 +31,18 @@ class CensusErrors:
     @classmethod
     def of(cls, synthetic: object, census: Table) -> CensusErrors:
         assert isinstance(synthetic, RegressionResult) and synthetic._form is not None
-        units = as_frame(census, "census").with_columns(pl.lit(1.0).alias(_WEIGHT))
+        form = synthetic._form
+        use = used_columns(
+            synthetic._record.domain,
+            form.region,
+            numbers=form.variance_factor,
+            formulas=[form.formula, synthetic._where],
+        )
+        units = as_frame(census, "census", use=use).with_columns(pl.lit(1.0).alias(_WEIGHT))
         options = SurveyOptions(domain=synthetic._record.domain, weights=_WEIGHT, where=synthetic._where)
         try:
             with collect_warnings(quiet=True):
-                fitted = fit_model(synthetic._form, units, units, None, options)
+                fitted = fit_model(form, units, units, None, options)
         except InputError as error:
             raise InputError(
                 f"The synthetic model cannot be fitted to census, taken as the data: {error}"

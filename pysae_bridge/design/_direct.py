@@ -175,7 +175,7 @@ def direct(
     frame = options.read(data, outcomes * categories, numbers=[extra, [] if categories else outcomes])
     for argument, names in {"y": outcomes, **extra}.items():
         require_columns(frame, names, argument)
-    known = options.population(population, size)
+    known = options.population(population, size, frame)
     if known is not None:
         known.require_distinct([], by_domain=domain is not None)
     require_means(wanted, method, weighted=options.weighted, sized=known is not None)

@@ -18,6 +18,7 @@ from pysae_bridge.design._design import Stages, describe_design, read_design, re
 from pysae_bridge.design._joint_probabilities import JointProbabilities, read_pairs
 from pysae_bridge.design._population import KnownPopulation, read_crossed_population
 from pysae_bridge.design._replicate_weights import ReplicateWeights, SurveyReplicates, read_replicates
+from pysae_bridge.formula import Formula
 from pysae_bridge.formula._condition import RowCondition
 from pysae_bridge.formula._use import used_columns
 from pysae_native.design.sample import Design, make_design
@@ -93,8 +94,17 @@ class SurveyOptions:
             frame = crossing.labelled(frame)
         return frame
 
-    def population(self, population: Table | None, size: str | None) -> KnownPopulation | None:
-        return read_crossed_population(population, self.crossing, size, self.condition)
+    def population(
+        self,
+        population: Table | None,
+        size: str | None,
+        survey: pl.DataFrame,
+        formula: Formula | None = None,
+        groups: Sequence[str | None] = (),
+    ) -> KnownPopulation | None:
+        return read_crossed_population(
+            population, self.crossing, size, self.condition, survey=survey, formula=formula, groups=groups
+        )
 
     def design(self, frame: pl.DataFrame) -> tuple[pl.DataFrame, Design, str, list[str]]:
         """The rows that are in the design, the design, its description, and its replicate columns."""

@@ -142,33 +142,41 @@ def _is_plain_factor(variable: Node) -> bool:
     return isinstance(variable, Name)
 
 
-def population_use(
-    survey: pl.DataFrame, keys: Sequence[object], size: str | None, formula: Formula | None = None
+def _population_use(
+    survey: pl.DataFrame,
+    crossing: Crossing,
+    size: str | None,
+    condition: RowCondition | None,
+    formula: Formula | None,
+    groups: Sequence[str | None],
 ) -> ColumnUse | None:
-    """The columns of the population that go with the formula and with `keys`, such as domain and region.
+    """Where the survey has codes, a column with value labels gives its codes too.
 
-    Where the survey has codes, a column with value labels gives its codes too. A table with sizes may hold
-    means under the names of the model's terms, so its other columns are kept.
+    A table with sizes may hold means under the names of the model's terms, so its other columns are kept.
     """
     terms = [f"~ {term}" for term in formula.term_labels] if formula else []
-    covariates = formula.covariate_columns if formula else []
-    numeric = [name for name, dtype in survey.schema.items() if dtype.is_numeric()]
-    use = used_columns(keys, numbers=size, formulas=terms, codes=numeric, keep_others=bool(formula and size))
-    return use.without_need_of(*covariates) if use and size else use
+    inputs = [*(formula.covariate_columns if formula else ()), *(condition.columns if condition else ())]
+    numeric = [
+        n for n, dtype in survey.schema.items() if dtype.is_numeric() and n in (*crossing.columns, *inputs)
+    ]
+    use = used_columns(
+        crossing.columns,
+        groups,
+        numbers=size,
+        formulas=[terms, condition and condition.text],
+        codes=numeric,
+        keep_others=bool(formula and size),
+    )
+    return use.without_need_of(*inputs) if use and size else use
 
 
-def read_population(
-    population: Table | None, domain: str | None, size: str | None, use: ColumnUse | None = None
-) -> KnownPopulation | None:
-    """The checked table, if one is given. Rows that stand for no unit are left aside.
-
-    `use` comes from `population_use`.
-    """
+def read_population(population: Table | None, domain: str | None, size: str | None) -> KnownPopulation | None:
+    """The checked table, if one is given. Rows that stand for no unit are left aside."""
     if population is None:
         if size is not None:
             raise InputError(f"size={size!r} names a column of population, so pass population= too.")
         return None
-    frame = as_frame(population, "population", use=use)
+    frame = as_frame(population, "population")
     areas = domain_labels(frame, domain, "population")
     index = index_labels(areas)
     if size is None:
@@ -187,15 +195,24 @@ def read_population(
 
 
 def read_crossed_population(
-    population: Table | None, crossing: Crossing, size: str | None, condition: RowCondition | None = None
+    population: Table | None,
+    crossing: Crossing,
+    size: str | None,
+    condition: RowCondition | None = None,
+    *,
+    survey: pl.DataFrame,
+    formula: Formula | None = None,
+    groups: Sequence[str | None] = (),
 ) -> KnownPopulation | None:
     """As `read_population`, for domains that may be crossed, and for the rows that meet a condition.
 
-    A table of sizes that lacks the condition's columns is taken to count only those who meet it.
+    A table of sizes that lacks the condition's columns is taken to count only those who meet it. Only the
+    columns of the domains, the condition, the `formula` and the `groups` of domains are read.
     """
     if population is None:
         return read_population(None, crossing.name, size)
-    frame = crossing.labelled(as_frame(population, "population"), "population")
+    use = _population_use(survey, crossing, size, condition, formula, groups)
+    frame = crossing.labelled(as_frame(population, "population", use=use), "population")
     if condition is not None and (size is None or set(condition.columns) <= set(frame.columns)):
         chosen, unknown = condition.test(frame, "population")
         if unknown.any() or not chosen.any():

@@ -67,9 +67,17 @@ class Fitted:
 
 
 def fit_model(
-    form: RegressionForm, data: Table, population: Table, size: str | None, options: SurveyOptions
+    form: RegressionForm,
+    data: Table,
+    population: Table,
+    size: str | None,
+    options: SurveyOptions,
+    classes: str | None = None,
 ) -> Fitted:
-    """Fit coefficients to the nation, to each region or to each domain."""
+    """Fit coefficients to the nation, to each region or to each domain.
+
+    `classes` is a further column of the population that the caller needs.
+    """
     ratio, variance_factor, region, per_domain = (
         form.ratio,
         form.variance_factor,
@@ -82,7 +90,7 @@ def fit_model(
         raise InputError("ratio=True sets the variance factor to the covariate. Leave variance_factor= out.")
     factor_columns = [] if variance_factor is None else [variance_factor]
     require_columns(frame, factor_columns, "variance_factor")
-    known = options.population(population, size)
+    known = options.population(population, size, frame, model, [region, classes])
     if known is None:
         raise InputError("population is required: a table of the domains' sizes and means, or of all units.")
     survey = read_survey(frame, [*model.columns, *factor_columns], options, known)

@@ -102,7 +102,7 @@ def synthetic(
         missing=missing,
     )
     form = RegressionForm(formula, ratio, variance_factor, region)
-    fitted = fit_model(form, data, population, size, options)
+    fitted = fit_model(form, data, population, size, options, classes)
     members, _ = fitted.population.groups(classes, "classes")
     found = native.synthetic(fitted.regression, predictive=bool(predictive), classes=members)
     error = {"averaged": found.averaged, "unbiased": found.unbiased, "simplified": found.simplified}[mse]

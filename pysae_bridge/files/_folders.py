@@ -25,7 +25,7 @@ _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 def parquet_parts(folder: Path, options: ReadOptions) -> list[Path]:
     """The parts, in the order in which they were written. Any other file is named in a warning."""
     parts, others = [], []
-    for file in _files(folder, {}, options):
+    for file in files_below(folder, options):
         if _BOOKKEEPING.fullmatch(file.name):
             continue
         *folders, name = file.relative_to(folder).parts
@@ -50,8 +50,9 @@ def parquet_parts(folder: Path, options: ReadOptions) -> list[Path]:
     return sorted(parts, key=lambda file: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(file)))
 
 
-def _files(folder: Path, seen: dict[str, Path], options: ReadOptions) -> Iterator[Path]:
+def files_below(folder: Path, options: ReadOptions, seen: dict[str, Path] | None = None) -> Iterator[Path]:
     """Every file below the folder, also through links. Nothing may be reached twice, or not at all."""
+    seen = {} if seen is None else seen
     for entry in sorted(folder.iterdir()):
         if not entry.exists():
             raise options.error(f"the link '{entry}' leads nowhere. Mount its disk, or remove the link.")
@@ -60,7 +61,7 @@ def _files(folder: Path, seen: dict[str, Path], options: ReadOptions) -> Iterato
             if first != entry:
                 raise options.error(f"'{entry}' is '{first}' again, through a link. Remove one of them.")
         if entry.is_dir():
-            yield from _files(entry, seen, options)
+            yield from files_below(entry, options, seen)
         else:
             yield entry
 

@@ -102,14 +102,14 @@ def parse_r(data: bytes) -> RObject:
         form = data[start : start + 1]
         if form not in (b"X", b"B", b"A"):
             raise ValueError("it does not begin as one")
-        return (_TextParser if form == b"A" else _Parser)(
+        return (_TextParser if form == b"A" else _BinaryParser)(
             data, start + 2, "<" if form == b"B" else ">"
         ).read()
     except (struct.error, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError("it is damaged or cut short") from error
 
 
-class _Parser:
+class _BinaryParser:
     def __init__(self, data: bytes, position: int, order: str) -> None:
         self.data, self.position, self.order = data, position, order
         self.references: list[RObject] = []
@@ -248,7 +248,7 @@ class _Parser:
             self.item()
 
 
-class _TextParser(_Parser):
+class _TextParser(_BinaryParser):
     """The form of `ascii = TRUE`, in which R's arrow package also stores attributes: one value a line."""
 
     def __init__(self, data: bytes, position: int, order: str) -> None:

@@ -20,6 +20,7 @@ from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
 from pysae_bridge._forks import never_hangs
 from pysae_bridge._tables import FilePath
 from pysae_bridge.files._atomic import atomic_write_all
+from pysae_bridge.files._folders import files_below
 from pysae_bridge.files._read import table_file
 from pysae_bridge.files._write import write_table
 from pysae_bridge.jobs._job import (
@@ -177,7 +178,7 @@ def _write(result: Any, kind: str, path: Path, presentation: dict[str, Any]) -> 
 def _hashes(path: Path, job: Job) -> dict[str, str]:
     """The SHA-256 of a file, of each file in a folder, or of each part of a shapefile."""
     if path.is_dir():
-        files = [file for file in path.rglob("*") if file.is_file()]
+        files = [file for file in files_below(path, table_file(path)) if file.is_file()]
     elif path.suffix.lower() == ".shp":
         files = [path, *(file for file in path.parent.iterdir() if file.stem == path.stem)]
     else:

@@ -69,6 +69,7 @@ def test_labelled_outcomes(labelled):
         assert sb.direct("works", path).estimates["estimate"].to_list() == [1.75]
 
 
+@pytest.mark.filterwarnings("ignore::pysae_native.errors.ModelWarning")
 def test_a_labelled_census_meets_a_survey_of_codes(labelled):
     census = pd.DataFrame({"area": np.repeat(range(1, 7), 30), "water": [1, 2, 3] * 60})
     survey = census[::2].assign(y=lambda t: 9 + 3 * (t.water == 1) + np.sin(t.index) + t.area, w=2.0)
