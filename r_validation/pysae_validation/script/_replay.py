@@ -84,6 +84,9 @@ class _Replay:
                 elif finding.difference.kind is Kind.BREAKDOWN and check.verdict == "disagrees":
                     check.reason = check.reason or "R breaks down on this input, and we do not follow it."
                     measure(check, finding, None, check.result)
+                elif reason := _rules.why_rounding_decides(finding.difference.key, check.comparisons):
+                    check.reason = check.reason or reason
+                    measure(check, finding, None, check.result)
             for function in check.arguments.functions if check.arguments else ():
                 function.keep_answers()
         # What a fit meets is named again only in those later calls whose figures it moves.

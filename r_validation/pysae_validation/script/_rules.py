@@ -114,9 +114,21 @@ def why_inconclusive(call: CapturedCall, comparison: Comparison) -> str:
     if at_zero and (is_slight or path.startswith("model$coefficients$random")):
         return "The area variance is 0, which nlme cannot reach. What it leaves enters R's effects and draws."
     if path.startswith("MSE$") and is_slight:
+        ties = " In the wild bootstrap it also decides near ties between fitted values."
         return (
             f"It differs by more than the tolerance and less than {_SLIGHT:.0%}. nlme stops short in each "
             "bootstrap refit, most of all where the area variance is near 0, and an MSE magnifies that."
+        ) + ties * (call.option("boot_type") == "wild")
+    return ""
+
+
+def why_rounding_decides(key: str, comparisons: list[Comparison]) -> str:
+    """The cause of a disagreement, if this known difference explains all of it."""
+    failed = [comparison.path for comparison in comparisons if not comparison.agrees]
+    if key == "emdi-ebp-Q19" and failed and all(path.startswith("MSE$") for path in failed):
+        return (
+            "Only the MSEs differ. Near ties between fitted values give some units another residual in R's "
+            "wild bootstrap than in ours, and both choices are equally right."
         )
     return ""
 
