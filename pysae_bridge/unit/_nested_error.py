@@ -146,9 +146,9 @@ def nested_error(
         )
         draws = _DRAWS if draws is None else whole_number("draws", draws, at_least=_FEWEST_DRAWS)
         seed = resolve_seed(seed)
-    elif draws is not None or seed is not None:
+    elif draws is not None:  # A seed is harmless, and a job gives its own to every step.
         raise InputError(
-            "draws= and seed= belong to errors='flexible'; the normal model's fit draws nothing. Give them "
+            "draws= belongs to errors='flexible'; the normal model's fit draws nothing. Give it "
             "to predict() instead."
         )
     options = _fit_options(method, transform, power, shift, area_effect)
