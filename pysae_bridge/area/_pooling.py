@@ -16,11 +16,11 @@ def pooled_variances(
     """The variances of an indicator's `rows`, their effective sizes if it is a share, and an account."""
     sums, table = direct._components, direct.estimates.filter(rows)
     if sums is not None and np.isfinite(sums.units[rows]).all():
-        squares = AreaSquares.of_survey(sums, rows)
+        squares = AreaSquares.of_survey(sums, direct.estimates["estimate"].to_numpy(), rows)
     elif table["n"].has_nulls():
         raise InputError("method='pooled' needs the sample sizes. Name their column in sample_size=.")
     else:
-        squares = AreaSquares.of_table(raw, table["n"].to_numpy().astype(float))
+        squares = AreaSquares.of_table(table["estimate"].to_numpy(), raw, table["n"].to_numpy().astype(float))
     require_variation(squares, indicator)
     if direct._record.limits_of(indicator) != (0, 1):
         pool = pooling.moderated_pool(squares)

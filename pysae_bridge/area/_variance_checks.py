@@ -77,12 +77,12 @@ def _squares(table: AreaTable, direct: Result | None, rows: np.ndarray) -> AreaS
             and sums.units.size == direct.estimates.height
             and np.isfinite(sums.units[places]).all()
         ):
-            squares = AreaSquares.of_survey(sums, places)
+            squares = AreaSquares.of_survey(sums, direct.estimates["estimate"].to_numpy(), places)
             return squares if squares.varies else None
         variance = direct.details.get_column("raw_variance", default=direct.estimates["mse"]).to_numpy()[
             places
         ]
     if table.n is None:
         return None
-    squares = AreaSquares.of_table(variance, table.n[rows])
+    squares = AreaSquares.of_table(table.direct[rows], variance, table.n[rows])
     return squares if squares.varies else None

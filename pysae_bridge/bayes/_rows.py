@@ -193,7 +193,7 @@ def _from_direct(
         raise InputError("Every area of direct was wholly sampled, so its estimates need no model.")
     squares, clusters_per_unit = None, 1.0
     if sums is not None and fitted.size and np.isfinite(sums.units[fitted]).all():
-        squares = [AreaSquares.of_survey(sums, rows) for rows in fitted.T]
+        squares = [AreaSquares.of_survey(sums, table["estimate"].to_numpy(), rows) for rows in fitted.T]
         if (fraction := sums.cluster_fraction[fitted[:, 0]]).all():
             units = direct.details["estimated_size"].to_numpy()[fitted[:, 0]].sum()
             clusters_per_unit = float(np.sum(sums.clusters[fitted[:, 0]] / fraction) / units)

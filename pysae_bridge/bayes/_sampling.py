@@ -197,7 +197,9 @@ def _squares(rows: AreaRows) -> list[AreaSquares] | None:
     variance, n = rows.variance[rows.sampled], rows.n[rows.sampled]
     if np.isnan(n).any() or np.isnan(variance).all(axis=0).any():
         return None
-    return [AreaSquares.of_table(values, n) for values in variance.T]
+    return [
+        AreaSquares.of_table(*own, n) for own in zip(rows.direct[rows.sampled].T, variance.T, strict=True)
+    ]
 
 
 def _from_variances(rows: AreaRows, family: str) -> np.ndarray:

@@ -19,7 +19,7 @@ def test_pooled_components_give_each_areas_variance():
     result = sb.direct("y", clustered(1), domain="area", weights="w", cluster="psu")
     sums = result._components
     within = sums.within_squares.sum() / sums.within_freedom.sum()
-    between = (sums.between_squares.sum() - within * sums.between_freedom.sum()) / sums.between_size.sum()
+    between = (sums.between_squares.sum() - within * sums.between_unit.sum()) / sums.between_cluster.sum()
     assert (within, between) == pytest.approx((4.0, 1.0), rel=0.1)
     variance = within * sums.unit_weights + between * sums.cluster_weights
     assert (result.estimates["estimate"].to_numpy() ** 2 / variance).mean() == pytest.approx(1, abs=0.08)
@@ -30,8 +30,8 @@ def test_equal_weights_give_the_usual_analysis_of_variance(survey):
     result = sb.direct("y", frame, weights="w", cluster="psu", indicators=["mean", "total"])
     sums, y = result._components, frame["y"].to_numpy().reshape(19, 15)
     np.testing.assert_allclose(sums.within_squares, 14 * y.var(axis=1, ddof=1).sum())
-    np.testing.assert_allclose(sums.between_squares, 15 * 18 * y.mean(axis=1).var(ddof=1))
-    np.testing.assert_allclose([sums.within_freedom[0], sums.between_freedom[0]], [19 * 14, 18])
+    np.testing.assert_allclose(sums.between_squares, 18 / 19**2 * y.mean(axis=1).var(ddof=1))
+    np.testing.assert_allclose([sums.within_freedom[0], sums.between_cluster[0]], [19 * 14, 18 / 19**2])
     np.testing.assert_allclose(sums.scale, [1, 8 * 285])
     np.testing.assert_allclose(sums.design_factor, 1)
 

@@ -8,6 +8,11 @@ variances within and between clusters, σe² and σc², and the area's own weigh
 The true variance is that times a factor of the area, which is scaled inverse chi-squared. The area's own sums
 of squares update the factor as far as their degrees of freedom allow (You and Chapman 2006). The law of the
 factors is fitted to all areas by maximum likelihood (Smyth 2004).
+
+A variance must not follow its own estimate. With skewed values, a sample that missed the largest ones has
+both a low mean and a low variance, and trusting it pulls every estimate down, by a fifth on real incomes.
+Weights that depend on the outcome do the same. So each departure from the pool fades as its correlation with
+the estimates grows.
 """
 
 from __future__ import annotations
@@ -23,6 +28,8 @@ from pysae_native.design.groups import divide
 
 # With fewer degrees of freedom the factors would have no variance.
 _PRIOR_FREEDOM = np.geomspace(5, 320, 13)
+# A departure that is this strongly correlated with the estimates is not used at all.
+_FOLLOWS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +37,12 @@ class AreaSquares:
     """What each sampled area's units say of the variances. See `ComponentSums` for the weights and fractions.
 
     E within = σe² within_unit, and E between = σe² between_unit + σc² between_cluster. `multiplier` takes a
-    variance from the scale of the units' values to that of the estimate.
+    variance from the scale of the units' values to that of the `estimate`.
     """
 
+    estimate: np.ndarray
+    units: np.ndarray
+    clusters: np.ndarray
     within: np.ndarray
     within_unit: np.ndarray
     within_freedom: np.ndarray
@@ -47,24 +57,25 @@ class AreaSquares:
     multiplier: np.ndarray
 
     @classmethod
-    def of_survey(cls, sums: ComponentSums, rows: np.ndarray) -> AreaSquares:
+    def of_survey(cls, sums: ComponentSums, estimate: np.ndarray, rows: np.ndarray) -> AreaSquares:
         """Unequal weights lower the degrees of freedom, as they lower Kish's effective size."""
         within = (sums.units - sums.clusters) / (sums.units * sums.unit_weights)
         between = np.where(sums.clusters > 1, np.maximum(1 / sums.cluster_weights - 1, 1e-3), 0.0)
         columns = (
+            *(estimate, sums.units, sums.clusters),
             *(sums.within_squares, sums.within_freedom, within),
-            *(sums.between_squares, sums.between_freedom, sums.between_size, between),
+            *(sums.between_squares, sums.between_unit, sums.between_cluster, between),
             *(sums.unit_weights, sums.cluster_weights, sums.unit_fraction, sums.cluster_fraction),
             sums.scale**2 * sums.design_factor,
         )
         return cls(*(values[rows] for values in columns))
 
     @classmethod
-    def of_table(cls, variance: np.ndarray, size: np.ndarray) -> AreaSquares:
+    def of_table(cls, estimate: np.ndarray, variance: np.ndarray, size: np.ndarray) -> AreaSquares:
         """From estimated variances and sample sizes, taken as those of simple random samples."""
         known, zero = np.isfinite(variance) & (size > 1), np.zeros(size.size)
         own = np.where(known, variance, 0.0), known / size, known / size, known * (size - 1)
-        return cls(zero, zero, zero, *own, 1 / size, 1 / size, zero, zero, zero + 1)
+        return cls(estimate, size, size, zero, zero, zero, *own, 1 / size, 1 / size, zero, zero, zero + 1)
 
     @property
     def freedom(self) -> np.ndarray:
@@ -113,17 +124,31 @@ def common_pool(squares: AreaSquares) -> Pool:
     excess = say @ s.between - within * (say @ s.between_unit)
     cluster = max(float(divide(excess, say @ s.between_cluster, 0.0)), 0.0)
     unit, cluster = (within, cluster) if s.within_unit.any() else (cluster, 0.0)
+    if unit > 0 or cluster > 0:
+        effect = (unit * s.unit_weights + cluster * s.cluster_weights) / (
+            unit / s.units + cluster / s.clusters
+        )
+        trust = _trust(np.log(effect), s.estimate)
+        s = replace(s, multiplier=s.multiplier * (trust + (1 - trust) * effect.mean() / effect))
     return Pool(s, unit, cluster, np.ones(s.within.size), np.full(s.within.size, np.inf))
 
 
-def moderated_pool(squares: AreaSquares) -> Pool:
-    """The components, and each area's departure from them.
+def _trust(departure: np.ndarray, estimate: np.ndarray) -> float:
+    """From 1, for departures that are uncorrelated with the estimates, to 0."""
+    if min(np.ptp(departure), np.ptp(estimate) / max(np.abs(estimate).max(), 1e-300)) < 1e-9:
+        return 1.0
+    return max(1 - (float(np.corrcoef(departure, estimate)[0, 1]) / _FOLLOWS) ** 2, 0.0)
 
-    The second pass divides each area's squares by its factor, so that one wild area cannot set the share of
-    the variance that lies between clusters.
-    """
+
+def moderated_pool(squares: AreaSquares) -> Pool:
+    """The components, and each area's departure from them as far as it can be trusted."""
     pool = _with_factors(common_pool(squares))
-    return _with_factors(replace(common_pool(squares.divided(pool.factor)), squares=squares))
+    trust, everything = (
+        _trust(np.log(pool.factor), squares.estimate),
+        squares.freedom.sum() + _PRIOR_FREEDOM[0],
+    )
+    freedom = 1 / (trust / pool.freedom + (1 - trust) / everything)
+    return replace(pool, factor=1 + trust * (pool.factor - 1), freedom=freedom)
 
 
 def _with_factors(pool: Pool) -> Pool:

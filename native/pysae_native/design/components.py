@@ -8,9 +8,10 @@ If r is a cluster's effect plus a unit's, with variances σc² and σe², then
                                      + σc² cluster_weights (1 - cluster_fraction)]
 
     E within_squares  = σe² within_freedom
-    E between_squares = σe² between_freedom + σc² between_size
+    E between_squares = σe² between_unit + σc² between_cluster
 
-The squares are those of a one-way analysis of variance in each domain, with weights n a. Strata are ignored.
+The squares within clusters have the weights n a. Those between them are Σ over the clusters of (Σ a r)², as
+in the design variance, so they show it too if units with large weights vary more. Strata are ignored.
 """
 
 from __future__ import annotations
@@ -37,8 +38,8 @@ class ComponentSums:
     within_squares: np.ndarray
     within_freedom: np.ndarray  # n - m under equal weights
     between_squares: np.ndarray
-    between_freedom: np.ndarray  # m - 1 under equal weights
-    between_size: np.ndarray  # n - Σ n_c² / n under equal weights
+    between_unit: np.ndarray  # (m - 1) / (m n) for equal clusters and weights
+    between_cluster: np.ndarray  # (m - 1) / m² for the same
     unit_weights: np.ndarray  # Σ a²
     cluster_weights: np.ndarray  # Σ over the clusters of (Σ a)²
     unit_fraction: np.ndarray  # the sampling fractions that the design states; 0 if it states none
@@ -82,10 +83,13 @@ def component_sums(influence: Influence | None, variance: np.ndarray) -> Compone
     ]
     scale = extent * influence.factor
 
+    # A cluster's total loses a part of its own variance to the domain's mean, and gains some from the others.
+    between, kept = by_domain((size * cell_mean) ** 2), 1 - 2 * size + spread(cluster_weights, owner)
+
     factor = 1.0
     if design.calibrated is not None or influence.mean_weights is None or influence.deviations is not None:
         # The plain formula for the same values is as much too small in a small domain as the design's is.
-        plain = by_domain((size * cell_mean) ** 2) * (1 - fractions[1]) * scale**2
+        plain = between * (1 - fractions[1]) * scale**2
         if influence.domains.fills_its_strata:
             plain = plain * divide(m, m - 1, 0.0)
         say = np.where(np.isfinite(variance) & (plain > 0), divide(m - 1, cluster_weights * scale**2), 0.0)
@@ -96,9 +100,9 @@ def component_sums(influence: Influence | None, variance: np.ndarray) -> Compone
         m,
         np.where(n > m, n * group_sum(np.abs(a) * (r - cell_mean[cell]) ** 2, domain, count), 0.0),
         np.where(n > m, n * (by_domain(size) - own_share), 0.0),
-        np.where(m > 1, n * by_domain(size * cell_mean**2), 0.0),
-        np.where(m > 1, n * np.maximum(own_share - unit_weights, 0), 0.0),
-        np.where(m > 1, n * np.maximum(1 - cluster_weights, 0), 0.0),
+        np.where(m > 1, between, 0.0),
+        np.where(m > 1, np.maximum(by_domain(square * kept), 0), 0.0),
+        np.where(m > 1, np.maximum(by_domain(size**2 * kept), 0), 0.0),
         unit_weights,
         cluster_weights,
         *fractions,
