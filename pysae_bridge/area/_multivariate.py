@@ -9,9 +9,10 @@ import numpy as np
 
 from pysae_bridge._errors import BoundaryWarning, InputError, choice, listing, records_warnings, warn
 from pysae_bridge._labels import find_labels
-from pysae_bridge._results import FitResult
+from pysae_bridge._results import FitResult, Result
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.area._correlated import correlated_result, read_options, report_fit
+from pysae_bridge.area._direct_outcomes import SAMPLE_SIZE, with_direct_outcomes
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._sampling_covariance import require_positive_definite
 from pysae_bridge.area._table import AreaTable, prepare_areas
@@ -31,7 +32,8 @@ def multivariate_fay_herriot(
     data: Table,
     *,
     domain: str,
-    covariance: Columns,
+    covariance: Columns | None = None,
+    direct: Result | None = None,
     sample_size: str | None = None,
     effects: str = "unstructured",
     method: str = "reml",
@@ -55,6 +57,9 @@ def multivariate_fay_herriot(
     covariance
         The columns of sampling variances and covariances: `{"y1": "v1", "y2": "v2", ("y1", "y2"): "c12"}`.
         The sampling errors of a pair that is not listed are independent.
+    direct
+        In place of `covariance` and the outcomes' columns, a result of `direct` for several outcomes or
+        categories. The left side of each formula names one of them.
     effects
         The covariance of an area's effects: `"unstructured"` or `"independent"`.
     method
@@ -89,8 +94,18 @@ def multivariate_fay_herriot(
     """
     options = read_options(method, mse, confidence, replicates, seed, progress)
     correlated = choice("effects", effects, ("unstructured", "independent")) == "unstructured"
+    outcomes = _outcomes(formulas)
+    if (covariance is None) == (direct is None) or (direct is not None and sample_size is not None):
+        raise InputError(
+            "Give either covariance=, perhaps with sample_size=, or a result of direct() as direct=."
+        )
+    if direct is not None:
+        terms = ["~" + formula.partition("~")[2] for formula in formulas]
+        frame = as_frame(data, use=used_columns(domain, formulas=terms))
+        (data, covariance), sample_size = with_direct_outcomes(frame, domain, direct, outcomes), SAMPLE_SIZE
+    assert covariance is not None
     tables = _tables(formulas, data, domain, covariance, sample_size, missing)
-    outcomes, labels = list(tables), next(iter(tables.values())).labels
+    labels = next(iter(tables.values())).labels
     _require_room(tables, correlated)
     if correlated:
         _require_overlap(tables)
@@ -132,15 +147,7 @@ def multivariate_fay_herriot(
     )
 
 
-def _tables(
-    formulas: Sequence[str],
-    data: Table,
-    domain: str,
-    covariance: Columns,
-    sample_size: str | None,
-    missing: str,
-) -> dict[str, AreaTable]:
-    """A table for each outcome, all with the same areas."""
+def _outcomes(formulas: Sequence[str]) -> list[str]:
     if (
         isinstance(formulas, str)
         or not isinstance(formulas, Sequence)
@@ -150,10 +157,23 @@ def _tables(
             f"formulas must be a list of 2 to {MAX_OUTCOMES} formulas, such as ['y1 ~ x', 'y2 ~ x']. For one "
             "outcome, use fay_herriot."
         )
-    frame = as_frame(data, use=used_columns(domain, numbers=[covariance, sample_size], formulas=formulas))
     outcomes = [parse_formula(formula).response_name for formula in formulas]
     if len(set(outcomes)) < len(outcomes):
         raise InputError(f"formulas has an outcome twice: {', '.join(outcomes)}. Give each one formula.")
+    return outcomes
+
+
+def _tables(
+    formulas: Sequence[str],
+    data: Table,
+    domain: str,
+    covariance: Columns,
+    sample_size: str | None,
+    missing: str,
+) -> dict[str, AreaTable]:
+    """A table for each outcome, all with the same areas."""
+    frame = as_frame(data, use=used_columns(domain, numbers=[covariance, sample_size], formulas=formulas))
+    outcomes = _outcomes(formulas)
     _check_keys(covariance, outcomes)
     require_columns(frame, covariance.values(), "covariance")
     tables: dict[str, AreaTable] = {}

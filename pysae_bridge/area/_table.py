@@ -296,9 +296,12 @@ def _join_direct(
 
 
 def pick_indicator(outcome: str, direct: Result) -> str:
+    """The indicator that a formula's left side names, in full or as "income" names "mean:income"."""
     indicators = direct.estimates["indicator"].unique(maintain_order=True).to_list()
     if outcome in indicators:
         return outcome
+    if len(ending := [name for name in indicators if name.endswith(f":{outcome}")]) == 1:
+        return ending[0]
     if len(indicators) == 1 and outcome in ("", "estimate", getattr(direct, "outcome", None)):
         return indicators[0]
     raise InputError(

@@ -226,10 +226,10 @@ def _require_resemblance(
             f"The columns {listing(np.array(names)[stray])} do not resemble the other replicate weights: "
             "their sums are far apart. Leave them out of replicate_weights, or correct them."
         )
-    mean, noise = factors.mean(axis=1), np.median(factors.std(axis=1)) / np.sqrt(len(names))
-    if np.median(np.abs(mean - 1)) > 0.1 * min(1, 10 / np.sqrt(len(names))) + 2 * noise * (
-        np.median(mean) < 2
-    ):
+    offset = np.median(np.abs(factors.mean(axis=1) - 1))
+    # Random replicates, unlike balanced ones, average the full weight only roughly.
+    chance = 2 / np.sqrt(len(names)) if option.kind in ("bootstrap", "other") else 1 / len(names)
+    if offset > min(0.1 + chance, 0.6):
         remedy = (
             "If they are whole weights, leave factors=True out."
             if option.factors
@@ -238,7 +238,7 @@ def _require_resemblance(
         raise InputError(
             f"The replicate weights '{names[0]}' to '{names[-1]}' do not resemble weights='{name}': a row's "
             "replicates should average its weight, but half of the rows are off by "
-            f"{np.median(np.abs(mean - 1)):.0%} or more. {remedy} Otherwise check that they belong to this "
+            f"{offset:.0%} or more. {remedy} Otherwise check that they belong to this "
             "weight, and to these rows."
         )
     reach = float(np.mean(np.square(factors - 1) @ design.scales))

@@ -52,6 +52,11 @@ def aggregate(
     _require_all_periods(table, region, group)
 
     means = [] if counts else [name for name in rows.indicators if not is_total(name)]
+    if size is None and any(name.partition(":")[0] == "ratio" for name in means):
+        raise InputError(
+            "A region's ratio weighs its areas by their denominators, not by their sizes. Estimate it for "
+            "the regions, as in direct(domain='region'), or name a column of known denominators in size=."
+        )
     averaged = table["indicator"].is_in(means).to_numpy()
     weight = np.where(averaged, areas.require_size(means[0]), 1.0) if means else np.ones(height)
     whole = np.bincount(group, weight)

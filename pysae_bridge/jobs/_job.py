@@ -20,7 +20,15 @@ FUNCTIONS = (
 )  # fmt: skip
 METHODS = ("predict", "predict_means")
 QUESTIONS = ("aggregate", "differences", "change", "ranks", "exceedance", "draws")
-OPTIONS = ("Bootstrap", "MeasurementError", "MedianShare", "Pretest", "Robust", "Transform")
+OPTIONS = (
+    "Bootstrap",
+    "MeasurementError",
+    "MedianShare",
+    "Pretest",
+    "ReplicateWeights",
+    "Robust",
+    "Transform",
+)
 READERS = {"table": "read_table", "neighbours": "read_neighbours", "model": "load_model", "shapes": None}
 OUTPUTS = ("estimates", "report", "plot", "model")
 
