@@ -136,6 +136,7 @@ class CellTyper:
             if integers.null_count() == values.null_count():
                 return integers
         self._report_merged_codes(present, numbers)
+        self._report_shortened_codes(present, numbers)
         return numbers
 
     def _note_decimal(self, name: str, mark: str) -> None:
@@ -230,6 +231,20 @@ class CellTyper:
             f"set decimal, or pass text=[{values.name!r}] if the column holds codes.",
             DataWarning,
         )
+
+    def _report_shortened_codes(self, present: pl.Series, numbers: pl.Series) -> None:
+        """Excel saves a number of 12 digits or more to CSV as it shows it, with six: 1.10101E+11."""
+        use = self.options.use
+        if (use and present.name in use.numbers) or not (numbers >= 1e11).any():
+            return
+        shortened = present.filter(present.str.contains(r"^[1-9](?:[.,][0-9]{1,5})?E\+1[1-9]$"))
+        if shortened.len():
+            warn(
+                f"Column {present.name!r} of '{self.options.name}' has numbers such as {shortened[0]}, which "
+                "a spreadsheet has rounded. If they are codes, different areas have merged: export the "
+                "column again as text.",
+                DataWarning,
+            )
 
     def _report_merged_codes(self, present: pl.Series, numbers: pl.Series) -> None:
         """Codes such as 1.1 and 1.10 are one number."""

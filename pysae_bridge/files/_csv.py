@@ -42,6 +42,13 @@ def read_csv(stream: IO[bytes], options: ReadOptions, size: int | None) -> Itera
 class _DelimitedTable:
     """Learns the form of the file from its first chunk, and applies it to the others."""
 
+    separator: str
+    header: Row
+    header_cells: list[str]
+    floats: list[int]  # the positions of columns that are plainly floats
+    padded: bool  # spaces follow the separator
+    quotes_text: bool
+
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
         self.lines = self.rows = 0  # in the chunks so far

@@ -84,7 +84,8 @@ def open_arrow(data: bytes, options: ReadOptions) -> Columnar:
         chosen = options.chosen(stored.names)
         table = feather.read_table(pa.BufferReader(data), columns=chosen)
         table.validate(full=True)
-    except (pa.ArrowException, UnicodeError) as error:
+        frame = pl.DataFrame(table)
+    except (pa.ArrowException, UnicodeError, pl.exceptions.PanicException) as error:
         raise options.error(f"it cannot be opened as an Arrow file ({error}).") from error
     # The dictionary of a polars Categorical is in no particular order.
     factors = [
@@ -93,7 +94,7 @@ def open_arrow(data: bytes, options: ReadOptions) -> Columnar:
         if pa.types.is_dictionary(field.type) and not any(k.startswith(b"_PL_") for k in field.metadata or ())
     ]
     levels = _levels((name, chunk) for name in factors for chunk in table[name].chunks)
-    return _columnar(pl.DataFrame(table).lazy(), chosen, levels, options)
+    return _columnar(frame.lazy(), chosen, levels, options)
 
 
 def _columnar(

@@ -28,7 +28,7 @@ def read_r_data(data: bytes, options: ReadOptions) -> pl.DataFrame:
         return _frame(content, options) if content.kind == "list" else _matrix(content, options)
     except UnicodeError as error:
         raise options.error('its names are in an unknown code page. Set encoding, as in "cp1252".') from error
-    except (ValueError, TypeError, LookupError, OverflowError) as error:
+    except (ValueError, TypeError, LookupError, OverflowError, AttributeError) as error:
         if isinstance(error, InputError):
             raise
         raise options.error(

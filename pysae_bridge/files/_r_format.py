@@ -303,5 +303,7 @@ def _expanded(form: str, state: RObject) -> RObject:
         return RObject("text", numbers.cast(pl.String))
     # R shows 15 digits. Round codes keep all theirs here, where R would write 1e+05.
     distinct = numbers.drop_nulls().unique()
-    texts = pl.Series([f"{x:.15g}".replace("inf", "Inf").replace("nan", "NaN") for x in distinct], dtype=str)
+    texts = pl.Series(
+        [f"{x:.15g}".replace("inf", "Inf").replace("nan", "NaN") for x in distinct], dtype=pl.String
+    )
     return RObject("text", numbers.replace_strict(distinct, texts, default=None, return_dtype=pl.String))

@@ -113,7 +113,8 @@ def table_file(path: str | os.PathLike[str], **options: Any) -> ReadOptions:
             options[name] = _strings(options[name], name)
     if isinstance(options.get("skip_rows"), list | tuple | range):
         options["skip_rows"] = tuple(options["skip_rows"])
-    return ReadOptions(_name(path), **options | {"text": options.get("text") or ()})
+    options["text"] = options.get("text") or ()
+    return ReadOptions(_name(path), **options)
 
 
 def read_with(options: ReadOptions) -> pl.DataFrame:

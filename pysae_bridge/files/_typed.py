@@ -60,7 +60,7 @@ def _labelled(column: pl.Series, labels: Mapping[Any, str], options: ReadOptions
             )
         return column
     # Labels that are all numbers, such as years, are the values that the user sees and means.
-    worded = pl.Series([labels[code] for code in met], dtype=str).cast(float, strict=False).has_nulls()
+    worded = pl.Series([labels[code] for code in met], dtype=pl.String).cast(float, strict=False).has_nulls()
     if use is not None and worded and column.dtype != pl.String and name in use.numbers | use.codes:
         if name in use.numbers and not observed <= {0, 1}:
             warn(

@@ -126,6 +126,13 @@ def test_codes_that_32_bits_have_rounded(tmp_path):
         label_column(pl.DataFrame({"area": sound}), "area")
 
 
+def test_codes_that_a_spreadsheet_has_rounded(text_file):
+    path = text_file("area,y\n1.10101E+11,1\n1.10102E+11,2\n")
+    with pytest.warns(sb.DataWarning, match="spreadsheet has rounded"):
+        as_frame(path, use=used_columns("area"))
+    assert as_frame(path, use=used_columns(numbers="area"))["area"][0] == 1.10101e11
+
+
 def test_pandas_series_in_another_order_are_refused():
     with pytest.raises(sb.InputError, match=r"'area' and 'y'.*different indices"):
         as_frame({"area": AREAS.area, "y": AREAS.y.sort_values()})
