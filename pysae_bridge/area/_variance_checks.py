@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, TypeGuard
+
 import numpy as np
 
 from pysae_bridge._errors import ModelWarning, warn
 from pysae_bridge._labels import find_labels, index_labels
 from pysae_bridge._results import Result
 from pysae_bridge.area._table import AreaTable
-from pysae_bridge.design._table import DesignResult
 from pysae_native.area import variance_checks
 from pysae_native.area.pooling import AreaSquares
+
+if TYPE_CHECKING:
+    from pysae_bridge.design._table import DesignResult
 
 # More areas than this add time, and nothing to the verdict.
 _MOST_AREAS = 5_000
@@ -68,7 +72,7 @@ def check_variances(
 def _squares(table: AreaTable, direct: Result | None, rows: np.ndarray) -> AreaSquares | None:
     """The survey's sums of squares in these rows, or those that the sample sizes imply."""
     variance = table.sampling_variance[rows]
-    if isinstance(direct, DesignResult):
+    if direct is not None and _is_design_based(direct):
         own = np.flatnonzero((direct.estimates["indicator"] == table.indicator).to_numpy())
         places = own[find_labels(table.labels.gather(rows), direct.estimates["domain"].gather(own))]
         sums = direct._components
@@ -86,3 +90,10 @@ def _squares(table: AreaTable, direct: Result | None, rows: np.ndarray) -> AreaS
         return None
     squares = AreaSquares.of_table(table.direct[rows], variance, table.n[rows])
     return squares if squares.varies else None
+
+
+def _is_design_based(result: Result) -> TypeGuard[DesignResult]:
+    # Loaded here, since a fit to a table of areas needs no survey design.
+    from pysae_bridge.design._table import DesignResult
+
+    return isinstance(result, DesignResult)

@@ -21,7 +21,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from pysae_native.design.components import ComponentSums
 from pysae_native.design.groups import divide
@@ -163,7 +163,11 @@ def _with_factors(pool: Pool) -> Pool:
             break
     total = prior * scale + freedom * own
     terms = prior * np.log(prior * scale) - (prior + freedom) * np.log(total)
-    best = (terms / 2 + gammaln((prior + freedom) / 2) - gammaln(prior / 2)).sum(axis=1).argmax()
+    best = (
+        (terms / 2 + scipy.special.gammaln((prior + freedom) / 2) - scipy.special.gammaln(prior / 2))
+        .sum(axis=1)
+        .argmax()
+    )
     return replace(pool, factor=total[best] / (prior[best] + freedom), freedom=prior[best] + freedom)
 
 

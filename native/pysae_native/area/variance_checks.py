@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from pysae_native.area import pooling
 from pysae_native.area.diagnostics import dependence_test
@@ -30,7 +30,9 @@ def direct_coverage(
         size = pooling.effective_size([pooling.common_pool(squares)], direct[:, None], corrected=True)
         inside = (size * direct + 0.5) / (size + 1)
         pooled = 1 / (4 * size) if transform == "arcsine" else 1 / (size * inside * (1 - inside))
-    return float(np.mean(2 * ndtr(1.96 * np.sqrt(variance / np.maximum(pooled, 1e-12 * variance))) - 1))
+    return float(
+        np.mean(2 * scipy.special.ndtr(1.96 * np.sqrt(variance / np.maximum(pooled, 1e-12 * variance))) - 1)
+    )
 
 
 def follow_estimates(direct: np.ndarray, design: np.ndarray, variance: np.ndarray, size: np.ndarray) -> bool:
