@@ -68,6 +68,36 @@ def _standardised(y: np.ndarray, options: FitOptions, parameter: float) -> np.nd
     return transformation.forward(y) * np.exp(-transformation.mean_log_slope(y))
 
 
+def _standardiser(responses: np.ndarray, options: FitOptions) -> Callable[[np.ndarray], np.ndarray]:
+    """`_standardised` for each response (B, n) at its own parameter. The powers share one logarithm."""
+    if options.transform == "shifted_log":
+        return lambda shifts: np.array(
+            [_standardised(y, options, c) for y, c in zip(responses, shifts, strict=True)]
+        )
+    logarithms = np.log(responses + [[_candidate(y, options, 0.0).shift] for y in responses])
+    mean_log = logarithms.mean(axis=1)
+
+    def box_cox(y: np.ndarray, mean: float, power: float, out: np.ndarray) -> None:
+        np.expm1(power * y, out=out)
+        out *= np.exp((1 - power) * mean) / power
+
+    def dual(y: np.ndarray, mean: float, power: float, out: np.ndarray) -> None:
+        # With m = exp|x| - 1 and r = m/(m + 1), 2·sinh|x| = m + r and cosh x = 1 + m·r/2.
+        rise = np.expm1(power * np.abs(y))
+        ratio = rise / (rise + 1)
+        np.copysign(rise + ratio, y, out=out)
+        out *= np.exp(mean - np.log(1 + rise * ratio / 2).mean()) / (2 * power)
+
+    def standardised(powers: np.ndarray) -> np.ndarray:
+        found = np.empty_like(logarithms)
+        for y, mean, power, out in zip(logarithms, mean_log, powers, found, strict=True):
+            # A tiny power gives the logarithm to within rounding.
+            (dual if options.transform == "dual" else box_cox)(y, mean, power or 1e-20, out)
+        return found
+
+    return standardised
+
+
 def _brent_search(responses: np.ndarray, options: FitOptions, deviance: Deviance) -> np.ndarray:
     from scipy.optimize import fminbound
 
@@ -99,14 +129,13 @@ def _exact_search(responses: np.ndarray, options: FitOptions, deviance: Deviance
             return np.sqrt(low**2 + position * (high**2 - low**2))
         return low + position * (high - low)
 
-    def deviance_at(position: np.ndarray) -> np.ndarray:
-        pairs = zip(responses, parameter_at(position), strict=True)
-        return deviance(np.array([_standardised(y, options, value) for y, value in pairs]))
+    standardised = _standardiser(responses, options)
 
     def objective(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         step = _DIFFERENCE_STEP * (np.sqrt(position) + 1e-2 if options.transform == "dual" else 1)
         before, after = np.maximum(position - step, 0), np.minimum(position + step, 1)
-        first, second = deviance_at(before), deviance_at(after)
+        both = np.concatenate([standardised(parameter_at(before)), standardised(parameter_at(after))])
+        first, second = deviance(both).reshape(2, -1)
         return (first + second) / 2, (second - first) / (after - before)
 
     grid = [np.array([position]) for position in (0.0, 0.1, 0.35, 0.65, 1.0)]

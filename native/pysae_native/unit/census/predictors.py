@@ -75,8 +75,26 @@ class EmpiricalBest(Predictor):
         if self.setting.median_weights is not None:
             models = replace(models, median_factor=self.medians(surveys) / self.survey_median)
         return self.engine.predict(
-            models, self.indicators, self.draws, self.streams(Purpose.PREDICTION, numbers)
+            self._with_tables(models), self.indicators, self.draws, self.streams(Purpose.PREDICTION, numbers)
         )
+
+    def _with_tables(self, models: ModelStack) -> ModelStack:
+        """Tables of the exact indicators' terms, which all blocks share, where the models allow them."""
+        scenarios, sample, tables = models.scenarios, self.fit.sample, {}
+        if (
+            scenarios.inverse.has_closed_forms
+            or scenarios.variance_models
+            or sample.variance_factor is not None
+        ):
+            return models
+        incomes = np.array([self.fit.response.min(), self.fit.response.max()])
+        for line in {self.engine.lines[item.line] for item in self.indicators if item.among(LINEAR)}:
+            if line.field is None:
+                values = enumerate(line.value * models.line_factor(line))
+                tables[line] = list(
+                    self.engine.threads.map(lambda own: scenarios.table(*own, incomes), values)
+                )
+        return replace(models, scenarios=replace(scenarios, tables=tables))
 
     def _refit(self, numbers: range) -> tuple[NormalScenarios, np.ndarray, list[Parameters]]:
         """The models that generate these replicates, their surveys' responses, and the fits to those."""

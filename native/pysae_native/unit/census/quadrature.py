@@ -15,7 +15,11 @@ from pysae_native.census.elementary import exp, normal_cdf, power_inverse
 from pysae_native.indicators.compiling import kernel, summing_kernel
 
 _REACH = 7.5  # standard deviations; the mass beyond is 3e-14
-_GRID_STEPS = 12  # per standard deviation
+GRID_STEPS = 12  # per standard deviation
+
+#: A transformation as (power, shift, dual, low, high): t at or below `low` gives -shift, and t above `high`
+#: counts as `high`.
+Shape = tuple[float, float, bool, float, float]
 
 _u, _w = np.polynomial.legendre.leggauss(48)
 _NODES = (1 + (3 * _u - _u**3) / 2) / 2
@@ -28,13 +32,12 @@ def power_terms(
     cut: np.ndarray,
     lines: np.ndarray,
     starts: np.ndarray,
-    shape: tuple[float, float, bool, float, float],
+    shape: Shape,
     terms: np.ndarray,
 ) -> None:
     """Fill terms (4, n_rows) with the expected value, poverty, gap and squared gap, for one model.
 
-    `cut` is the transformed poverty line, and `shape` is (power, shift, dual, low, high): t at or
-    below `low` gives -shift, and t above `high` counts as `high`.
+    `cut` is the transformed poverty line.
     """
     sizes = np.diff(starts)
     firsts, sizes = starts[:-1][sizes > 0], sizes[sizes > 0]
@@ -47,7 +50,7 @@ def power_terms(
         np.where(mixed, -1, sd[firsts] + 1j * lines[firsts]), return_index=True, return_inverse=True
     )
     row = firsts[example]
-    step = sd[row] / _GRID_STEPS
+    step = sd[row] / GRID_STEPS
     lowest, highest = np.full(row.size, np.inf), np.full(row.size, -np.inf)
     np.minimum.at(lowest, kind, np.minimum.reduceat(mean, firsts))
     np.maximum.at(highest, kind, np.maximum.reduceat(mean, firsts))
@@ -57,24 +60,25 @@ def power_terms(
 
     offset, of_point = np.cumsum(points) - points, np.repeat(np.arange(row.size), points)
     grid = lowest[of_point] + step[of_point] * (np.arange(of_point.size) - offset[of_point] - 2)
-    table = _integrals(grid, sd[row[of_point]], cut[row[of_point]], lines[row[of_point]], shape)
+    table = integrals(grid, sd[row[of_point]], cut[row[of_point]], lines[row[of_point]], shape)
     gridded = points[kind] > 0
     own = kind[gridded]
     _interpolate(table, mean, firsts[gridded], sizes[gridded], offset[own], lowest[own], step[own], terms)
     if not gridded.all():
         rest = np.flatnonzero(np.repeat(~gridded, sizes))
-        terms[:, rest] = _integrals(mean[rest], sd[rest], cut[rest], lines[rest], shape)
+        terms[:, rest] = integrals(mean[rest], sd[rest], cut[rest], lines[rest], shape)
 
 
-def _integrals(
+def integrals(
     mean: np.ndarray,
     sd: np.ndarray,
     cut: np.ndarray,
     lines: np.ndarray,
-    shape: tuple[float, float, bool, float, float],
+    shape: Shape,
 ) -> np.ndarray:
+    """The terms (4, n) of households with these predictive distributions."""
     out = np.empty((4, mean.size))
-    _integrate(mean, sd, cut, lines, *shape, out)
+    integrate(mean, sd, cut, lines, *shape, out)
     return out
 
 
@@ -96,7 +100,7 @@ def _at_nodes(
 
 
 @kernel
-def _integrate(
+def integrate(
     mean: np.ndarray,
     sd: np.ndarray,
     cut: np.ndarray,

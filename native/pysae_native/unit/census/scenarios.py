@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,11 @@ from scipy.special import ndtr
 
 from pysae_native.census import kernels, streams
 from pysae_native.census.blocks import Block
-from pysae_native.census.protocol import Places, Populations, Terms
+from pysae_native.census.protocol import Places, Populations, PovertyLine, Terms
 from pysae_native.census.runner import tiles
 from pysae_native.unit.census.closed_forms import add_closed_forms, add_effects, add_terms, scratch_for
-from pysae_native.unit.census.quadrature import power_terms
+from pysae_native.unit.census.quadrature import Shape, power_terms
+from pysae_native.unit.census.tables import TermTable
 from pysae_native.unit.model import Heteroscedasticity, Parameters
 from pysae_native.unit.transformations import Transformation
 
@@ -65,6 +66,9 @@ class Inverse:
                 for item in self.transformations
             ]
         )
+
+    def shape(self, model: int) -> Shape:
+        return self.power[model], self.shift[model], self.kind == "dual", self.low[model], self.high[model]
 
     def apply(self, values: np.ndarray, model: np.ndarray) -> tuple[int, int]:
         """Transform back each row p, of model[p], in place. Returns the counts below and above the range."""
@@ -151,6 +155,8 @@ class NormalScenarios:
     inverse: Inverse
     variance_models: Sequence[Heteroscedasticity] = ()
     errors: Pools | WildErrors | None = None  # None means normal
+    #: For some poverty lines, a table of expected terms for each model that can have one.
+    tables: Mapping[PovertyLine, Sequence[TermTable | None]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -166,8 +172,8 @@ class NormalScenarios:
     ) -> NormalScenarios:
         """The fitted models, with their effects conditional on the sample or not."""
 
-        def stacked(field: str, unsampled: float | np.ndarray) -> np.ndarray:
-            known = np.array([getattr(fit, field) for fit in fits])
+        def stacked(name: str, unsampled: float | np.ndarray) -> np.ndarray:
+            known = np.array([getattr(fit, name) for fit in fits])
             table = np.empty((len(fits), known.shape[1] + 1))
             table[:] = np.reshape(unsampled, (-1, 1))
             if given_sample:
@@ -259,9 +265,17 @@ class NormalScenarios:
             yield tile, values
 
     def working_width(self, block: Block) -> int:
-        # The closed forms keep nothing per household and model, unless the variances differ between models.
-        alike = not self.variance_models and not self._lacks_clusters(block)
-        return block.n_rows // (32 if self.inverse.has_closed_forms and alike else 1)
+        # Nothing is kept for each household and model, unless the variances differ between models.
+        return block.n_rows // (1 if self.variance_models or self._lacks_clusters(block) else 32)
+
+    def table(self, model: int, line: float, incomes: np.ndarray) -> TermTable | None:
+        """The model's expected terms at a poverty line, for predictions within the range of `incomes`."""
+        transformation, least = self.inverse.transformations[model], self.unit_sd[model]
+        most = np.sqrt(least**2 + self.area_sd[model].max() ** 2 + self.cluster_sd[model].max() ** 2)
+        cut = float(transformation.forward(line))
+        return TermTable.of(
+            transformation.forward(incomes), (least, most), line, cut, self.inverse.shape(model)
+        )
 
     def add_expectations(
         self, block: Block, models: slice, terms: Terms, sums: np.ndarray, outside: np.ndarray
@@ -299,18 +313,30 @@ class NormalScenarios:
         sums: np.ndarray,
     ) -> np.ndarray:
         """Add the terms under a power transformation. Returns the expected households outside its range."""
-        inverse, scale, outside = self.inverse, self.scale(block, models), np.zeros(2)
-        sd, cut, found = np.empty(block.n_rows), np.empty(block.n_rows), np.empty((4, block.n_rows))
-        for s, mean in enumerate(block.location(self.coefficients[models])):
-            model = models.start + s
+        inverse, groups, outside = self.inverse, block.outline.cell_groups, np.zeros(2)
+        tables, scale = self.tables.get(terms.line, [None] * len(self)), self.scale(block, models)
+        counted = len(self) == 1 and inverse.kind == "box_cox"
+        for s, model in enumerate(range(models.start, models.stop)):
+            coefficients, table = self.coefficients[model : model + 1], tables[model]
             spread, factor = scale[min(s, len(scale) - 1)], terms.line_factor[s]
+            if table is not None and block.n_rows:
+                # A model with a table has the same scale for all households.
+                by_cell = effect[s], np.sqrt((self.unit_sd[model] * spread[0]) ** 2 + variance[s])
+                own = block.multipliers(coefficients)[0]
+                table.add(block.design, own, *by_cell, terms.weights, block.starts, groups, sums[s])
+                if not counted:
+                    continue
+            mean, sd = block.location(coefficients)[0], np.empty(block.n_rows)
             add_effects(mean, self.unit_sd[model], spread, effect[s], variance[s], block.starts, sd)
-            cut[:] = inverse.transformations[model].forward(factor * block.threshold(terms.line))
-            low, high = inverse.low[model], inverse.high[model]
-            shape = inverse.power[model], inverse.shift[model], inverse.kind == "dual", low, high
-            power_terms(mean, sd, cut, factor * block.lines(terms.line), block.starts, shape, found)
-            add_terms(found, terms.weights, block.starts, block.outline.cell_groups, sums[s])
-            if len(self) == 1 and inverse.kind == "box_cox":
+            if table is None:
+                cut, found = np.empty(block.n_rows), np.empty((4, block.n_rows))
+                cut[:] = inverse.transformations[model].forward(factor * block.threshold(terms.line))
+                power_terms(
+                    mean, sd, cut, factor * block.lines(terms.line), block.starts, inverse.shape(model), found
+                )
+                add_terms(found, terms.weights, block.starts, groups, sums[s])
+            if counted:
                 predicted = block.counts * (terms.weights > 0)
+                low, high = inverse.low[model], inverse.high[model]
                 outside += ndtr((low - mean) / sd) @ predicted, ndtr((mean - high) / sd) @ predicted
         return outside
