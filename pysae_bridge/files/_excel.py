@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 def read_excel(data: bytes, options: ReadOptions) -> pl.DataFrame:
     """The table on one sheet."""
-    options.check_unused("a workbook", "separator", "encoding")
     import fastexcel
 
     try:
@@ -33,6 +32,7 @@ def read_excel(data: bytes, options: ReadOptions) -> pl.DataFrame:
             f"it cannot be opened as a workbook ({str(error).splitlines()[0]}). If it has a password or is "
             "damaged, save it again from Excel."
         ) from error
+    options.check_unused("a workbook", "separator", "encoding")
     tail = max(cells.height - 2 * FOOTER_ROWS, 0)
     if footer := footer_start(list(_rows(cells, options, tail)), options):
         cells = cells.head(footer - 1)

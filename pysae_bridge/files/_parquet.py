@@ -52,10 +52,10 @@ class Columnar:
 
 def open_parquet(source: Path | bytes, options: ReadOptions) -> Columnar:
     """One file, or every Parquet file below a folder."""
-    options.check_unused("Parquet", "sheet", "skip_rows", "separator", "decimal", "encoding")
     folder = source if isinstance(source, Path) and source.is_dir() else None
     files: list[Any] = parquet_parts(folder, options) if folder else [source]
     stored = pl.scan_parquet(files[0], glob=False, hive_partitioning=False).collect_schema()
+    options.check_unused("Parquet", "sheet", "skip_rows", "separator", "decimal", "encoding")
     keys = partition_types(folder, files, stored) if folder else {}
     chosen = options.chosen(list(dict.fromkeys([*stored, *keys])))
     # The parts of a folder may differ in columns that are not used.
@@ -75,7 +75,6 @@ def open_parquet(source: Path | bytes, options: ReadOptions) -> Columnar:
 
 def open_arrow(data: bytes, options: ReadOptions) -> Columnar:
     """An Arrow file, also known as Feather."""
-    options.check_unused("an Arrow file", "sheet", "skip_rows", "separator", "decimal", "encoding")
     import pyarrow as pa
     from pyarrow import feather
 
@@ -87,6 +86,7 @@ def open_arrow(data: bytes, options: ReadOptions) -> Columnar:
         frame = pl.DataFrame(table)
     except (pa.ArrowException, UnicodeError, pl.exceptions.PanicException) as error:
         raise options.error(f"it cannot be opened as an Arrow file ({error}).") from error
+    options.check_unused("an Arrow file", "sheet", "skip_rows", "separator", "decimal", "encoding")
     # The dictionary of a polars Categorical is in no particular order.
     factors = [
         field.name

@@ -1,6 +1,7 @@
 """A labelled column has codes and labels, codes must not be rounded, and unused columns do no harm."""
 
 import datetime
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -69,8 +70,8 @@ def test_labelled_outcomes(labelled):
         assert sb.direct("works", path).estimates["estimate"].to_list() == [1.75]
 
 
-@pytest.mark.filterwarnings("ignore::pysae_native.errors.ModelWarning")
 def test_a_labelled_census_meets_a_survey_of_codes(labelled):
+    warnings.simplefilter("ignore", sb.ModelWarning)  # The made-up incomes follow no model.
     census = pd.DataFrame({"area": np.repeat(range(1, 7), 30), "water": [1, 2, 3] * 60})
     survey = census[::2].assign(y=lambda t: 9 + 3 * (t.water == 1) + np.sin(t.index) + t.area, w=2.0)
     path = labelled(census, WATER | {"area": {i: f"District {'ABCDEFG'[i]}" for i in range(1, 7)}})
