@@ -142,7 +142,7 @@ class _ScriptWriter:
         title = comment(f"Call {call.number}, {self.recording.place(call)}: {call.title} ({check.verdict})")
         if check.translation is None or check.seconds is None:
             return f"{title}\n{workbook_call(call, self.results) or comment(self._apology(check))}"
-        notes = [title]
+        notes = [title, *filter(None, [comment(textwrap.fill(check.translation.note, 100))])]
         if call.coded_formula:
             advice = "TRANSLATE THIS R FORMULA. R computed the columns that stand for its terms."
             notes.append(comment(f"{advice}\n    {call.coded_formula}"))
@@ -219,6 +219,8 @@ class _ScriptWriter:
                 return _wrapped("[", [self._code(item, call, argument) for item in value], "]", used)
             case None | str() | bool():
                 return _literal(value)
+            case pd.DataFrame() if call.is_adapted and argument == "data":
+                return self.inputs.code(value, name, list(value))
             case pd.DataFrame() if argument in _BY_NAME and not self._needs_all:
                 return self.inputs.code(value, name, [key for key in value if self._mentions(key)])
             case pd.DataFrame() | pd.Series() | np.ndarray():

@@ -107,6 +107,7 @@ class _Replay:
             if call.draws and not call.is_adapted and not call.has_default_generator:
                 other = self._run(check, _reseeded(check.translation.expression), "", seed=2)[0]
                 check.unchecked = dict.fromkeys(moved_parts(check, result, other), _OTHER_GENERATOR)
+            check.warnings += filter(None, [check.translation.note])
             check.unchecked |= check.translation.unconfirmed
             judge(check, check.translation.figures(result), sources, check.translation.exceptions(result))
             check.result = self.results[call.number, ""] = result

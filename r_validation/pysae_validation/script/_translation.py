@@ -35,7 +35,7 @@ class Translation:
 
     `figures` turns its value into a mapping with the parts of R's figures. `tolerance` holds for all of them,
     except those that `exceptions` gives for that value. `unconfirmed` has the figures that R defines
-    otherwise, each with the reason.
+    otherwise, each with the reason. A `note` goes into the report and the Python script.
     """
 
     expression: Any
@@ -43,6 +43,7 @@ class Translation:
     figures: Callable[[Any], Any] = field(default=lambda result: result)
     exceptions: Callable[[Any], Mapping[str, Tolerance]] = field(default=lambda result: {})
     unconfirmed: Mapping[str, str] = field(default_factory=dict)
+    note: str = ""
 
 
 def main_api(name: str, /, *positional: Any, **named: Any) -> PythonCall:

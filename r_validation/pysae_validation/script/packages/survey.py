@@ -1,0 +1,183 @@
+"""The survey package's estimates and calibrations, on ordinary and replicate designs."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from scipy import stats
+
+from pysae_native.design.quantiles import DomainDistribution
+from pysae_validation._comparison import Tolerance
+from pysae_validation.script._translation import PythonCall, Translation, in_order_of, main_api
+
+_SUMS = Tolerance(1e-8, "A closed form: only rounding differs, which a small variance magnifies.")
+_QUANTILE_NOTE = (
+    "Where a quantile falls between two values, survey by default takes the lower and `direct` the midpoint. "
+    "Their standard errors differ slightly too. The check applied R's rules to our design."
+)
+
+
+def _replicate_weights(replicates: dict[str, Any] | None) -> PythonCall | None:
+    if replicates is None:
+        return None
+    options = {name: replicates[name] for name in ("scale", "replicate_scales", "centre")}
+    if isinstance(options["replicate_scales"], pd.Series):
+        options["replicate_scales"] = options["replicate_scales"].tolist()
+    return main_api("ReplicateWeights", replicates["columns"], kind="other", **options)
+
+
+def _by_indicator(results: Any) -> Iterator[pl.DataFrame]:
+    """The rows of each figure, in R's order: by denominator, then by outcome."""
+    for result in results.values() if isinstance(results, dict) else [results]:
+        rows = result.estimates.with_columns(result.details.get_columns())
+        yield from rows.partition_by("indicator", maintain_order=True)
+
+
+def _in_r_order(tables: list[pl.DataFrame], domains: pd.DataFrame) -> dict[str, np.ndarray]:
+    def column(name: str) -> np.ndarray:
+        parts = [in_order_of(domains[["label"]], rows.select("domain").rows(), rows[name]) for rows in tables]
+        return np.array(parts, float).ravel()
+
+    return {name: column(name) for name in ("estimate", "mse", "n", "design_effect", "estimated_size")}
+
+
+def _estimates(
+    statistic: str,
+    data: pd.DataFrame,
+    domains: pd.DataFrame,
+    y: list[str],
+    denominator: list[str] | None = None,
+    without_replacement: bool = False,
+    **options: Any,
+) -> Translation:
+    rules = {name: options.pop(name, None) for name in ("probabilities", "tie", "alpha", "interval", "absent")}
+    design = _design(**options)
+    outcomes = y[0] if len(y) == 1 else y
+    if statistic == "quantile":
+        return _quantiles(data, domains, y, design, **rules)
+    indicator = "total" if statistic == "total" else None
+    calls = {
+        name: main_api("direct", outcomes, data, **design, denominator=name, indicators=indicator)
+        for name in denominator or [None]
+    }
+
+    def figures(results: Any) -> dict[str, Any]:
+        ours = _in_r_order(list(_by_indicator(results)), domains)
+        n = ours["n"]
+        with np.errstate(all="ignore"):
+            effect = ours["design_effect"] / (1 - without_replacement * n / ours["estimated_size"])
+        estimate = n if statistic == "count" else ours["estimate"]
+        # A domain within one cluster has no variance estimate, for which R gives 0.
+        error = np.sqrt(np.nan_to_num(ours["mse"]))
+        return {"estimates": {"n": n, "estimate": estimate, "standard_error": error, "design_effect": effect}}
+
+    def near_zero(results: Any) -> dict[str, Tolerance]:
+        noise = 1e-9 * max(float(np.nanmax(np.abs(rows["estimate"].to_numpy()))) for rows in _by_indicator(results))
+        return {"estimates$standard_error": dataclasses.replace(_SUMS, absolute=noise)}
+
+    is_calibrated = not isinstance(design["weights"], str)
+    expression = calls if len(calls) > 1 else next(iter(calls.values()))
+    return Translation(expression, _SUMS, figures, (lambda _: {}) if is_calibrated else near_zero)
+
+
+def _design(
+    weights: Any,
+    domain: str | None = None,
+    strata: str | None = None,
+    cluster: list[str] | None = None,
+    fpc: list[str] | None = None,
+    single_cluster: str | None = None,
+    where: str | None = None,
+    replicates: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    def by_stage(columns: list[str] | None) -> Any:
+        return columns[0] if columns and len(columns) == 1 else columns
+
+    return {
+        "domain": domain,
+        "weights": weights,
+        "strata": strata,
+        "cluster": by_stage(cluster),
+        "fpc": by_stage(fpc),
+        "single_cluster": single_cluster,
+        "replicate_weights": _replicate_weights(replicates),
+        "where": where,
+    }
+
+
+def _quantiles(
+    data: pd.DataFrame,
+    domains: pd.DataFrame,
+    y: list[str],
+    design: dict[str, Any],
+    *,
+    probabilities: list[float],
+    tie: str,
+    alpha: float,
+    interval: str,
+    absent: list[int] | None,
+) -> Translation:
+    names = [f"quantile_{100 * p:.10g}".replace("quantile_50", "median", p == 0.5) for p in probabilities]
+    calls = {name: main_api("direct", name, data, **design, indicators=names) for name in y}
+
+    def figures(results: Any) -> dict[str, Any]:
+        tables = []
+        for name, result in results.items() if len(y) > 1 else [(y[0], results)]:
+            rows = next(_by_indicator(result))
+            distribution = DomainDistribution(result._values[0].influence.domains, data[name].to_numpy(float))
+            degrees = in_order_of(rows.select("domain").to_pandas(), domains[["label"]].to_numpy(), domains["df"])
+            critical = stats.t.ppf(1 - alpha / 2, np.array(degrees, float))
+            for p in probabilities:
+                estimate = distribution.quantile(p) if tie == "lower" else distribution.estimate(p)
+                lower, upper = distribution.interval(estimate, critical)
+                tables.append(rows.with_columns(estimate=estimate, mse=((upper - lower) / (2 * critical)) ** 2))
+        ours = _in_r_order(tables, domains)
+        error = np.sqrt(ours["mse"])
+        # R gives no error where the interval of the share below the quantile leaves the range from 0 to 1.
+        error[np.array(absent or [], int) - 1] = np.nan
+        return {"estimates": {"n": ours["n"], "estimate": ours["estimate"], "standard_error": error}}
+
+    other = {"estimates$standard_error": f"R's interval is of the type {interval!r}, and ours is Woodruff's."}
+    return Translation(
+        calls if len(y) > 1 else calls[y[0]],
+        _SUMS,
+        figures,
+        unconfirmed={} if interval == "mean" else other,
+        note=_QUANTILE_NOTE,
+    )
+
+
+def _calibration(
+    formula: str,
+    data: pd.DataFrame,
+    weights: str,
+    totals: dict[str, float],
+    method: str,
+    bounds: list[float] | None = None,
+    replicates: dict[str, Any] | None = None,
+    epsilon: float = 1e-7,
+) -> Translation:
+    def figures(found: Any) -> dict[str, Any]:
+        return {"weights": found.weights} | (
+            {"replicate_weights": found.replicate_weights.to_numpy()} if replicates else {}
+        )
+
+    options = {"size": "(size)" if "(size)" in totals else None, "method": method, "bounds": bounds}
+    options["replicate_weights"] = _replicate_weights(replicates)
+    early = Tolerance(min(100 * max(epsilon, 1e-10), 1e-2), "survey stops once the totals are met to its epsilon.")
+    return Translation(
+        main_api("calibrate", formula, data, weights=weights, totals=totals, **options),
+        _SUMS if method == "linear" else early,
+        figures,
+    )
+
+
+TRANSLATIONS = {
+    **dict.fromkeys(["svymean", "svytotal", "svyratio", "svyquantile", "svyby"], _estimates),
+    **dict.fromkeys(["calibrate", "postStratify"], _calibration),
+}
