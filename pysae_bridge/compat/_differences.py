@@ -13,7 +13,7 @@ _corrected: ContextVar[frozenset[str]] = ContextVar("corrected_defects", default
 _met: ContextVar[list[str] | None] = ContextVar("differences_met", default=None)
 
 #: Conventions of R that move figures. `corrected` drops one only if it is named.
-CONVENTIONS = ("emdi-fh-Q2",)
+CONVENTIONS = ("emdi-fh-Q2", "emdi-ebp-Q6", "emdi-ebp-Q7", "emdi-ebp-Q8")
 CORRECTABLE = (*(key for key, known in DIFFERENCES.items() if known.kind is Kind.WRONG_FORMULA), *CONVENTIONS)
 
 

@@ -15,6 +15,7 @@ from pysae_bridge._labels import collation_key, find_labels, index_labels, label
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList, r_stream
+from pysae_bridge.compat.emdi._conventions import r_conventions
 from pysae_bridge.compat.emdi._ebp_methods import (
     emdi_indicators,
     indicator_table,
@@ -23,12 +24,10 @@ from pysae_bridge.compat.emdi._ebp_methods import (
 from pysae_native.design.bootstrap import resampled_rows
 from pysae_native.design.calibration import CalibrationDistance, StopRule, calibrate
 from pysae_native.design.groups import group_count
-from pysae_native.indicators.definitions import Conventions
 from pysae_native.indicators.evaluation import evaluate, weighted_median
 from pysae_native.replicates.loop import Batch, Replicates
 from pysae_native.replicates.tally import tally
 
-_CONVENTIONS = Conventions(tie_tolerance=0.0, share_of_means=True)
 _RAKING = StopRule(tolerance=1e-6, max_iterations=500, plain=True)
 _MOST_DRAWS = 200_000_000
 
@@ -200,7 +199,7 @@ class DirectSample:
             indicators,
             weights=self.weights,
             threshold=threshold,
-            conventions=_CONVENTIONS,
+            conventions=r_conventions(self.weights, interpolates=False),
         )
 
 
@@ -256,7 +255,9 @@ def _line(threshold: Any, sample: DirectSample) -> _Line:
     if callable(threshold):
         return threshold
     if threshold is None:
-        threshold = 0.6 * weighted_median(sample.y, sample.weights, _CONVENTIONS)
+        threshold = 0.6 * weighted_median(
+            sample.y, sample.weights, r_conventions(sample.weights, interpolates=False)
+        )
     value = number("threshold", threshold)
     return lambda y, weights: value
 

@@ -13,10 +13,11 @@ from pysae_bridge._indicators import ignoring_weights
 from pysae_bridge.compat._bootstrap import mse_of_every_replicate
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import r_stream
+from pysae_bridge.compat.emdi._conventions import r_conventions
 from pysae_bridge.compat.emdi._ebp_inputs import Tables
 from pysae_bridge.compat.emdi._ebp_methods import COLUMNS, emdi_indicators, warn_of_cells
 from pysae_bridge.compat.emdi._ebp_transform import EbpInverse
-from pysae_native.indicators.definitions import Conventions, Indicator
+from pysae_native.indicators.definitions import Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.unit.census.sequential import (
     DrawObserver,
@@ -25,8 +26,6 @@ from pysae_native.unit.census.sequential import (
     wild_replicate,
 )
 from pysae_native.unit.model import Parameters, UnitFit
-
-_CONVENTIONS = Conventions(tie_tolerance=0.0, interpolate_unweighted=True, share_of_means=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +137,9 @@ class EbpRun:
     def _groups(self, line: float) -> IndicatorGroups:
         tables = self.tables
         if self._prepared is None or self._prepared.threshold != line:
+            conventions = r_conventions(tables.weights, interpolates=True)
             self._prepared = IndicatorGroups(
-                tables.group_sizes, tables.weights, line, _CONVENTIONS, rows=tables.group_rows
+                tables.group_sizes, tables.weights, line, conventions, rows=tables.group_rows
             )
         return self._prepared
 

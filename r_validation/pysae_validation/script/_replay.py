@@ -11,7 +11,7 @@ from contextlib import nullcontext, redirect_stdout
 from io import StringIO
 from typing import Any
 
-from pysae_bridge.compat._differences import CORRECTABLE, corrected, differences_met
+from pysae_bridge.compat._differences import CONVENTIONS, CORRECTABLE, corrected, differences_met
 from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_bridge.compat._runtime import r_stream
 from pysae_native.errors import InputError, RDefectWarning, SaeWarning
@@ -89,9 +89,14 @@ class _Replay:
                     measure(check, finding, None, check.result)
             for function in check.arguments.functions if check.arguments else ():
                 function.keep_answers()
-        # What a fit meets is named again only in those later calls whose figures it moves.
+        # What a fit meets is named again only in those later calls whose figures it moves, and a
+        # convention only where it moves figures.
         self.met[call.number] = [finding.difference.key for finding in check.findings]
-        check.findings = [f for f in check.findings if f.difference.key in met or f.changes or f.problem]
+        check.findings = [
+            finding
+            for finding in check.findings
+            if finding.changes or finding.problem or finding.difference.key in set(met) - set(CONVENTIONS)
+        ]
         return check
 
     def _first_run(self, check: Check, sources: list[Check]) -> None:

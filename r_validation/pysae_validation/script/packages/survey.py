@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import polars as pl
+from pysae_native.design.quantiles import DomainDistribution
 from scipy import stats
 
-from pysae_native.design.quantiles import DomainDistribution
 from pysae_validation._comparison import Tolerance
 from pysae_validation.script._translation import PythonCall, Translation, in_order_of, main_api
 
@@ -55,7 +55,9 @@ def _estimates(
     without_replacement: bool = False,
     **options: Any,
 ) -> Translation:
-    rules = {name: options.pop(name, None) for name in ("probabilities", "tie", "alpha", "interval", "absent")}
+    rules = {
+        name: options.pop(name, None) for name in ("probabilities", "tie", "alpha", "interval", "absent")
+    }
     design = _design(**options)
     outcomes = y[0] if len(y) == 1 else y
     if statistic == "quantile":
@@ -77,7 +79,9 @@ def _estimates(
         return {"estimates": {"n": n, "estimate": estimate, "standard_error": error, "design_effect": effect}}
 
     def near_zero(results: Any) -> dict[str, Tolerance]:
-        noise = 1e-9 * max(float(np.nanmax(np.abs(rows["estimate"].to_numpy()))) for rows in _by_indicator(results))
+        noise = 1e-9 * max(
+            float(np.nanmax(np.abs(rows["estimate"].to_numpy()))) for rows in _by_indicator(results)
+        )
         return {"estimates$standard_error": dataclasses.replace(_SUMS, absolute=noise)}
 
     is_calibrated = not isinstance(design["weights"], str)
@@ -130,12 +134,16 @@ def _quantiles(
         for name, result in results.items() if len(y) > 1 else [(y[0], results)]:
             rows = next(_by_indicator(result))
             distribution = DomainDistribution(result._values[0].influence.domains, data[name].to_numpy(float))
-            degrees = in_order_of(rows.select("domain").to_pandas(), domains[["label"]].to_numpy(), domains["df"])
+            degrees = in_order_of(
+                rows.select("domain").to_pandas(), domains[["label"]].to_numpy(), domains["df"]
+            )
             critical = stats.t.ppf(1 - alpha / 2, np.array(degrees, float))
             for p in probabilities:
                 estimate = distribution.quantile(p) if tie == "lower" else distribution.estimate(p)
                 lower, upper = distribution.interval(estimate, critical)
-                tables.append(rows.with_columns(estimate=estimate, mse=((upper - lower) / (2 * critical)) ** 2))
+                tables.append(
+                    rows.with_columns(estimate=estimate, mse=((upper - lower) / (2 * critical)) ** 2)
+                )
         ours = _in_r_order(tables, domains)
         error = np.sqrt(ours["mse"])
         # R gives no error where the interval of the share below the quantile leaves the range from 0 to 1.
@@ -169,7 +177,9 @@ def _calibration(
 
     options = {"size": "(size)" if "(size)" in totals else None, "method": method, "bounds": bounds}
     options["replicate_weights"] = _replicate_weights(replicates)
-    early = Tolerance(min(100 * max(epsilon, 1e-10), 1e-2), "survey stops once the totals are met to its epsilon.")
+    early = Tolerance(
+        min(100 * max(epsilon, 1e-10), 1e-2), "survey stops once the totals are met to its epsilon."
+    )
     return Translation(
         main_api("calibrate", formula, data, weights=weights, totals=totals, **options),
         _SUMS if method == "linear" else early,
