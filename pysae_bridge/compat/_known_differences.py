@@ -520,5 +520,13 @@ _TABLE = (
         "names.",
         "These work, or get a clear error.",
     ),
+    Difference(
+        "survey-Q1",
+        Kind.WRONG_FORMULA,
+        "survey::svyquantile",
+        "Where the smallest value's weight alone exceeds the probability, survey 4.1 returns the second "
+        "smallest value, as a quantile or as the lower end of its interval.",
+        "pysae_bridge.direct returns the smallest, and so does the default rule of survey 4.5.",
+    ),
 )
 DIFFERENCES = {difference.key: difference for difference in _TABLE}

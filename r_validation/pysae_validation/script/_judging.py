@@ -58,7 +58,8 @@ class Finding:
 class Check:
     """What became of one call.
 
-    `result` is ours. `unchecked` holds figures that were not compared, `set_aside` other parts.
+    `result` is ours, and `ours` has its figures under R's names. `unchecked` holds figures that were not
+    compared, `set_aside` other parts.
     """
 
     call: CapturedCall
@@ -68,6 +69,7 @@ class Check:
     arguments: Arguments | None = None
     translation: Translation | None = None
     result: Any = None
+    ours: Any = None
     seconds: float | None = None
     same_stream: bool = False
     comparisons: list[Comparison] = field(default_factory=list)

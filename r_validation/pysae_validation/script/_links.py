@@ -135,7 +135,7 @@ class Links:
         return derived(target, candidates) or self._scaled(name, target, candidates)
 
     def _scaled(self, name: str, target: np.ndarray, candidates: list[Vector]) -> str | None:
-        """A figure times a number, as a percentage or a variance function with its correction is."""
+        """A figure times a number, as a percentage is, or a variance function that keeps an earlier sum."""
         if len(np.unique(target)) < 2 * _FEWEST_VALUES:
             return None
         for code, values, tolerance in _stepped(candidates):
@@ -143,11 +143,24 @@ class Links:
                 factor = float(np.nansum(np.abs(target)) / np.nansum(np.abs(values)))
                 if not (np.isfinite(factor) and _close(factor * values, target, tolerance)):
                     continue
-            round_factor = float(f"{factor:.1g}")
-            if _close(round_factor * values, target, tolerance):
-                return f"{round_factor:g} * {code}"
+            if (short := _rounded(factor, tolerance)) is not None:
+                return f"{short:g} * {code}"
+            for whole in self._vectors:
+                total = float(np.nansum(whole.values))
+                short = _rounded(float(np.nansum(target)) / total, tolerance) if total > 0 else None
+                if short is not None and len(whole.values) == len(target):
+                    return (
+                        f"{short:g} * " * (short != 1)
+                        + f"{code} * np.nansum({whole.code}) / np.nansum({code})"
+                    )
             return f"{self._constant(f'{name}_factor', factor)} * {code}"
         return None
+
+
+def _rounded(factor: float, tolerance: float) -> float | None:
+    """The factor, if it is a round number such as 1, 100 or 0.5."""
+    short = float(f"{factor:.1g}")
+    return short if abs(factor - short) <= min(tolerance, 1e-6) * abs(short) else None
 
 
 def _aligned(vector: Vector, size: int, keys: Mapping[str, pd.Series]) -> Iterator[Vector]:

@@ -33,16 +33,17 @@ _HEAD = '''"""The model calls of an R script, in Python. It writes its results t
 
 Before you run it on new data, deal with each comment in capitals: those parts still hold what R computed.
 """'''
-_IMPORTS = {
-    "Path": "from pathlib import Path\n",
-    "Any": "from typing import Any\n",
-    "np": "import numpy as np",
-    "pd": "import pandas as pd\n",
-    "sb": "import pysae_bridge as sb",
-    "compat": "from pysae_bridge import compat",
-    **{name: f"from pysae_bridge.compat import {name}" for name in ("emdi", "povmap", "sae", "stats")},
-    "recorded_function": "from pysae_validation import recorded_function",
-}
+# In groups, each line under the name whose use makes it needed.
+_IMPORTS = (
+    {"Path": "from pathlib import Path", "Any": "from typing import Any"},
+    {"np": "import numpy as np", "pd": "import pandas as pd"},
+    {
+        "sb": "import pysae_bridge as sb",
+        "compat": "from pysae_bridge import compat",
+        **{name: f"from pysae_bridge.compat import {name}" for name in ("emdi", "povmap", "sae", "stats")},
+        "recorded_function": "from pysae_validation import recorded_function",
+    },
+)
 _COMPUTED = "COMPUTED IN R, from the data of that run. For new data, compute each of these again."
 _PREPARED = "PREPARED IN R, and saved as it was then. For new data, prepare each of these here."
 # These tables are read by the names of their columns, and any other by position.
@@ -78,10 +79,12 @@ def python_script(
         _section("The results.", outputs),
     ]
     body = "\n\n".join(filter(None, sections))
-    imports = "\n".join(
-        line for name, line in _IMPORTS.items() if re.search(rf"(?<![\w.]){name}[.(,)]", body)
-    )
-    return f"{_HEAD}\n\n{imports.rstrip()}\n\n{body}\n", writer.inputs.files
+    code = re.sub(r"^#.*", "", body, flags=re.MULTILINE)
+    imports = [
+        "\n".join(line for name, line in group.items() if re.search(rf"(?<![\w.]){name}[.(,)]", code))
+        for group in _IMPORTS
+    ]
+    return "\n\n".join(filter(None, [_HEAD, *imports, body])) + "\n", writer.inputs.files
 
 
 def comment(text: str) -> str:
@@ -125,7 +128,7 @@ class _ScriptWriter:
         self.settings: list[str] = []
         self.computed: list[str] = []
         self.functions: dict[str, str] = {}
-        self.links = Links(lambda name, value: self._constant(name, value, "a factor"))
+        self.links = Links(lambda name, value: self._constant(name, value, name))
         self.inputs = ScriptInputs(recording.files, folder, self.names, self.links)
         self._constants: dict[tuple[str, str], str] = {}
         self._function_names: dict[str, str] = {}

@@ -83,7 +83,7 @@ class _Replay:
                     self._correct(check, finding)
                 elif finding.difference.kind is Kind.BREAKDOWN and check.verdict == "disagrees":
                     check.reason = check.reason or "R breaks down on this input, and we do not follow it."
-                    measure(check, finding, None, check.result)
+                    measure(check, finding, None, check.ours)
                 elif reason := _rules.why_rounding_decides(finding.difference.key, check.comparisons):
                     check.reason = check.reason or reason
                     measure(check, finding, None, check.result)
@@ -106,17 +106,17 @@ class _Replay:
             if call.is_adapted:
                 check.tolerance = max(check.translation.tolerance, check.tolerance, key=lambda t: t.relative)
             started = time.perf_counter()
-            result, check.warnings = self._run(check, check.translation.expression, "")
+            result, figures, check.warnings = self._run(check, check.translation, "")
             seconds = time.perf_counter() - started
             check.same_stream = r_stream().state == call.state_after.tolist()
             if call.draws and not call.is_adapted and not call.has_default_generator:
-                other = self._run(check, _reseeded(check.translation.expression), "", seed=2)[0]
-                check.unchecked = dict.fromkeys(moved_parts(check, result, other), _OTHER_GENERATOR)
+                other = self._run(check, _reseeded(check.translation), "", seed=2)[1]
+                check.unchecked = dict.fromkeys(moved_parts(check, figures, other), _OTHER_GENERATOR)
             check.warnings += filter(None, [check.translation.note])
             check.unchecked |= check.translation.unconfirmed
-            judge(check, check.translation.figures(result), sources, check.translation.exceptions(result))
+            judge(check, figures, sources, check.translation.exceptions(result))
             check.result = self.results[call.number, ""] = result
-            check.seconds = seconds
+            check.ours, check.seconds = figures, seconds
         except UnseenArgumentsError as error:
             check.verdict, check.reason = "disagrees", str(error)
         except (InputError, CallbackError) as error:
@@ -135,8 +135,10 @@ class _Replay:
         name = f"{call.package}.{python_name(call.name)}"
         return Translation(PythonCall(name, function, arguments.positional, arguments.named), check.tolerance)
 
-    def _run(self, check: Check, expression: Any, defect: str, seed: int = 1) -> tuple[Any, list[str]]:
-        """Our result and its warnings, from R's random state. `seed` serves where that state is foreign."""
+    def _run(
+        self, check: Check, translation: Translation, defect: str, seed: int = 1
+    ) -> tuple[Any, Any, list[str]]:
+        """Our result, figures and warnings, from R's random state, or from `seed` if that is foreign."""
         if check.call.has_default_generator:
             r_stream().state = check.call.state_before.tolist()
         else:
@@ -147,24 +149,29 @@ class _Replay:
             corrected(defect) if defect else nullcontext(),
         ):
             warnings.simplefilter("always")
-            result = evaluated(expression, lambda n: self.results.get((n, defect), self.results[n, ""]))
+            result = evaluated(
+                translation.expression, lambda n: self.results.get((n, defect), self.results[n, ""])
+            )
+            figures = translation.figures(result)
         ours = [w for w in raised if issubclass(w.category, SaeWarning) and w.category is not RDefectWarning]
-        return result, list(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours))
+        return result, figures, list(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours))
 
     def _correct(self, check: Check, finding: Finding) -> None:
         assert check.translation is not None
         key = finding.difference.key
         try:
-            result = self._run(check, check.translation.expression, key)[0]
+            result, figures, _ = self._run(check, check.translation, key)
         except Exception as error:
             finding.problem = f"The corrected call could not be made: {error}"
             return
         self.results[check.call.number, key] = result
-        measure(check, finding, check.result, result)
+        measure(check, finding, check.ours, figures)
 
 
-def _reseeded(call: PythonCall) -> PythonCall:
+def _reseeded(translation: Translation) -> Translation:
     """The call with other draws. emdi's functions seed themselves, even where they draw nothing."""
+    call = translation.expression
     if "seed" not in inspect.signature(call.function).parameters:
-        return call
-    return dataclasses.replace(call, named=call.named | {"seed": 2 + (call.named.get("seed") == 2)})
+        return translation
+    named = call.named | {"seed": 2 + (call.named.get("seed") == 2)}
+    return dataclasses.replace(translation, expression=dataclasses.replace(call, named=named))

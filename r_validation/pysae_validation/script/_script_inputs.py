@@ -152,6 +152,8 @@ class ScriptInputs:
             if not is_key and (code := self._links.code_for(str(key), floats(table[key]), usable)):
                 added[key] = code
         rest = table.drop(columns=list(added))
+        if added and rest.empty:
+            return self._assembled(name, "pd.DataFrame()", rest, added, table, needed is None)
         base = self._save(rest, f"{name}_base" if added else name)
         self.note_table(base, rest)
         return self._assembled(name, base, rest, added, table, needed is None)
@@ -170,7 +172,7 @@ class ScriptInputs:
         if not added:
             return base + selection
         variable = self._names.new(name)
-        self.pending.append(f"{variable} = {base}.copy()")
+        self.pending.append(f"{variable} = {base}" + ".copy()" * bool(held.shape[1]))
         self.pending += [
             f"{variable}[{quoted(key)}] = {code.replace('{}', base)}" for key, code in added.items()
         ]

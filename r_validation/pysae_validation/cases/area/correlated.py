@@ -15,8 +15,8 @@ from pysae_validation.suite import MIXED_MODEL, ROUNDING, Case, Tolerance
 _CONVERGED = Tolerance(1e-7, "R iterates to a relative change of 1e-10, at a linear rate")
 _OPTIMISER = Tolerance(2e-5, "R's optimiser has no derivatives, and stops when the likelihood is flat")
 _TIGHT = "control = list(optimizer = 'nlminb', rel.tol = 1e-10)"
-# With six parameters the likelihood is so flat that `_TIGHT` stops 1e-9 below its top, where the variances are
-# still 2e-5 off. How far depends on the versions of R and metafor.
+# With six parameters the likelihood is so flat that `_TIGHT` stops 1e-9 below its top, where the variances
+# are still 2e-5 off. How far depends on the versions of R and metafor.
 _TIGHTER = "control = list(optimizer = 'nlminb', rel.tol = 1e-13, sing.tol = 1e-20)"
 _FORMULAS = ["y1 ~ x1", "y2 ~ x1 + x2", "y3 ~ x2"]
 

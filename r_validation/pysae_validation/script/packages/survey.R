@@ -20,6 +20,11 @@ local({
     stats::setNames(columns, make.names(gsub("[^[:alnum:]_.]+", "_", names(columns)), unique = TRUE))
   }
 
+  table_name <- function(design) {
+    name <- if (is.call(design$call)) design$call$data
+    list(variables = list(data = if (is.symbol(name)) as.character(name) else "survey"))
+  }
+
   joined <- function(table) do.call(paste, c(unname(lapply(table, as.character)), sep = " / "))
 
   standard_errors <- function(result, statistic) {
@@ -34,8 +39,11 @@ local({
   quantile_options <- function(given) {
     rule <- c(math = "lower", hf1 = "lower", school = "midpoint", hf2 = "midpoint")[as.character(given$qrule %or% "math")[1]]
     if (is.na(rule)) refuse("Its rule for quantiles interpolates, and ours does not.")
+    # Some versions move a quantile that is the smallest value towards the next one. This shows how far.
+    probe <- evalq(svydesign(~1, weights = c(6, 4), data = data.frame(y = 0:1)), asNamespace("survey"))
+    slip <- stats::coef(survey::svyquantile(~y, probe, 0.1, ci = FALSE, qrule = names(rule)))
     list(
-      probabilities = as.list(given$quantiles), tie = unname(rule), alpha = given$alpha %or% 0.05,
+      slip = as.numeric(slip), probabilities = as.list(given$quantiles), tie = unname(rule), alpha = given$alpha %or% 0.05,
       interval = (given$interval.type %or% "mean")[1]
     )
   }
@@ -95,7 +103,7 @@ local({
     rownames(inputs$data) <- NULL
     list(
       inputs = Filter(length, inputs), figures = c(list(estimates = figures), if (has_interval) list(intervals = TRUE)),
-      notes = list(variables = list(data = "survey"))
+      notes = table_name(design)
     )
   }
 
@@ -175,7 +183,7 @@ local({
     replicates <- if (has_replicates) list(replicate_weights = as.vector(as.matrix(stats::weights(result, "analysis"))))
     list(
       inputs = Filter(length, inputs), figures = c(list(weights = weights), replicates),
-      notes = list(variables = list(data = "survey"))
+      notes = table_name(design)
     )
   }
 

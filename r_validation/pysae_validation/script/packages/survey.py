@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import polars as pl
-from pysae_native.design.quantiles import DomainDistribution
 from scipy import stats
 
+from pysae_bridge.compat._differences import follows_r
+from pysae_native.design.direct import mean_influence
+from pysae_native.design.quantiles import DomainDistribution
+from pysae_native.design.variance import Domains
 from pysae_validation._comparison import Tolerance
 from pysae_validation.script._translation import PythonCall, Translation, in_order_of, main_api
 
 _SUMS = Tolerance(1e-8, "A closed form: only rounding differs, which a small variance magnifies.")
+_TIE = 1e-9
 _QUANTILE_NOTE = (
     "Where a quantile falls between two values, survey by default takes the lower and `direct` the midpoint. "
     "Their standard errors differ slightly too. The check applied R's rules to our design."
@@ -28,6 +32,8 @@ def _replicate_weights(replicates: dict[str, Any] | None) -> PythonCall | None:
     options = {name: replicates[name] for name in ("scale", "replicate_scales", "centre")}
     if isinstance(options["replicate_scales"], pd.Series):
         options["replicate_scales"] = options["replicate_scales"].tolist()
+    if options["replicate_scales"] == 1:
+        del options["replicate_scales"]
     return main_api("ReplicateWeights", replicates["columns"], kind="other", **options)
 
 
@@ -56,7 +62,8 @@ def _estimates(
     **options: Any,
 ) -> Translation:
     rules = {
-        name: options.pop(name, None) for name in ("probabilities", "tie", "alpha", "interval", "absent")
+        name: options.pop(name, None)
+        for name in ("probabilities", "tie", "slip", "alpha", "interval", "absent")
     }
     design = _design(**options)
     outcomes = y[0] if len(y) == 1 else y
@@ -114,6 +121,34 @@ def _design(
     }
 
 
+class _RQuantiles:
+    """survey's rules for a quantile and its error, on our distribution function and our design variance."""
+
+    def __init__(self, domains: Domains, y: np.ndarray, tie: str, slip: float) -> None:
+        self.distribution, self.tie, self.slip = DomainDistribution(domains, y), tie, slip
+        units = pl.DataFrame({"domain": domains.domain, "y": y, "share": self.distribution.share})
+        ordered = units.filter(pl.col("domain") >= 0).sort("domain", "y", maintain_order=True)
+        self.lowest = ordered.group_by("domain", maintain_order=True).agg(
+            pl.col("share").first(), step=pl.col("y").head(2).max() - pl.col("y").first()
+        )
+
+    def at(self, level: np.ndarray) -> np.ndarray:
+        found = self.distribution.quantile(level)
+        if self.tie == "midpoint":
+            found = (found + self.distribution.quantile(level + 2 * _TIE)) / 2
+        is_first = (level >= 0) & (level < self.lowest["share"].to_numpy() - _TIE)
+        moved = self.slip * is_first * self.lowest["step"].to_numpy()
+        return found + moved if moved.any() and follows_r("survey-Q1") else found
+
+    def error(self, quantile: np.ndarray, critical: np.ndarray) -> np.ndarray:
+        """The width of Woodruff's interval, over twice the critical value."""
+        below = self.distribution.y <= self.distribution.per_unit(quantile)
+        level, influence = mean_influence(self.distribution.domains, below.astype(float))
+        margin = critical * np.sqrt(np.maximum(np.nan_to_num(influence.variance()), 0))
+        upper, lower = self.at(np.minimum(level + margin, 1)), self.at(np.maximum(level - margin, -1e-6))
+        return (upper - lower) / (2 * critical)
+
+
 def _quantiles(
     data: pd.DataFrame,
     domains: pd.DataFrame,
@@ -122,6 +157,7 @@ def _quantiles(
     *,
     probabilities: list[float],
     tie: str,
+    slip: float,
     alpha: float,
     interval: str,
     absent: list[int] | None,
@@ -133,17 +169,13 @@ def _quantiles(
         tables = []
         for name, result in results.items() if len(y) > 1 else [(y[0], results)]:
             rows = next(_by_indicator(result))
-            distribution = DomainDistribution(result._values[0].influence.domains, data[name].to_numpy(float))
-            degrees = in_order_of(
-                rows.select("domain").to_pandas(), domains[["label"]].to_numpy(), domains["df"]
-            )
+            rule = _RQuantiles(result._values[0].influence.domains, data[name].to_numpy(float), tie, slip)
+            labels = domains[["label"]].to_numpy()
+            degrees = in_order_of(rows.select("domain").to_pandas(), labels, domains["df"])
             critical = stats.t.ppf(1 - alpha / 2, np.array(degrees, float))
             for p in probabilities:
-                estimate = distribution.quantile(p) if tie == "lower" else distribution.estimate(p)
-                lower, upper = distribution.interval(estimate, critical)
-                tables.append(
-                    rows.with_columns(estimate=estimate, mse=((upper - lower) / (2 * critical)) ** 2)
-                )
+                estimate = rule.at(np.full(rows.height, p))
+                tables.append(rows.with_columns(estimate=estimate, mse=rule.error(estimate, critical) ** 2))
         ours = _in_r_order(tables, domains)
         error = np.sqrt(ours["mse"])
         # R gives no error where the interval of the share below the quantile leaves the range from 0 to 1.

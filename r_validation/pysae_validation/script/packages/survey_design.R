@@ -59,9 +59,10 @@ ordinary_design <- function(design) {
     }
     name <- colnames(design$cluster)[stage]
     model <- design_column(model, paste0("cluster", stage), name, design$cluster[[stage]], design$variables)
-    # A fraction of 0 stands for an infinite population, and `direct` takes only positive ones.
-    fraction <- if (has_fpc) pmax(design$fpc$sampsize[, stage] / design$fpc$popsize[, stage], 1e-300)
-    if (has_fpc) model <- with_column(model, paste0("fpc", stage), "fraction", fraction)
+    if (has_fpc) {
+      name <- make.names(c(colnames(design$fpc$popsize)[stage], "fpc")[1])
+      model <- with_column(model, paste0("fpc", stage), name, pmin(design$fpc$popsize[, stage], 1e300))
+    }
   }
   by_stage <- function(role) as.list(unname(unlist(model$columns[paste0(role, seq_len(stages))])))
   model$options <- c(model$options, list(
@@ -81,6 +82,15 @@ design_parts <- function(design) {
   ordinary_design(design)
 }
 
+# R numbers the units of a design that has no clusters.
+without_unit_numbers <- function(model) {
+  clusters <- unlist(model$options$cluster)
+  if (identical(clusters, "cluster") && !anyDuplicated(model$table$cluster)) {
+    model$table$cluster <- model$options$cluster <- NULL
+  }
+  model
+}
+
 # A subset of a design drops rows, but keeps the number of clusters in each stratum. `direct` counts the clusters
 # that it sees, so each lost one comes back as a row outside the subpopulation.
 with_lost_clusters <- function(model, design) {
@@ -93,7 +103,7 @@ with_lost_clusters <- function(model, design) {
     seen <- tabulate(stratum[!duplicated(stratum * (length(cluster) + 1) + cluster)], length(stratum))[first]
     rep(first, design$fpc$sampsize[first, stage] - seen)
   })
-  if (!length(unlist(added))) return(model)
+  if (!length(unlist(added))) return(without_unit_numbers(model))
   if (!is.null(model$options$weights)) refuse("It was calibrated after rows of its design were dropped.")
   stage_of <- c(integer(nrow(table)), rep(seq_along(added), lengths(added)))
   model$table <- table[c(seq_len(nrow(table)), unlist(added)), , drop = FALSE]
