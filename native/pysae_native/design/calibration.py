@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from pysae_native.design.groups import divide, group_sum
 from pysae_native.design.linear import Covariates, predicted, weighted_normal, weighted_sums
@@ -33,7 +33,11 @@ class CalibrationDistance:
         rate = width / ((1 - self.lower) * (self.upper - 1))
         v = rate * u + np.log((1 - self.lower) / (self.upper - 1))
         integral = self.lower * u + width / rate * np.logaddexp(0, v)
-        return integral, self.lower + width * expit(v), width * rate * expit(v) * expit(-v)
+        return (
+            integral,
+            self.lower + width * scipy.special.expit(v),
+            width * rate * scipy.special.expit(v) * scipy.special.expit(-v),
+        )
 
 
 @dataclass(frozen=True)
