@@ -142,6 +142,25 @@ def direct(rng):
     ), area_means(y)
 
 
+def design_based(rng, estimator, stratified=False):
+    """A simple random sample of the nation, or one within each area but every eighth."""
+    y = 10 + latent(rng) + 0.7 * rng.normal(size=UNIT_AREA.size)
+    if stratified:
+        survey = sampled(rng, y=y).with_columns(N=CLUSTERS * CLUSTER_SIZE)
+    else:
+        survey = CENSUS.with_columns(y=y, N=y.size)[rng.permutation(y.size)[: 25 * AREAS]]
+    design = {"domain": "area", "population": MEANS, "size": "size", "fpc": "N"}
+    design["strata"] = "area" if stratified else None
+    if estimator == "greg":
+        return sb.greg("y ~ x", survey, method="mre", intervals="t", **design), area_means(y)
+    if estimator == "longford":
+        return sb.composite(sb.direct("y", survey, **design), method="longford"), area_means(y)
+    result = sb.synthetic("y ~ x", survey, **design)
+    if estimator == "composite":
+        result = sb.composite(sb.direct("y", survey, **design), result)
+    return result, area_means(y)
+
+
 def nested_error(rng, **options):
     y = 10 + latent(rng) + 0.7 * rng.normal(size=UNIT_AREA.size)
     model = sb.nested_error("y ~ x", sampled(rng, y=y), domain="area", **options)
@@ -163,6 +182,13 @@ def logistic(rng):
 
 FAMILIES = {
     "direct": direct,
+    **{
+        name: partial(design_based, estimator=name) for name in ("greg", "synthetic", "composite", "longford")
+    },
+    **{
+        f"stratified_{name}": partial(design_based, estimator=name, stratified=True)
+        for name in ("synthetic", "composite")
+    },
     "fay_herriot": fay_herriot,
     "log_fay_herriot": log_fay_herriot,
     "spatial": spatial,
