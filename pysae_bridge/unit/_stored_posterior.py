@@ -130,5 +130,5 @@ def _draws(stored: _Stored, terms: DerivedTerms, m: int, sample: Sample, *, has_
         regression("zeros", len(spread) + 1, areas, 0, clusters) if has_zeros else None,
         Mixture(shares, stored.take("draws.errors.means", *shares.shape), sds),
         reach,
-        stored.take("draws.selection", count),
+        stored.take("draws.selection", count, 2),
     )

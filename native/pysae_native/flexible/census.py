@@ -41,7 +41,7 @@ class FlexibleScenarios:
     incomes: np.ndarray  # at even steps of the location, from `ends[0]` to `ends[1]`
     ends: tuple[float, float]
     context: np.ndarray  # (m, n_census_domains) what the census adds to the areas' context
-    shift: np.ndarray  # (n_draws,) of every location
+    shift: np.ndarray  # (n_draws, 2) of every location, and of the zero part
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -65,7 +65,7 @@ class FlexibleScenarios:
             location, spread = draws.location, draws.spread
             area, slope = effects.of_location(draws, self.context)
             level = area + effects.clusters(location.cluster, location.spreads[:, 2], _CLUSTER)
-            level += location.coefficients[:, :1] + self.shift[some.model, None]
+            level += location.coefficients[:, :1] + self.shift[some.model, :1]
             logs = effects.areas(spread.area, spread.spreads[:, 0], _SPREAD)
             logs += spread.coefficients[:, :1] + spread.coefficients[:, -1:] * area
 
@@ -85,7 +85,7 @@ class FlexibleScenarios:
             if (zeros := draws.zeros) is not None:
                 logs = effects.areas(zeros.area, zeros.spreads[:, 0], _ZERO_AREA)
                 logs += effects.clusters(zeros.cluster, zeros.spreads[:, 2], _ZERO_CLUSTER)
-                logs += zeros.coefficients[:, :1] + zeros.coefficients[:, -1:] * area
+                logs += zeros.coefficients[:, :1] + zeros.coefficients[:, -1:] * area + self.shift[some.model, 1:]
                 propensity = streams.normals(some.stream, zero_keys)
                 if lone:
                     propensity *= np.hypot(1, zeros.spreads[:, 2:3])

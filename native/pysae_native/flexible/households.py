@@ -19,9 +19,16 @@ _mix = scalar(mix)
 
 @kernel
 def _combine(terms: np.ndarray, coefficients: np.ndarray, first: int, out: np.ndarray) -> None:
+    """The linear predictor of the rows from `first` on. Four terms at a time save most of the stores."""
     out[:] = 0
-    for j in range(terms.shape[0]):
-        term, coefficient = terms[j, first : first + out.size], coefficients[j]
+    end, whole = first + out.size, terms.shape[0] // 4 * 4
+    for j in range(0, whole, 4):
+        a, b, c, d = terms[j, first:end], terms[j + 1, first:end], terms[j + 2, first:end], terms[j + 3, first:end]
+        ka, kb, kc, kd = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        for i in range(out.size):
+            out[i] += (ka * a[i] + kb * b[i]) + (kc * c[i] + kd * d[i])
+    for j in range(whole, terms.shape[0]):
+        term, coefficient = terms[j, first:end], coefficients[j]
         for i in range(out.size):
             out[i] += coefficient * term[i]
 

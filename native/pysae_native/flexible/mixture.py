@@ -31,12 +31,14 @@ class Mixture:
 
     def allocate(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the component of each error."""
-        density = (errors - self.means[:, None]) * (0.5**0.5 / self.sds[:, None])
+        # Single precision is ample for a random choice, and much quicker.
+        parts = [self.means, 0.5**0.5 / self.sds, np.log(self.shares / self.sds)]
+        means, factors, heights = np.array(parts, dtype=np.float32)[:, :, None]
+        density = (errors.astype(np.float32) - means) * factors
         density *= density
-        np.subtract(np.log(self.shares / self.sds)[:, None], density, out=density)
+        np.subtract(heights, density, out=density)
         density -= density.max(axis=0)
-        # Single precision is ample for a random choice, and its exponential is much quicker.
-        cumulative = np.exp(np.maximum(density, -60).astype(np.float32))
+        cumulative = np.exp(np.maximum(density, -60, out=density), out=density)
         for k in range(1, len(cumulative)):
             cumulative[k] += cumulative[k - 1]
         chance = rng.random(errors.size, dtype=np.float32) * cumulative[-1]

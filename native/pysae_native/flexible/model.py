@@ -37,7 +37,7 @@ class FlexibleDraws:
     zeros: RegressionState | None  # likewise
     errors: Mixture
     reach: np.ndarray  # (n_draws, 2) the smallest and largest residual, spread · error, of a census unit
-    selection: np.ndarray  # by how much the survey's mean residual exceeds the population's
+    selection: np.ndarray  # (n_draws, 2) the survey's mean residual less the population's, in both parts
 
     def __len__(self) -> int:
         return len(self.reach)

@@ -10,11 +10,15 @@ effect is nearly absent as when it is large. The flexible model uses three such 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pysae_native.unit.groups import Groups
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 #: The degrees of freedom of the area effects. A few areas may then lie far from the rest.
 AREA_FREEDOM = 4.0
@@ -56,9 +60,12 @@ class MixedRegression:
         priors: tuple[float, float, float, float],
         index: np.ndarray | None = None,
     ) -> None:
-        # One table, whose first term is 1, gives all cross products at once.
-        self._table = np.vstack([terms, np.zeros(terms.shape[1]) if index is None else index, terms[0]])
-        self.terms, self._weighted = self._table[:-2], np.empty_like(self._table)
+        # One table, whose first term is 1, gives all cross products at once. It ends in index and response.
+        slanted = np.zeros(terms.shape[1]) if index is None else index
+        self._table = np.ascontiguousarray(np.vstack([terms, slanted, terms[0]]).T)
+        self.terms, self._weighted = self._table.T[:-2], np.empty_like(self._table)
+        self._by_group = _adder(nesting.clusters or nesting.areas)
+        self._by_area = _adder(nesting.areas)
         self._nesting, self._index, self._priors = nesting, index, priors
         self._held = np.flatnonzero(family >= 0)
         self._family = family[self._held]
@@ -75,13 +82,13 @@ class MixedRegression:
         areas, clusters, parents = self._nesting.areas, self._nesting.clusters, self._nesting.parents
         area_sd, slope_sd, cluster_sd, tilt = self.state.spreads
         table, index = self._table, self._index
-        table[-1] = response
-        weighted = np.multiply(table, precision, out=self._weighted)
-        products = weighted @ table.T
+        table[:, -1] = response
+        weighted = np.multiply(table, np.sqrt(precision)[:, None], out=self._weighted)
+        products = weighted.T @ weighted
 
-        # Sums by area of each row of the table, and of its product with the index, less the clusters' part.
-        sums = (clusters or areas).total(weighted).copy()
-        slope_sums = None if index is None else areas.total(np.multiply(weighted, index, out=weighted))
+        # Sums by area of each term, and of its product with the index, less the clusters' part.
+        sums = _sums(self._by_group, precision, table)
+        slope_sums = None if index is None else _sums(self._by_area, precision * index, table)
         area_sums = sums
         if parents is not None:
             cluster_weights = self._nesting.cluster_weights
@@ -147,6 +154,20 @@ class MixedRegression:
             rate += np.bincount(self._family, coefficients[self._held] ** 2) / 2
             self._family_variance = rate / rng.standard_gamma((self._family_sizes + 1) / 2) + 1e-8
         return coefficients
+
+
+def _adder(groups: Groups) -> csr_array:
+    """A matrix with one row for each group, and an entry for each of its units."""
+    from scipy.sparse import csr_array
+
+    units = np.arange(groups.codes.size)
+    return csr_array((np.ones(units.size), (groups.codes, units)))
+
+
+def _sums(adder: csr_array, weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The weighted sums of the table's columns, (n_columns, n_groups)."""
+    weights.take(adder.indices, out=adder.data, mode="clip")
+    return np.ascontiguousarray((adder @ table).T)
 
 
 def draw_spread(

@@ -103,6 +103,11 @@ class _Chain:
         self._response, self._nonzero, self._rng = response, nonzero, rng
         self._all_weights, self._weights = weights, weights * nonzero
         self._excess_weights = nonzero / nonzero.sum() - self._weights / self._weights.sum()
+        self._excess_of_zeros = 0.0
+        if not nonzero.all():
+            share = np.average(~nonzero, weights=weights)
+            density = np.exp(-(ndtri(share) ** 2) / 2) / np.sqrt(2 * np.pi)
+            self._excess_of_zeros = (np.mean(~nonzero) - share) / density
         self._areas = Groups(sample.domain)
         nesting = Nesting(self._areas)
         if sample.cluster is not None:
@@ -155,13 +160,12 @@ class _Chain:
         )
         self.errors = residuals * np.exp(-self._log_spread)
 
-        zeros = None
+        zeros, selection = None, np.array([residuals @ self._excess_weights, self._excess_of_zeros])
         if self._zeros is not None:
             self._zeros.terms[-1] = area
             self._propensity = self._zeros.sweep(self._latent_propensity(), self._all_weights, rng)
             zeros = self._zeros.state
         reach = _BEYOND_THE_SURVEY * np.array([min(residuals.min(), -3.0), max(residuals.max(), 3.0)])
-        selection = residuals @ self._excess_weights
         return FlexibleDraws(state, context, self._spread.state, zeros, mixture, reach, selection)
 
     def _latent_propensity(self) -> np.ndarray:

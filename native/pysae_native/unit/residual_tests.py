@@ -118,7 +118,7 @@ class UnitResiduals:
         basis = self._new_directions(np.vstack([squares, squares[0] * self._index]))
         if not len(basis):
             return None
-        statistic = np.sum((basis @ self._standard) ** 2)
+        statistic = np.sum((basis @ self._standard) ** 2) / self._contrast
         return Finding.chi_squared(statistic, len(basis), _excess(statistic, len(basis), self.values.size))
 
     def slope_by_area(self) -> Finding | None:
@@ -132,7 +132,7 @@ class UnitResiduals:
         known = squares > 1e-6
         if not self._usable or known.sum() < 2:
             return None
-        statistic = np.sum(areas.total(within * self._standard)[known] ** 2 / squares[known])
+        statistic = np.sum(areas.total(within * self._standard)[known] ** 2 / squares[known]) / self._contrast
         return Finding.chi_squared(statistic, known.sum(), _excess(statistic, known.sum(), self.values.size))
 
     def cluster_effects(self, cluster: np.ndarray) -> Finding | None:
@@ -161,7 +161,7 @@ class UnitResiduals:
         if not self._usable or np.ptp(logs) < 1e-9 or not len(basis := self._new_directions(logs[None])):
             return None
         shift = np.average(self._standard, weights=np.exp(logs))
-        return Finding.chi_squared((basis[0] @ self._standard) ** 2, 1, shift)
+        return Finding.chi_squared((basis[0] @ self._standard) ** 2 / self._contrast, 1, shift)
 
     def _spread(self, explained: float, degrees: int) -> Finding:
         sizes = np.abs(self._standard)
@@ -177,6 +177,11 @@ class UnitResiduals:
         """An orthonormal basis (k, n) of what these terms add to the design."""
         terms = terms - terms.mean(axis=1, keepdims=True)
         return _orthonormal(terms - terms @ self._span.T @ self._span, 1e-8 * np.sum(terms**2))
+
+    @cached_property
+    def _contrast(self) -> float:
+        """The variance of a contrast between mates, which their negative correlation raises above 1."""
+        return 1 - float(np.mean(np.where(np.greater(self.mates, 0), self.correlation, 0)))
 
     @cached_property
     def _usable(self) -> bool:
