@@ -85,7 +85,9 @@ class FlexibleScenarios:
             if (zeros := draws.zeros) is not None:
                 logs = effects.areas(zeros.area, zeros.spreads[:, 0], _ZERO_AREA)
                 logs += effects.clusters(zeros.cluster, zeros.spreads[:, 2], _ZERO_CLUSTER)
-                logs += zeros.coefficients[:, :1] + zeros.coefficients[:, -1:] * area + self.shift[some.model, 1:]
+                logs += (
+                    zeros.coefficients[:, :1] + zeros.coefficients[:, -1:] * area + self.shift[some.model, 1:]
+                )
                 propensity = streams.normals(some.stream, zero_keys)
                 if lone:
                     propensity *= np.hypot(1, zeros.spreads[:, 2:3])

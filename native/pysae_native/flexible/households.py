@@ -23,7 +23,12 @@ def _combine(terms: np.ndarray, coefficients: np.ndarray, first: int, out: np.nd
     out[:] = 0
     end, whole = first + out.size, terms.shape[0] // 4 * 4
     for j in range(0, whole, 4):
-        a, b, c, d = terms[j, first:end], terms[j + 1, first:end], terms[j + 2, first:end], terms[j + 3, first:end]
+        a, b, c, d = (
+            terms[j, first:end],
+            terms[j + 1, first:end],
+            terms[j + 2, first:end],
+            terms[j + 3, first:end],
+        )
         ka, kb, kc, kd = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
         for i in range(out.size):
             out[i] += (ka * a[i] + kb * b[i]) + (kc * c[i] + kd * d[i])
