@@ -1,7 +1,7 @@
 """The flexible poverty map: against our nested bootstrap, and on 25 million households under 2 GB.
 
     python benchmarks/flexible_map.py speed [--replicates 200]
-    python benchmarks/flexible_map.py scale [--households 25000000] [--cap 2000] [--draws 500]
+    python benchmarks/flexible_map.py scale [--households 25000000] [--cap 2000] [--draws 400]
 
 Both give all thirteen indicators with intervals, and include the fit. `speed` is on 250,000 households; its
 peer is the log model with 50 draws in each of 200 replicates, whose time is scaled up if it runs fewer.
@@ -90,7 +90,7 @@ def main() -> int:
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--households", type=int, default=25_000_000)
     parser.add_argument("--cap", type=float, default=2_000, help="in MB")
-    parser.add_argument("--draws", type=int, default=500)
+    parser.add_argument("--draws", type=int, default=400)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="pysae-flexible-") as folder:
         if options.job == "speed":

@@ -28,7 +28,16 @@ def run_demo(folder: Path) -> None:
         f"A generated country: {country.census.height:,} households in {country.districts.height} districts, "
         f"and a survey of {country.survey.height:,}. The poverty line is {line:,.0f}.\n"
     )
-    model = sb.nested_error(_FORMULA, country.survey, domain="district", transform="log", weights="weight")
+    model = sb.nested_error(
+        _FORMULA,
+        country.survey,
+        domain="district",
+        errors="flexible",
+        weights="weight",
+        strata="district",
+        cluster="village",
+        seed=1,
+    )
     result = model.predict(country.census, threshold=line, seed=1)
     rates = (
         result.estimates.with_columns(result.details["direct"])

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pysae_bridge as sb
+from pysae_bridge._errors import resolve_seed
 from pysae_bridge._unused import warn_unused
 from pysae_bridge.cli import _options as shared
 from pysae_bridge.cli._command import Output, Reader, deliver, given, names, option
@@ -23,6 +24,10 @@ class FitFlags:
     """The options of `nested_error`."""
 
     domain: Annotated[str | None, option("The survey's column of area labels. Required.", panel=_FIT)] = None
+    errors: Annotated[
+        str | None,
+        option("normal (default); or flexible, which is recommended for poverty maps.", panel=_FIT),
+    ] = None
     method: Annotated[
         str | None, option("reml (default), ml, henderson, iwee, ell or survey_regression.", panel=_FIT)
     ] = None
@@ -41,16 +46,22 @@ class FitFlags:
     heteroscedasticity: Annotated[
         str | None, option("ELL's variance model, such as '~ age'.", panel=_FIT)
     ] = None
-    strata: Annotated[str | None, option("The column of strata, for survey_regression.", panel=_FIT)] = None
-    fpc: Annotated[str | None, option("The column of population counts, for the same.", panel=_FIT)] = None
+    strata: Annotated[str | None, option("The column of the survey's strata.", panel=_FIT)] = None
+    fpc: Annotated[str | None, option("The column of population counts of the strata.", panel=_FIT)] = None
     single_cluster: Annotated[
         str | None, option("error (default), adjust, average or certainty.", panel=_FIT)
     ] = None
 
-    def fit(self, formula: str, survey: Any, missing: str | None) -> Any:
+    @property
+    def flexible(self) -> bool:
+        return str(self.errors).casefold() == "flexible"
+
+    def fit(self, formula: str, survey: Any, missing: str | None, draws: int | None, seed: int | None) -> Any:
         if self.domain is None:
             raise InputError("Name the survey's column of area labels with --domain.")
-        return sb.nested_error(formula, survey, **given(**asdict(self), missing=missing))
+        return sb.nested_error(
+            formula, survey, **given(**asdict(self), missing=missing, draws=draws, seed=seed)
+        )
 
 
 def nested_error(
@@ -66,6 +77,9 @@ def nested_error(
     indicators: Annotated[list[str] | None, option("mean (default), total, or both.")] = None,
     mse: Annotated[str | None, option("analytic (default) or bootstrap.")] = None,
     replicates: shared.Replicates = None,
+    draws: Annotated[
+        int | None, option("With --errors flexible, the posterior's draws; 400 by default.")
+    ] = None,
     seed: shared.Seed = None,
     confidence: shared.Confidence = None,
     missing: shared.Missing = None,
@@ -80,7 +94,9 @@ def nested_error(
 ) -> None:
     """Fit a unit-level model (Battese, Harter and Fuller, 1988), and predict area means."""
     target = given(size=size, columns=shared.mapping("columns", columns), indicators=names(indicators))
-    precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
+    precision = given(
+        mse=mse, replicates=replicates, seed=None if fit.flexible else seed, confidence=confidence
+    )
     prediction = target | precision | given(domain=population_domain, absent_domains=absent_domains)
     if population is None and (prediction or output.output):
         raise InputError("Estimates need --population, a table of each area's means of the covariates.")
@@ -88,7 +104,7 @@ def nested_error(
         warn_unused("It adds columns to the model that --save writes.", keep=keep or None)
     if population is None and (output.report or output.plot):
         warn_unused("A fit has no estimates to flag. Give --population.", flags=output.flags or None)
-    model = fit.fit(formula, read.main(data), missing)
+    model = fit.fit(formula, read.main(data), missing, draws, seed)
     saving = (save, lambda path: model.save(path, keep=keep or ()))
     if population is None:
         deliver(
@@ -121,7 +137,7 @@ def poverty_map(
     household_id: Annotated[str | None, option("A column that links survey and census households.")] = None,
     predictor: Annotated[str | None, option("predict's method: eb (default), ell or ell_resampled.")] = None,
     draws: Annotated[
-        int | None, option("Simulated censuses behind inexact indicators; 100 by default.")
+        int | None, option("The number of simulated censuses: 100 by default, or 400 with --errors flexible.")
     ] = None,
     mse: Annotated[str | None, option("bootstrap (default) or wild.")] = None,
     replicates: shared.Replicates = None,
@@ -142,12 +158,14 @@ def poverty_map(
 ) -> None:
     """Estimate poverty and inequality in every area of a census."""
     if model is None and formula is not None and data is not None:
-        fitted = fit.fit(formula, read.main(data), missing)
+        if fit.flexible:
+            seed = _one_seed(seed, checkpoint)
+        fitted = fit.fit(formula, read.main(data), missing, draws if fit.flexible else None, seed)
     elif model is not None and formula is None and fit == FitFlags():
         main_file = given(sheet=read.sheet, skip_rows=read.skip_rows, text=read.text)
         warn_unused("It describes the survey's file, which --model replaces.", **main_file)
         fitted = sb.load_model(model)
-        if not isinstance(fitted, sb.NestedErrorModel):
+        if not isinstance(fitted, sb.NestedErrorModel | sb.FlexibleModel):
             raise InputError(
                 f"--model holds a {fitted.title.lower()}, but poverty-map needs a nested-error model. "
                 "Predict from it in a job file, or in Python."
@@ -162,3 +180,11 @@ def poverty_map(
     precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
     running = given(export=export, threads=threads, client=client, checkpoint=checkpoint, progress=progress)
     output.deliver(fitted.predict(read.other(census), **target, **rows, **estimator, **precision, **running))
+
+
+def _one_seed(seed: int | None, checkpoint: Path | None) -> int:
+    """The seed of both the posterior and the map, so that an interrupted run fits the same model again."""
+    from pysae_bridge.census._checkpoint import load_checkpoint
+
+    saved = None if seed is not None or checkpoint is None else load_checkpoint(checkpoint)
+    return resolve_seed(seed) if saved is None else saved.seed

@@ -19,7 +19,7 @@ FUNCTIONS = (
     "multivariate_nested_error", "benchmark", "change", "allocate", "bayes_area",
 )  # fmt: skip
 METHODS = ("predict", "predict_means")
-QUESTIONS = ("aggregate", "differences", "change", "ranks", "exceedance", "draws")
+QUESTIONS = ("aggregate", "differences", "change", "ranks", "exceedance", "draws", "diagnose")
 OPTIONS = (
     "Bootstrap",
     "MeasurementError",

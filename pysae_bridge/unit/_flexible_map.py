@@ -47,7 +47,9 @@ def predict(
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    **bootstrap: Any,
+    method: None = None,
+    mse: None = None,
+    replicates: None = None,
 ) -> CensusResult:
     """Estimate poverty and inequality in every area of a census, from one simulated census for each draw.
 
@@ -73,11 +75,10 @@ def predict(
     >>> result.estimates.height, result.facts["MSE"]
     (60, 'posterior variance')
     """
-    for option in bootstrap:
-        if option not in ("method", "mse", "replicates"):
-            raise TypeError(f"predict() got an unexpected keyword argument '{option}'")
+    bootstrap = {"method": method, "mse": mse, "replicates": replicates}
+    if given := [option for option, value in bootstrap.items() if value is not None]:
         raise InputError(
-            f"{option}= belongs to the normal model. Under errors='flexible' the intervals come from the "
+            f"{given[0]}= belongs to the normal model. Under errors='flexible' the intervals come from the "
             "posterior, with no bootstrap. Leave it out; draws= sets the number of simulated censuses."
         )
     fit = model._fit
@@ -151,7 +152,7 @@ def _posterior_map(
     facts |= census_facts(run) | {"draws": request.replicates, "MSE": "posterior variance"}
     if request.export is not None:
         facts["exported to"] = str(request.export)
-    facts |= {"confidence": request.confidence, "seed": run.seed}
+    facts |= {"confidence": request.confidence, "seed": run.seed, "seed of the fit": fit.seed}
     return poverty_map(run, facts, flexible_checks(fit, model._survey))
 
 

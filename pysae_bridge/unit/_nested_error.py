@@ -39,7 +39,7 @@ from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
 if TYPE_CHECKING:
     from pysae_native.design.sample import Design
 
-_DRAWS, _FEWEST_DRAWS = 500, 20
+_DRAWS, _FEWEST_DRAWS = 400, 20
 _LARGEST_POWER = 5.0
 # ELL's variance model may miss the residuals' own variance by this share before it is called doubtful.
 _VARIANCE_MODEL_GAP = 0.15
@@ -117,7 +117,7 @@ def nested_error(
     missing
         ``"drop"`` leaves incomplete rows out, and says how many.
     draws, seed
-        With ``errors="flexible"``, the number of draws from the posterior (by default 500) and their seed.
+        With ``errors="flexible"``, the number of draws from the posterior (by default 400) and their seed.
 
     Returns
     -------
