@@ -38,6 +38,7 @@ nav:
   - Getting started: index.md
   - Which method: which-method.md
   - Guides:
+      - guides/labour-force.md
       - guides/area-level.md
       - guides/poverty-map.md
       - guides/migrate.md

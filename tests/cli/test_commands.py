@@ -154,7 +154,7 @@ def test_dropped_rows_are_counted(pysae):
 
 def test_options_have_the_names_of_the_python_arguments():
     functions = {
-        "direct": [sb.direct],
+        "direct": [sb.direct, sb.ReplicateWeights],
         "fay-herriot": [sb.fay_herriot, sb.Transform],
         "nested-error": [sb.nested_error, sb.NestedErrorModel.predict_means, sb.NestedErrorModel.save],
         "poverty-map": [sb.nested_error, sb.NestedErrorModel.predict],
@@ -171,6 +171,12 @@ def test_options_have_the_names_of_the_python_arguments():
         "population_domain",
         "census_domain",
         "predictor",
+    }
+    # Lists that a flag cannot nest, and arguments of ReplicateWeights whose bare names would mislead.
+    own |= {
+        "also",
+        "cross_clusters",
+        *(f"replicate_{name}" for name in ("kind", "scale", "factors", "centre")),
     }
     for name, called in functions.items():
         arguments = {
