@@ -13,9 +13,9 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
+from pysae_bridge._columns import is_missing, require_columns
 from pysae_bridge._errors import InputError, listing
 from pysae_bridge._labels import LabelIndex, find_labels, index_labels, label_column, label_text
-from pysae_bridge._tables import is_missing, require_columns
 from pysae_native.design.groups import cross_codes, group_of
 
 LabelColumns: TypeAlias = str | Sequence[str]
@@ -23,7 +23,8 @@ LabelColumns: TypeAlias = str | Sequence[str]
 SEPARATOR = " / "
 # A value with a quotation mark, or a slash that stands alone, is quoted. A label then has one reading.
 _AMBIGUOUS = r'"|(^| )/( |$)'
-_TAKEN = ("domain", "indicator", "estimate", "mse", "cv", "lower", "upper", "n", "in_sample")
+_FIGURES = ("estimate", "mse", "cv", "lower", "upper", "n", "in_sample")
+_TAKEN = ("domain", "indicator", *_FIGURES, "level", "flag", "reason")
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,13 @@ class Crossing:
                 raise InputError(f"{argument} must be the name of a column, but is a {type(name).__name__}.")
         if not names or len(set(names)) < len(names):
             raise InputError(f"{argument} must name at least one column, and none twice, but is {columns!r}.")
-        if len(names) > 1 and argument == "domain" and (taken := [name for name in names if name in _TAKEN]):
+        if (
+            len(names) > 1
+            and argument in ("domain", "levels")
+            and (taken := [name for name in names if name in _TAKEN])
+        ):
             raise InputError(
-                f"domain crosses {listing(taken)}, but the table of estimates has a column of that name "
+                f"{argument} crosses {listing(taken)}, but the table of estimates has a column of that name "
                 "already. Rename it in your tables."
             )
         return cls(tuple(map(str, names)), argument)
@@ -59,6 +64,13 @@ class Crossing:
     def name(self) -> str | None:
         """The column that holds the labels in a `labelled` table, such as "region / sex"."""
         return SEPARATOR.join(self.columns) if self.columns else None
+
+    @property
+    def column(self) -> str:
+        """`name`, for an option that cannot be left out."""
+        if self.name is None:
+            raise InputError(f"{self.argument} must be the name of a column, or a list of them, but is None.")
+        return self.name
 
     def index(self, frame: pl.DataFrame, table: str = "data") -> LabelIndex:
         """The combinations that occur, sorted by the first column, then the second, each in its own order."""
@@ -96,7 +108,7 @@ class Crossing:
         return [first[column].gather(rows) for column in self.columns]
 
     def spelt_out(self, estimates: pl.DataFrame, frame: pl.DataFrame) -> pl.DataFrame:
-        """A table of estimates, followed by the crossed columns under their own names."""
+        """A table with the column `domain`, followed by the crossed columns under their own names."""
         return estimates.with_columns(self.values(estimates["domain"], frame)) if self.crossed else estimates
 
 

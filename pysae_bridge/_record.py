@@ -72,8 +72,3 @@ class ResultRecord:
         if indicator in ("head_count", "proportion"):
             return 0.0, 1.0
         return (0.0, math.inf) if indicator in POVERTY else UNBOUNDED
-
-
-def domain_columns(domain: str | None) -> tuple[str, ...]:
-    """A `domain=` argument as the record holds it."""
-    return () if domain is None else (domain,)

@@ -26,6 +26,7 @@ from pysae_bridge._tables import where
 from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._solution import progress_of, report_replicates, without_negatives
+from pysae_bridge.area._table import AreaTable
 from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.criteria import information_criteria
 from pysae_native.area.joint_errors import correlated_errors
@@ -134,6 +135,7 @@ def correlated_result(
     *,
     title: str,
     facts: dict[str, Any],
+    table: AreaTable,
     rows: np.ndarray,
     labels: pl.Series,
     indicator: str | Sequence[str],
@@ -143,42 +145,51 @@ def correlated_result(
     components: dict[str, float],
     on_boundary: bool,
     periods: pl.Series | None = None,
+    factors: np.ndarray | None = None,
 ) -> FitResult:
-    """The result for the `rows` of the fit that the user has; the other arguments describe those rows."""
+    """The result for the `rows` of the fit that the user has; the other arguments describe those rows.
+
+    With `factors`, the fit is to the rows divided by them.
+    """
+    unit = np.ones(rows.size) if factors is None else factors
     mse, mse_facts = _mse(fit, options, rows, labels)
-    direct, synthetic, sampled = fit.direct[rows], fit.synthetic[rows], fit.structure.sampled[rows]
-    spread = fit.covariance.effect_variance()[rows]
+    mse = None if mse is None else mse * unit**2
+    direct, synthetic, estimate, effect = (
+        values[rows] * unit for values in (fit.direct, fit.synthetic, fit.estimate, fit.effects)
+    )
+    spread, sampled = fit.covariance.effect_variance()[rows] * unit**2, fit.structure.sampled[rows]
     extra: dict[str, Any] = {} if periods is None else {"period": periods}
     estimates = estimate_table(
-        labels, indicator, fit.estimate[rows], mse, n, sampled, confidence=options.confidence, **extra
+        labels, indicator, estimate, mse, n, sampled, confidence=options.confidence, **extra
     )
     for name in estimates["indicator"].unique(maintain_order=True):
         others = (estimates["indicator"] != name).to_numpy()
-        modelled, observed = (np.where(others, np.nan, values) for values in (fit.estimate[rows], direct))
+        modelled, observed = (np.where(others, np.nan, values) for values in (estimate, direct))
         warn_if_out_of_range(modelled, observed, lambda outside: where(outside, labels))
     key = estimates["indicator" if periods is None else "period"]
-    residual, effect = direct - synthetic, fit.effects[rows]
+    residual = direct - synthetic
     standardised = residual / np.sqrt(spread + sampling_variance)
     residuals = named_columns(labels, fitted=synthetic, residual=residual, standardised=standardised)
     effects = named_columns(
         labels, effect=effect, standardised=effect / np.sqrt(np.where(spread, spread, 1.0))
     )
     n_parameters = fit.coefficients.size + fit.parameters.size
-    criteria = information_criteria(fit.log_likelihood, n_parameters, int(sampled.sum()))
+    log_likelihood = fit.log_likelihood - float(np.log(unit[sampled]).sum())
+    criteria = information_criteria(log_likelihood, n_parameters, int(sampled.sum()))
     return FitResult(
         title=title,
         facts={**facts, "method": options.method.upper(), **mse_facts, "confidence": options.confidence},
-        estimates=estimates,
+        estimates=table.spelt_out(estimates),
         details=named_columns(direct=direct, direct_variance=sampling_variance, synthetic=synthetic),
         coefficients=coefficient_table(terms, fit.coefficients, fit.coefficient_covariance),
         variance_components=components,
         converged=fit.converged,
         on_boundary=on_boundary,
-        residuals=residuals.with_columns(key).filter(sampled),
-        effects=effects.with_columns(key).filter(sampled),
-        diagnostics={"log_likelihood": fit.log_likelihood, **criteria},
+        residuals=table.spelt_out(residuals.with_columns(key).filter(sampled)),
+        effects=table.spelt_out(effects.with_columns(key).filter(sampled)),
+        diagnostics={"log_likelihood": log_likelihood, **criteria},
         _record=ResultRecord(
-            domain=(labels.name,),
+            domain=table.crossing.columns,
             period=None if periods is None else periods.name,
             confidence=options.confidence,
             errors=correlated_errors(fit, rows),

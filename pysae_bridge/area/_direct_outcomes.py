@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
-from pysae_bridge._labels import label_column, match_labels, require_distinct
+from pysae_bridge._labels import label_column, require_distinct
 from pysae_bridge._results import Result
-from pysae_bridge.area._table import pick_indicator
+from pysae_bridge.area._table import direct_positions, pick_indicator
 from pysae_bridge.design._table import areas_named, require_direct
 from pysae_native.area.sampling_correlation import area_correlations, pool_singular
 
@@ -30,7 +30,7 @@ def with_direct_outcomes(
     rows = rows[table["in_sample"].to_numpy()[rows[:, 0]]]
     labels, areas = table["domain"].gather(rows[:, 0]), label_column(frame, domain)
     require_distinct(areas)
-    place = match_labels(labels, areas, source="direct", target="data", remedy="Add these areas to data.")
+    place = direct_positions(labels, areas, direct)
     n, variance = table["n"].to_numpy()[rows[:, 0]], table["mse"].to_numpy()[rows]
     correlation, singular = pool_singular(area_correlations(errors, rows, table.height), n)
     if singular.all():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import records_warnings
 from pysae_bridge._results import Result
 from pysae_bridge._tables import Table, numeric_column
@@ -14,7 +15,7 @@ from pysae_bridge.area._result import FayHerriotResult, build_result
 from pysae_bridge.area._scales import to_model_scale
 from pysae_bridge.area._settings import make_plan
 from pysae_bridge.area._special_fits import error_columns, solve_measurement_error, solve_robust
-from pysae_bridge.area._table import prepare_areas
+from pysae_bridge.area._table import labelled_like, prepare_areas
 from pysae_bridge.area._variance_checks import check_variances
 
 
@@ -23,7 +24,7 @@ def fay_herriot(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     variance: str | None = None,
     direct: Result | None = None,
     sample_size: str | None = None,
@@ -53,7 +54,7 @@ def fay_herriot(
     data
         One row per area, sampled or not.
     domain
-        The column of area labels.
+        The column of area labels, or several that are crossed, such as `["district", "sex"]`.
     variance
         The column of the sampling variances of the direct estimates.
     direct
@@ -80,6 +81,7 @@ def fay_herriot(
         A column of known positive factors b: the effect of an area has the variance b^2 A.
     neighbours
         A two-column table of neighbouring areas, or a labelled matrix, for autoregressive (SAR) effects.
+        With crossed domains it may name the areas of the first column: like is then linked with like.
     coordinates
         Two columns of planar coordinates, for effects whose correlation decays with distance.
     confidence
@@ -123,6 +125,7 @@ def fay_herriot(
         progress=progress,
         effects=effects,
     )
+    direct = labelled_like(direct, domain)
     original = prepare_areas(
         formula,
         data,
@@ -154,7 +157,9 @@ def fay_herriot(
                 table.frame, coordinates, table.labels, table.sampling_variance
             )
         else:
-            structure = neighbour_structure(neighbours, table.labels, table.sampling_variance, domain=domain)
+            structure = neighbour_structure(
+                neighbours, table.labels, table.sampling_variance, table.parts(table.labels)
+            )
         solution = solve_correlated(table, plan, structure)
     else:
         factors = None

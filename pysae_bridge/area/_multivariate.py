@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import BoundaryWarning, InputError, choice, listing, records_warnings, warn
 from pysae_bridge._labels import find_labels
 from pysae_bridge._results import FitResult, Result
@@ -15,7 +16,7 @@ from pysae_bridge.area._correlated import correlated_result, read_options, repor
 from pysae_bridge.area._direct_outcomes import SAMPLE_SIZE, with_direct_outcomes
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._sampling_covariance import require_positive_definite
-from pysae_bridge.area._table import AreaTable, prepare_areas
+from pysae_bridge.area._table import AreaTable, coded_columns, labelled_like, prepare_areas
 from pysae_bridge.area._variance_checks import check_variances
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_native.area.multivariate import effect_covariance, fit_multivariate
@@ -31,7 +32,7 @@ def multivariate_fay_herriot(
     formulas: Sequence[str],
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     covariance: Columns | None = None,
     direct: Result | None = None,
     sample_size: str | None = None,
@@ -53,7 +54,7 @@ def multivariate_fay_herriot(
     data
         One row per area. An outcome without a direct estimate is predicted, with the help of the others.
     domain, sample_size
-        The columns of area labels and, if known, sample sizes.
+        The columns of area labels and, if known, sample sizes. `domain` may cross several columns.
     covariance
         The columns of sampling variances and covariances: `{"y1": "v1", "y2": "v2", ("y1", "y2"): "c12"}`.
         The sampling errors of a pair that is not listed are independent.
@@ -99,13 +100,18 @@ def multivariate_fay_herriot(
         raise InputError(
             "Give either covariance=, perhaps with sample_size=, or a result of direct() as direct=."
         )
-    if direct is not None:
+    crossing = Crossing.of(domain)
+    if (direct := labelled_like(direct, domain)) is not None:
         terms = ["~" + formula.partition("~")[2] for formula in formulas]
-        frame = as_frame(data, use=used_columns(domain, formulas=terms))
-        (data, covariance), sample_size = with_direct_outcomes(frame, domain, direct, outcomes), SAMPLE_SIZE
+        use = used_columns(domain, formulas=terms, codes=coded_columns(direct, crossing))
+        frame = crossing.labelled(as_frame(data, use=use))
+        (data, covariance), sample_size = (
+            with_direct_outcomes(frame, crossing.column, direct, outcomes),
+            SAMPLE_SIZE,
+        )
     assert covariance is not None
-    tables = _tables(formulas, data, domain, covariance, sample_size, missing)
-    labels = next(iter(tables.values())).labels
+    tables = _tables(formulas, data, crossing, covariance, sample_size, missing)
+    labels = tables[outcomes[0]].labels
     _require_room(tables, correlated)
     if correlated:
         _require_overlap(tables)
@@ -136,6 +142,7 @@ def multivariate_fay_herriot(
             "areas": len(labels),
             "effects": "unstructured" if correlated else "independent",
         },
+        table=tables[outcomes[0]],
         rows=np.arange(fit.direct.size),
         labels=labels.gather(np.repeat(np.arange(len(labels)), len(outcomes))),
         indicator=outcomes * len(labels),
@@ -166,12 +173,13 @@ def _outcomes(formulas: Sequence[str]) -> list[str]:
 def _tables(
     formulas: Sequence[str],
     data: Table,
-    domain: str,
+    crossing: Crossing,
     covariance: Columns,
     sample_size: str | None,
     missing: str,
 ) -> dict[str, AreaTable]:
     """A table for each outcome, all with the same areas."""
+    domain = crossing.columns
     frame = as_frame(data, use=used_columns(domain, numbers=[covariance, sample_size], formulas=formulas))
     outcomes = _outcomes(formulas)
     _check_keys(covariance, outcomes)
@@ -184,7 +192,10 @@ def _tables(
         )
         if len(table.labels) < frame.height:
             # An area dropped for one outcome is dropped for all.
-            frame, tables = frame.filter(find_labels(frame[domain], table.labels) >= 0), {}
+            frame, tables = (
+                frame.filter(find_labels(crossing.labelled(frame)[crossing.column], table.labels) >= 0),
+                {},
+            )
         tables[name] = table
     for table in tables.values():
         check_variances(table)

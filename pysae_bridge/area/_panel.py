@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import InputError, choice, records_warnings
-from pysae_bridge._labels import index_labels
 from pysae_bridge._results import FitResult
-from pysae_bridge._tables import Table
+from pysae_bridge._tables import Table, numeric_column
 from pysae_bridge.area._correlated import (
     correlated_result,
     read_options,
@@ -24,7 +24,7 @@ from pysae_bridge.area._periods import Periods, place_periods
 from pysae_bridge.area._sampling_covariance import over_periods, require_room
 from pysae_bridge.area._table import AreaTable, prepare_areas
 from pysae_bridge.area._variance_checks import check_variances
-from pysae_native.area.blocks import Blocks
+from pysae_native.area.blocks import Blocks, in_units_of
 from pysae_native.area.likelihood import fit_model
 from pysae_native.area.patterns import Autoregressive, ComponentPattern, Pattern
 from pysae_native.area.structure import Structure
@@ -50,7 +50,7 @@ class Panel:
 def read_panel(table: AreaTable, listed: Sequence[Any] | None) -> Panel:
     if table.periods is None:
         raise InputError("period must name the column of periods.")
-    areas, periods = index_labels(table.labels), place_periods(table.periods, listed)
+    areas, periods = table.crossing.index(table.frame), place_periods(table.periods, listed)
     require_room(1, periods.times.size, "periods")
     order = np.lexsort((periods.codes, areas.codes))
     lags = periods.lags_seen(areas.codes, table.sampled)
@@ -62,10 +62,11 @@ def rao_yu(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     period: str,
     variance: str,
     sample_size: str | None = None,
+    scale: str | None = None,
     periods: Sequence[Any] | None = None,
     sampling_correlation: float | Sequence[float] | None = None,
     sampling_covariance: Table | None = None,
@@ -92,6 +93,10 @@ def rao_yu(
         One row per area and period. Rows may be absent; one without a direct estimate is predicted.
     domain, period, variance, sample_size
         The columns of area labels, period labels, sampling variances and, if known, sample sizes.
+        `domain` may cross several columns.
+    scale
+        A column of known positive factors b, which multiply both effects of a row, as in `fay_herriot`.
+        For totals, the area's size in that period.
     periods
         All periods in order, one step apart. It is needed only if the labels do not show that: numbers,
         dates and text such as `"2021Q3"` or `"wave 2"` do.
@@ -99,7 +104,8 @@ def rao_yu(
         The correlation of an area's sampling errors over time, as in a rotating panel: a list for lags 1,
         2, ... (0 beyond it), or one number r, which stands for r, r², r³, ...
     sampling_covariance
-        Or a table of four columns: area, period, other period, covariance. Pairs not listed have none.
+        Or a table of the columns of `domain`, then period, other period and covariance. Pairs not listed
+        have none.
     neighbours
         Pairs of labels, a labelled matrix or a file, as for `fay_herriot`.
     time_effects
@@ -146,6 +152,7 @@ def rao_yu(
         variance=variance,
         sample_size=sample_size,
         missing=missing,
+        columns={"scale": [] if scale is None else [scale]},
     )
     check_variances(table)
     panel = read_panel(table, periods)
@@ -160,14 +167,17 @@ def rao_yu(
 
     pattern = _pattern(table, panel, time_effects, spatial=neighbours is not None)
     variances = on_grid(table.sampling_variance, np.nan).reshape(shape)
-    blocks = Blocks(
-        over_periods(variances, panel.areas, panel.periods, sampling_correlation, sampling_covariance),
-        pattern,
+    direct, design = on_grid(table.direct, np.nan), on_grid(table.design, 0.0)
+    covariance = over_periods(
+        variances, panel.areas, panel.periods, sampling_correlation, sampling_covariance, table.crossing
     )
-    structure = blocks if neighbours is None else _in_space(blocks, neighbours, panel.areas)
-    fit = fit_model(
-        on_grid(table.direct, np.nan), on_grid(table.design, 0.0), structure, restricted=options.restricted
-    )
+    factors = None
+    if scale is not None:
+        factors = numeric_column(table.frame, scale, "scale", areas=table.labels, sign="positive")
+        direct, design, covariance = in_units_of(on_grid(factors, 1.0), direct, design, covariance)
+    blocks = Blocks(covariance, pattern)
+    structure = blocks if neighbours is None else _in_space(blocks, neighbours, panel.areas, table)
+    fit = fit_model(direct, design, structure, restricted=options.restricted)
     report_fit(fit)
     errors = "independent" if sampling_correlation is None and sampling_covariance is None else "correlated"
     return correlated_result(
@@ -180,7 +190,10 @@ def rao_yu(
             "periods": shape[1],
             "time effects": time_effects,
             "sampling errors": f"{errors} over time",
+            **({} if scale is None else {"scale": scale}),
         },
+        table=table,
+        factors=None if factors is None else factors[order],
         rows=rows,
         labels=table.labels.gather(order),
         indicator=table.indicator,
@@ -231,8 +244,8 @@ def _absorbs_areas(table: AreaTable, panel: Panel) -> bool:
     return bool(np.abs(levels - basis @ (levels @ basis)).max() < 1e-8)
 
 
-def _in_space(blocks: Blocks, neighbours: Any, areas: pl.Series) -> Structure:
+def _in_space(blocks: Blocks, neighbours: Any, areas: pl.Series, table: AreaTable) -> Structure:
     from pysae_bridge.area._spatial import neighbourhood
     from pysae_native.area.spatial import Spatial
 
-    return Spatial(blocks, neighbourhood(neighbours, areas))
+    return Spatial(blocks, neighbourhood(neighbours, areas, table.parts(areas)))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -35,7 +36,7 @@ def choudhry_hidiroglou(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     period: str,
     sample_size: str | None = None,
     periods: Sequence[Any] | None = None,
@@ -57,7 +58,7 @@ def choudhry_hidiroglou(
     data
         One row per area and period. Rows may be absent; one without a direct estimate is predicted.
     domain, period, sample_size
-        The columns of area labels, period labels and, if known, sample sizes.
+        The columns of area labels, period labels and, if known, sample sizes. `domain` may cross several.
     periods
         All periods in order, if the labels do not show it; see `rao_yu`.
     equal_variances
@@ -128,15 +129,17 @@ def choudhry_hidiroglou(
             "MSE": "variance about the regression line, at the estimated parameters",
             "confidence": confidence,
         },
-        estimates=estimate_table(
-            labels,
-            table.indicator,
-            fit.estimate,
-            fit.variance,
-            n,
-            sampled,
-            confidence=confidence,
-            period=when,
+        estimates=table.spelt_out(
+            estimate_table(
+                labels,
+                table.indicator,
+                fit.estimate,
+                fit.variance,
+                n,
+                sampled,
+                confidence=confidence,
+                period=when,
+            )
         ),
         details=named_columns(direct=direct, synthetic=fit.fitted, forecast_mse=fit.forecast_mse),
         coefficients=coefficient_table([_INTERCEPT, *names], fit.coefficients, fit.coefficient_covariance),
@@ -146,21 +149,27 @@ def choudhry_hidiroglou(
         },
         converged=fit.converged,
         on_boundary=_report(fit, panel),
-        residuals=named_columns(
-            labels.filter(sampled),
-            fitted=fit.fitted[sampled],
-            residual=(direct - fit.fitted)[sampled],
-            standardised=fit.standardised,
-            period=when.filter(sampled),
+        residuals=table.spelt_out(
+            named_columns(
+                labels.filter(sampled),
+                fitted=fit.fitted[sampled],
+                residual=(direct - fit.fitted)[sampled],
+                standardised=fit.standardised,
+                period=when.filter(sampled),
+            )
         ),
-        effects=named_columns(
-            panel.areas,
-            effect=fit.effects,
-            standardised=fit.effects / (fit.effects.std() or 1.0),
-            innovation_variance=fit.innovation_variance,
+        effects=table.spelt_out(
+            named_columns(
+                panel.areas,
+                effect=fit.effects,
+                standardised=fit.effects / (fit.effects.std() or 1.0),
+                innovation_variance=fit.innovation_variance,
+            )
         ),
         diagnostics={"log_likelihood": fit.log_likelihood},
-        _record=ResultRecord(domain=(domain,), period=period, confidence=confidence, errors=fit.errors),
+        _record=ResultRecord(
+            domain=table.crossing.columns, period=period, confidence=confidence, errors=fit.errors
+        ),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import InputError, listing, number
 from pysae_bridge._labels import find_labels, label_column, match_labels
 from pysae_bridge._tables import Table, as_frame, numeric_column
@@ -44,6 +45,7 @@ def over_periods(
     periods: Periods,
     correlation: float | Sequence[float] | None,
     table: Table | None,
+    crossing: Crossing,
 ) -> np.ndarray:
     """(areas, periods, periods), from the variances (areas, periods), which are NaN where unsampled."""
     if correlation is not None and table is not None:
@@ -55,9 +57,17 @@ def over_periods(
         return covariance
     covariance = variance[:, :, None] * np.eye(variance.shape[1])
     if table is not None:
-        _fill_in(covariance, as_frame(table, "sampling_covariance"), labels, periods)
+        _fill_in(covariance, _labelled(as_frame(table, "sampling_covariance"), crossing), labels, periods)
         require_positive_definite(covariance, labels, "sampling_covariance")
     return covariance
+
+
+def _labelled(table: pl.DataFrame, crossing: Crossing) -> pl.DataFrame:
+    """The crossed columns, if the table has them, are replaced by one column of labels."""
+    if not crossing.crossed or table.width == 4:
+        return table
+    labels = crossing.labelled(table, "sampling_covariance")[crossing.column]
+    return pl.DataFrame([labels, *table.drop(crossing.columns)])
 
 
 def _by_lag(correlation: Any, times: np.ndarray) -> np.ndarray:

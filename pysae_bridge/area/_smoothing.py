@@ -7,13 +7,13 @@ import dataclasses
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, records_warnings, warn
-from pysae_bridge._labels import label_column, label_order, require_distinct
-from pysae_bridge._record import ResultRecord, domain_columns
+from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._pooling import pooled_variances
-from pysae_bridge.area._table import limits_of, sample_sizes
+from pysae_bridge.area._table import limits_of, sample_sizes, sorted_by_label
 from pysae_bridge.design._direct import DirectResult
 from pysae_bridge.design._table import DesignResult, require_direct
 from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula, used_columns
@@ -31,7 +31,7 @@ def smooth_variances(
     formula: str = "~ log(n)",
     method: str = "regression",
     replace: str = "all",
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     estimate: str | None = None,
     variance: str | None = None,
     sample_size: str | None = None,
@@ -60,6 +60,7 @@ def smooth_variances(
         `"all"` variances, or only the `"unusable"` ones, which are 0 or missing.
     domain, estimate, variance, sample_size
         For a table, the columns of labels, direct estimates, their variances and sample sizes.
+        `domain` may cross several columns.
     confidence
         The level of the intervals.
 
@@ -200,7 +201,7 @@ def _smooth(
 
 def _from_table(
     frame: pl.DataFrame,
-    domain: str | None,
+    domain: LabelColumns | None,
     estimate: str | None,
     variance: str | None,
     sample_size: str | None,
@@ -210,10 +211,9 @@ def _from_table(
             "For a table, name its columns in domain=, estimate= and variance=. A result of direct() needs "
             "none."
         )
-    labels = label_column(frame, domain)
-    require_distinct(labels)
-    frame = frame[label_order(labels)]
-    labels = frame[domain]
+    crossing = Crossing.of(domain)
+    frame = sorted_by_label(crossing.labelled(frame), crossing, None, "error")
+    labels = frame[crossing.column]
     values = numeric_column(frame, estimate, "estimate", areas=labels, allow_missing=True)
     raw = numeric_column(frame, variance, "variance", areas=labels, allow_missing=True, sign="non-negative")
     sampled = ~np.isnan(values)
@@ -221,10 +221,10 @@ def _from_table(
     table = estimate_table(labels, "mean", values, np.where(sampled, raw, np.nan), n, sampled, explained=True)
     direct = DirectResult(
         title="",
-        estimates=table,
+        estimates=crossing.spelt_out(table, frame),
         outcome=estimate,
-        domain=domain,
-        _record=ResultRecord(kind="tabulated", domain=domain_columns(domain), outcome=estimate),
+        domain=crossing.column,
+        _record=ResultRecord(kind="tabulated", domain=crossing.columns, outcome=estimate),
     )
     if n is not None and "n" in frame.columns and sample_size != "n":
         warn(

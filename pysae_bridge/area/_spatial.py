@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import DataWarning, InputError, collect_warnings, listing, warn
-from pysae_bridge._labels import find_labels, match_labels
+from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._tables import numeric_column
 from pysae_bridge.files._neighbours import has_polygons, read_neighbours
 from pysae_native.area.distance import DistanceDecay
@@ -22,12 +24,18 @@ _ADD_THEM = "Add them to data, with an empty direct estimate if they are unsampl
 
 
 def neighbour_links(
-    neighbours: Any, labels: pl.Series, *, drop_unknown: bool = False, remedy: str = _ADD_THEM
+    neighbours: Any,
+    labels: pl.Series,
+    parts: Sequence[pl.Series] = (),
+    *,
+    drop_unknown: bool = False,
+    remedy: str = _ADD_THEM,
 ) -> sparse.csr_array:
     """The weight of each link between the areas `labels`.
 
     A pair without a weight counts in both directions. Weighted links are taken as listed, unless none is
-    listed both ways.
+    listed both ways. For crossed domains, `parts` has the values of their columns. The links may then name
+    the areas of the first column, and join the domains that agree in all the others.
     """
     if (isinstance(neighbours, np.ndarray) and neighbours.shape[1:] == (len(labels),)) or sparse.issparse(
         neighbours
@@ -37,13 +45,42 @@ def neighbour_links(
             "labels, or read_neighbours(matrix, labels=...) of a dense matrix with the areas in its order."
         )
     with collect_warnings(quiet=True) as raised:
-        pairs = read_neighbours(neighbours, domain=labels.name if has_polygons(neighbours) else None)
+        pairs = _read_pairs(neighbours, [part.name for part in parts] or [labels.name])
     for warning in raised:
         if "have no neighbour" not in str(warning):
             warn(str(warning), type(warning))
     if pairs.is_empty():
         raise InputError("neighbours holds no link between two areas. List the pairs of adjoining areas.")
     named = pl.concat([pairs["domain"], pairs["neighbour"].alias("domain")])
+    if not parts or (find_labels(named, labels) >= 0).any():
+        return _links(pairs, named, labels, drop_unknown, remedy)
+    places = index_labels(parts[0])
+    if (find_labels(named, places.labels) < 0).all():
+        raise InputError(
+            f"neighbours names {listing(named.unique(maintain_order=True), 3)}, which are not in "
+            f"'{parts[0].name}', the first of the crossed columns. Put the column of these areas first in "
+            f"domain=, or link whole labels such as '{labels[0]}'."
+        )
+    groups = Crossing(tuple(part.name for part in parts[1:])).index(pl.DataFrame(parts[1:]))
+    links = _links(pairs, named, places.labels, drop_unknown, remedy)
+    rows = groups.codes.astype(np.int64) * len(places) + places.codes
+    return sparse.kron(sparse.eye_array(len(groups)), links, format="csr")[rows][:, rows]
+
+
+def _read_pairs(neighbours: Any, columns: list[str]) -> pl.DataFrame:
+    """Polygons are labelled by all the columns of the domain if they have them, and else by the first."""
+    if not has_polygons(neighbours):
+        return read_neighbours(neighbours)
+    if len(columns) > 1:
+        with suppress(InputError):  # Any fault but an absent column is raised again below.
+            return read_neighbours(neighbours, domain=columns)
+    return read_neighbours(neighbours, domain=columns[0])
+
+
+def _links(
+    pairs: pl.DataFrame, named: pl.Series, labels: pl.Series, drop_unknown: bool, remedy: str
+) -> sparse.csr_array:
+    """`named` has the first area of every pair, and then the second."""
     if drop_unknown and (unknown := find_labels(named, labels) < 0).any():
         warn(
             f"Dropped the links of {listing(named.filter(unknown))}, which have no value in data.",
@@ -74,16 +111,16 @@ def row_standardised(links: sparse.csr_array, labels: pl.Series, consequence: st
     return sparse.diags_array(1 / np.where(islands, 1.0, totals)) @ links
 
 
-def neighbourhood(neighbours: Any, labels: pl.Series) -> Neighbourhood:
-    links = neighbour_links(neighbours, labels)
+def neighbourhood(neighbours: Any, labels: pl.Series, parts: Sequence[pl.Series]) -> Neighbourhood:
+    links = neighbour_links(neighbours, labels, parts)
     return Neighbourhood(row_standardised(links, labels, "Their effects do not depend on those of others."))
 
 
 def neighbour_structure(
-    neighbours: Any, labels: pl.Series, sampling_variance: np.ndarray, *, domain: str
+    neighbours: Any, labels: pl.Series, sampling_variance: np.ndarray, parts: Sequence[pl.Series]
 ) -> Spatial:
-    """SAR effects for the areas `labels`, which come from the column `domain`."""
-    return Spatial.of_areas(sampling_variance, neighbourhood(neighbours, labels.alias(domain)))
+    """SAR effects for the areas `labels`."""
+    return Spatial.of_areas(sampling_variance, neighbourhood(neighbours, labels, parts))
 
 
 def distance_structure(

@@ -9,16 +9,17 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, warn
-from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.area._spatial import neighbour_links, row_standardised
+from pysae_bridge.area._table import sorted_by_label
 from pysae_bridge.formula import used_columns
 from pysae_native.area.autocorrelation import Autocorrelation, moran_and_geary
 
 
 def spatial_tests(
-    outcome: str, data: Table, *, domain: str, neighbours: Any, missing: str = "error"
+    outcome: str, data: Table, *, domain: LabelColumns, neighbours: Any, missing: str = "error"
 ) -> pl.DataFrame:
     """Moran's and Geary's tests of whether neighbouring areas are alike.
 
@@ -32,7 +33,7 @@ def spatial_tests(
     data
         A table with one row per area.
     domain
-        Its column of area labels.
+        Its column of area labels, or several that are crossed.
     neighbours
         Pairs of labels, a labelled matrix or a file, as for `fay_herriot`. The weights of each area are
         scaled to sum to 1.
@@ -53,11 +54,11 @@ def spatial_tests(
     >>> tests["test"].to_list(), bool(tests["p_value"].max() < 0.001)
     (['moran', 'geary'], True)
     """
-    frame = as_frame(data, use=used_columns(domain, numbers=outcome))
+    crossing = Crossing.of(domain)
+    frame = crossing.labelled(as_frame(data, use=used_columns(domain, numbers=outcome)))
     dropping = choice("missing", missing, ("error", "drop")) == "drop"
-    require_distinct(label_column(frame, domain))
-    frame = frame[label_order(frame[domain])]
-    labels = frame[domain]
+    frame = sorted_by_label(frame, crossing, None, "error")
+    labels = frame[crossing.column]
     remedy = "Fill in these values, or pass missing='drop' to leave the areas out."
     values = numeric_column(frame, outcome, "outcome", areas=labels, allow_missing=dropping, remedy=remedy)
     known = ~np.isnan(values)
@@ -67,6 +68,7 @@ def spatial_tests(
     links = neighbour_links(
         neighbours,
         labels,
+        crossing.values(labels, frame),
         drop_unknown=dropping,
         remedy="Add them to data, or pass missing='drop' to leave their links out.",
     )

@@ -30,6 +30,7 @@ from pysae_bridge._tables import Table, as_frame
 from pysae_bridge.area._fay_herriot import fay_herriot
 from pysae_bridge.area._options import MeasurementError
 from pysae_bridge.area._result import FayHerriotResult
+from pysae_bridge.area._table import labelled_like
 from pysae_bridge.formula import Formula, parse_formula, used_columns
 
 _BOOTSTRAP_CRITERIA = ("aicc", "aicb1", "aicb2", "kicc", "kicb1", "kicb2")
@@ -165,6 +166,7 @@ def stepwise(
         raise InputError(
             "A model with MeasurementError has no likelihood to select by. Choose its terms first."
         )
+    options["direct"] = labelled_like(options.get("direct"), options["domain"])
     figures = [options.get(name) for name in ("variance", "sample_size")]
     use = used_columns(options.get("domain"), numbers=figures, formulas=formula, keep_others=True)
     frame = as_frame(data, use=use)

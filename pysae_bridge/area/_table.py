@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import SEPARATOR, Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
-from pysae_bridge._labels import index_labels, label_column, label_order, match_labels, require_distinct
+from pysae_bridge._labels import (
+    find_labels,
+    index_labels,
+    label_column,
+    label_order,
+    match_labels,
+    require_distinct,
+)
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._screening import screen_variances
@@ -42,6 +50,7 @@ class AreaTable:
 
     formula: Formula
     frame: pl.DataFrame
+    crossing: Crossing
     labels: pl.Series
     periods: pl.Series | None
     direct: np.ndarray
@@ -54,6 +63,13 @@ class AreaTable:
     variance_source: str
     limits: tuple[float, float]
     exact: np.ndarray | None = None
+
+    def parts(self, labels: pl.Series) -> list[pl.Series]:
+        """The values of the crossed columns for these labels; none if the domain is one column."""
+        return self.crossing.values(labels, self.frame)
+
+    def spelt_out(self, table: pl.DataFrame) -> pl.DataFrame:
+        return self.crossing.spelt_out(table, self.frame)
 
     def require_variances(self, rows: np.ndarray) -> None:
         """Refuse sampling variances that are not finite and positive in these rows."""
@@ -75,7 +91,7 @@ def prepare_areas(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     variance: str | None = None,
     direct: Result | None = None,
     missing: str = "error",
@@ -97,21 +113,22 @@ def prepare_areas(
     wanted = columns if isinstance(columns, Mapping) else {"An option": list(columns)}
     # With `direct`, the formula's left side names an indicator, and the areas may be known by their codes.
     terms = formula if direct is None else "~" + str(formula).partition("~")[2]
-    coded = isinstance(direct, Result) and direct.estimates["domain"].dtype.is_numeric()
+    crossing = Crossing.of(domain)
+    domain = crossing.column
     use = used_columns(
-        domain,
+        crossing.columns,
         period,
         numbers=[variance, sample_size, wanted],
         formulas=terms,
         optional=[borrowed, optional],
-        codes=[domain] * coded,
+        codes=coded_columns(direct, crossing),
     )
-    frame = as_frame(data, use=use)
+    frame = crossing.labelled(as_frame(data, use=use))
     for argument, names in wanted.items():
         require_columns(frame, names, argument)
     columns = [name for names in wanted.values() for name in names]
-    frame = sorted_by_label(frame, domain, period, missing)
-    reserved = [domain, variance, period, sample_size, borrowed, *columns, *_ADDED]
+    frame = sorted_by_label(frame, crossing, period, missing)
+    reserved = [domain, *crossing.columns, variance, period, sample_size, borrowed, *columns, *_ADDED]
     if direct is None:
         if variance is None and check_variances:
             raise InputError(
@@ -142,6 +159,7 @@ def prepare_areas(
     table = AreaTable(
         formula=model,
         frame=frame,
+        crossing=crossing,
         labels=labels,
         periods=None if period is None else frame[period],
         direct=y,
@@ -158,6 +176,38 @@ def prepare_areas(
     if check_variances:
         table.require_variances(sampled)
     return table
+
+
+def coded_columns(direct: object, crossing: Crossing) -> list[str]:
+    """The domain columns for which `direct` has codes. A file with value labels gives its codes too."""
+    if not isinstance(direct, Result):
+        return []
+    schema = direct.estimates.schema
+    if not crossing.crossed:
+        return [*crossing.columns] * schema["domain"].is_numeric()
+    return [name for name in crossing.columns if name in schema and schema[name].is_numeric()]
+
+
+def labelled_like(direct: Result | None, domain: LabelColumns) -> Result | None:
+    """`direct`, with its labels rebuilt if it crosses the columns of `domain` in another order."""
+    crossing = Crossing.of(domain)
+    if not isinstance(direct, Result) or not crossing.crossed:
+        return direct
+    theirs = direct._record.domain
+    if theirs == crossing.columns or sorted(theirs) != sorted(crossing.columns):
+        return direct
+    labels = crossing.labelled(direct.estimates)[crossing.column]
+    record = replace(direct._record, domain=crossing.columns)
+    return replace(direct, estimates=direct.estimates.with_columns(domain=labels), _record=record)
+
+
+def direct_positions(labels: pl.Series, areas: pl.Series, direct: Result) -> np.ndarray:
+    """The place among the table's `areas` of each of the `labels` of `direct`."""
+    remedy, theirs = "Add these areas to data.", list(direct._record.domain)
+    crossed = len(theirs) > 1 or SEPARATOR in areas.name
+    if crossed and SEPARATOR.join(theirs) != areas.name and (find_labels(labels, areas) < 0).all():
+        remedy = f"direct was made with domain={theirs}. Give both calls the same columns in domain=."
+    return match_labels(labels, areas, source="direct", target="data", remedy=remedy)
 
 
 def limits_of(result: Result | None, indicator: str) -> tuple[float, float]:
@@ -203,21 +253,30 @@ def sample_sizes(
     return np.nan_to_num(n)
 
 
-def sorted_by_label(frame: pl.DataFrame, domain: str, period: str | None, missing: str) -> pl.DataFrame:
+def sorted_by_label(
+    frame: pl.DataFrame, crossing: Crossing, period: str | None, missing: str
+) -> pl.DataFrame:
+    """A labelled table in order of area and period, each of which it must have once."""
+    domain = crossing.column
+    if period in crossing.columns:
+        raise InputError(f"period='{period}' is also in domain=. Name it once, as the period.")
+    if period is not None and crossing.crossed and "period" in crossing.columns:
+        raise InputError("domain crosses 'period', but a panel's estimates have that column. Rename it.")
     if missing == "drop":
         require_columns(frame, [domain], "domain")
         require_columns(frame, [period] if period is not None else [], "period")
         frame = complete_rows(frame, [domain] if period is None else [domain, period], missing=missing)
+    areas = crossing.index(frame) if crossing.crossed else None
     labels = label_column(frame, domain)
     if period is None:
         if labels.dtype.is_integer() and np.all((codes := labels.to_numpy())[1:] > codes[:-1]):
             return frame
         require_distinct(labels)
-        order = label_order(labels)
+        order = label_order(labels) if areas is None else np.argsort(areas.codes)
     else:
         periods = label_column(frame, period, "period")
         times = index_labels(periods)
-        keys = index_labels(labels).codes.astype(np.int64) * len(times) + times.codes
+        keys = (areas or index_labels(labels)).codes.astype(np.int64) * len(times) + times.codes
         order = np.argsort(keys, kind="stable")
         repeated = order[1:][np.diff(keys[order]) == 0]
         if repeated.size:
@@ -279,9 +338,7 @@ def _join_direct(
         pl.col("indicator") == indicator, pl.col("in_sample"), pl.col("estimate").is_not_null()
     )
     require_distinct(rows["domain"], "direct", "Pass the estimates of one period and one level.")
-    positions = match_labels(
-        rows["domain"], frame[domain], source="direct", target="data", remedy="Add these areas to data."
-    )
+    positions = direct_positions(rows["domain"], frame[domain], direct)
     joined = []
     for name, source in sources.items():
         values = np.full(frame.height, np.nan)

@@ -71,15 +71,11 @@ def read_rows(
         numbers=named,
         formulas=[formula.fixed, *read, *map(str, formula.offsets)],
     )
-    frame, domain = crossing.labelled(as_frame(data, use=use)), crossing.name
-    if domain is None:
-        raise InputError("domain must name the column of area labels.")
-    if period in crossing.columns:
-        raise InputError(f"period='{period}' is also in domain=. Name it once, as the period.")
+    frame, domain = crossing.labelled(as_frame(data, use=use)), crossing.column
     require_columns(frame, formula.columns, "The formula")
     for argument, name in columns.items():
         require_columns(frame, [] if name is None else [name], argument)
-    frame = sorted_by_label(frame, domain, period, missing)
+    frame = sorted_by_label(frame, crossing, period, missing)
     outcomes = [] if direct is not None else [parse_formula(f"{text} ~ 1", frame) for text in read]
     reserved = [domain, *crossing.columns, period, *named, *formula.columns, *formula.outcome_names]
     reserved += [name for outcome in outcomes for name in outcome.response_columns]

@@ -33,7 +33,7 @@ _PAIR_NAMES = (("domain", "neighbour"), ("domain", "neighbor"), ("from", "to"), 
 def read_neighbours(
     source: Any,
     *,
-    domain: str | None = None,
+    domain: str | Sequence[str] | None = None,
     labels: Sequence[Any] | pl.Series | None = None,
     contiguity: str = "queen",
     layer: str | None = None,
@@ -47,8 +47,8 @@ def read_neighbours(
         A list of pairs, with an optional third column of weights; a square matrix whose header, and
         perhaps first column, holds the labels; a ``.gal`` or ``.gwt`` file; or polygons, which need the
         ``maps`` extra.
-    domain : str, optional
-        For polygons, the column that labels the areas.
+    domain : str or list of str, optional
+        For polygons, the column that labels the areas, or several that are crossed.
     labels : sequence, optional
         The areas, in order, for a matrix without labels or a ``.gal`` or ``.gwt`` file that numbers them.
     contiguity : {"queen", "rook"}

@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._columns import require_columns
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, listing
 from pysae_bridge._frames import as_series
 from pysae_bridge._labels import label_column
@@ -52,8 +53,8 @@ def holds_shapes(path: str) -> bool:
     return path.lower().endswith(_SUFFIXES)
 
 
-def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Shapes:
-    """The polygons of a file or a GeoDataFrame, labelled by its column `domain`."""
+def read_shapes(source: Any, domain: LabelColumns | None, layer: str | None = None) -> Shapes:
+    """The polygons of a file or a GeoDataFrame, labelled by its column, or crossed columns, `domain`."""
     geopandas = require("geopandas", "maps")
     is_path = isinstance(source, str | os.PathLike)
     if layer is not None and not (is_path and Path(source).suffix.lower() not in (".parquet", ".geoparquet")):
@@ -76,11 +77,12 @@ def read_shapes(source: Any, domain: str | None, layer: str | None = None) -> Sh
         raise InputError(
             f"Set domain to the column of the shapes that labels the areas: {listing(names, 12)}."
         )
-    require_columns(names, [domain], "domain", "the table of shapes")
-    labels = as_series(table[domain], domain)
-    if labels.dtype == pl.String and table is not source:
-        labels = tidy_text(labels).replace("", None)  # As in a table that is read from a file.
-    labels = label_column(labels.to_frame(), domain, table="the shapes")
+    crossing = Crossing.of(domain)
+    require_columns(names, crossing.columns, "domain", "the table of shapes")
+    parts = [as_series(table[name], name) for name in crossing.columns]
+    if table is not source:  # As in a table that is read from a file.
+        parts = [tidy_text(part).replace("", None) if part.dtype == pl.String else part for part in parts]
+    labels = label_column(crossing.labelled(pl.DataFrame(parts)), crossing.column, table="the shapes")
     geometry = table.geometry
     polygonal = (
         geometry.geom_type.isin(["Polygon", "MultiPolygon", "GeometryCollection"]) & ~geometry.is_empty

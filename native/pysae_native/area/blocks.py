@@ -11,6 +11,19 @@ from pysae_native.area.patterns import Pattern
 from pysae_native.area.structure import Normals
 
 
+def in_units_of(
+    factors: np.ndarray, direct: np.ndarray, design: np.ndarray, sampling_covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The model in which each row's effect is multiplied by a known factor b, as one without factors.
+
+    direct / b = (design / b) beta + effect + error / b. Its estimates times b are those of the first model.
+    `factors` is (N,), and `sampling_covariance` as in `Blocks`.
+    """
+    grouped = factors.reshape(sampling_covariance.shape[:2])
+    covariance = sampling_covariance / (grouped[:, :, None] * grouped[:, None, :])
+    return direct / factors, design / factors[:, None], covariance
+
+
 class Blocks:
     """G = I x Gamma(theta), with the `pattern` Gamma (k, k) shared by all groups.
 
