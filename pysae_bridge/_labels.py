@@ -168,12 +168,12 @@ def _positions(wanted: pl.Series, available: pl.Series) -> np.ndarray:
     if wanted.dtype.is_integer() and not wanted.is_empty() and not wanted.has_nulls():
         codes = wanted.to_numpy()
         low, high = int(codes.min()), int(codes.max())
-        if high - low < 4 * codes.size and codes.dtype != np.uint64:
+        if high - low < 4 * codes.size and codes.dtype != np.uint64 and not available.has_nulls():
             # Codes that lie close together index a table, which is several times faster than a join.
-            rows = available.is_between(low, high).fill_null(False).arg_true().to_numpy()[::-1]
-            table = np.full(high - low + 1, -1)
-            table[available.gather(rows).to_numpy().astype(np.int64) - low] = rows
-            return table[np.subtract(codes, low, dtype=np.int64)]
+            known, table = available.to_numpy(), np.full(high - low + 1, -1)
+            rows = np.flatnonzero((known >= low) & (known <= high))[::-1]
+            table[known[rows].astype(np.int64) - low] = rows
+            return table.take(np.subtract(codes, low, dtype=np.int64))
     lookup = available.alias("key").to_frame().with_row_index("position")
     if available.n_unique() < len(available):
         lookup = lookup.unique("key", keep="first")

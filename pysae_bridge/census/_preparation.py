@@ -23,6 +23,7 @@ from pysae_bridge.census._tabulation import NATIONAL, tabulate
 from pysae_native.census.blocks import Fields
 from pysae_native.census.layout import plan_layout
 from pysae_native.census.protocol import Places, PovertyLine
+from pysae_native.indicators.definitions import LINEAR
 from pysae_native.indicators.evaluation import weighted_median
 
 
@@ -71,7 +72,11 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
 
     levels = {name: classes.level(name) for name in request.levels}
     groups = np.column_stack([level.codes for level in levels.values()]) + _offsets(levels)
-    layout = plan_layout(classes.counts.astype(np.int64) if model.simulates else classes.rows, places, groups)
+    exact = all(item.among(LINEAR) for item in request.indicators)
+    simulated = request.replicates > 0 or request.export is not None or not exact
+    layout = plan_layout(
+        classes.counts.astype(np.int64) if model.simulates else classes.rows, places, groups, simulated
+    )
 
     weights = _survey_weights(survey, request.household_size)
     lines = tuple(_line(survey, request, label, weights) for label in request.thresholds) or (PovertyLine(),)
@@ -81,6 +86,7 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
         n_variance_covariates=0 if survey.variance_coding is None else len(survey.variance_coding.names),
         extras=tuple(extras),
         coefficients=model.coefficients if model.fixed_coefficients else None,
+        simulated=simulated,
     )
     if request.household_size is not None and (unweighted := ignoring_weights(request.indicators)):
         warn(

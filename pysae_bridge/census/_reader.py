@@ -36,12 +36,16 @@ class Coder:
         """Rows that are coded at a time: about 8 MB of covariates."""
         return int(np.clip((1 << 20) // len(self.coding.names), 1 << 13, 1 << 17))
 
-    def code(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """Each row's class, the design matrix (p, n_rows), and the variance covariates and extras."""
+    def code(self, batch: pl.DataFrame) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+        """Each row's class, the columns of the design, and the variance covariates and extras."""
+        batch = batch.rechunk()
         whole = batch.height == self.classes.rows.sum()
         table = TABLE if whole else f"one batch of {TABLE}"
         areas = batch.get_column(next(iter(self.classes.columns)))
-        design = self.coding.matrix(batch, areas=areas, table=table).T
+        design = [
+            np.ascontiguousarray(np.broadcast_to(column, batch.height), dtype=float)
+            for column in self.coding.columns(batch, areas, table)
+        ]
         others = []
         if self.variance_coding is not None:
             others += list(self.variance_coding.matrix(batch, areas=areas, table=table).T)
@@ -58,4 +62,4 @@ class Coder:
                 others.append(
                     find_labels(label_column(batch, column, "household_id", table), self.survey_ids)
                 )
-        return self.classes.of(batch), np.ascontiguousarray(design), others
+        return self.classes.of(batch), design, others

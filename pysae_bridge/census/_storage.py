@@ -46,16 +46,14 @@ class Loader:
         With `blocks`, the records are theirs alone, and the sums are over the classes that begin there.
         """
         classes, design, others = self.coder.code(batch)
-        dealt = deal(design, others, classes, self.fields, self.layout)
-        counts = others[-1] if "count" in self.fields.extras else None
+        counts = others[-1] if "count" in self.fields.extras else np.ones(classes.size)
+        if blocks is not None:
+            home = self.layout.cell_block[self.layout.class_start[classes]]
+            counts = counts * ((home >= blocks.start) & (home < blocks.stop))
+        dealt, moments = deal(design, others, classes, counts, self.fields, self.layout)
         if blocks is not None:
             dealt = {index: records.copy() for index, records in dealt.items() if index in blocks}
-            home = self.layout.cell_block[self.layout.class_start[classes]]
-            own = (home >= blocks.start) & (home < blocks.stop)
-            design, counts = design[:, own], None if counts is None else counts[own]
-        count = np.full(len(design), design.shape[1] if counts is None else counts.sum())
-        counted = design if counts is None else design * counts
-        return dealt, np.array([count, counted.sum(axis=1), np.einsum("ij,ij->i", counted, design)])
+        return dealt, moments
 
     def assemble(self, index: int, pieces: list[np.ndarray]) -> Block:
         outline, extras = self.layout.outline(index), self.fields.extras

@@ -100,7 +100,7 @@ class Coding:
                 f"columns; the limit is {MOST_CELLS:,} cells. Merge categories, or use fewer terms."
             )
         matrix = np.empty((frame.height, len(self._layout)), order="F")
-        for j, values in enumerate(self._columns(frame, areas, table)):
+        for j, values in enumerate(self.columns(frame, areas, table)):
             matrix[:, j] = values
         return matrix
 
@@ -114,7 +114,7 @@ class Coding:
         from scipy.sparse import csc_array
 
         rows, filled = [], []
-        for values in self._columns(frame, areas, table):
+        for values in self.columns(frame, areas, table):
             column = np.broadcast_to(values, frame.height)
             rows.append(np.flatnonzero(column).astype(np.int32))
             filled.append(column[rows[-1]].astype(float))
@@ -128,7 +128,8 @@ class Coding:
         numeric = [node for name, node in _variables(self.formula).items() if name in self.widths]
         screen_variables(numeric, frame, areas)
 
-    def _columns(self, frame: pl.DataFrame, areas: pl.Series | None, table: str) -> Iterator[Any]:
+    def columns(self, frame: pl.DataFrame, areas: pl.Series | None, table: str) -> Iterator[Any]:
+        """The matrix's columns in turn, with the intercept as the number 1."""
         _check_covariates(self.formula, frame, areas, table)
         state = copy.deepcopy(dict(self.state))
         values = {

@@ -12,7 +12,7 @@ import numpy as np
 from pysae_native.census import kernels, streams
 from pysae_native.census.layout import Layout, Outline, rows_by_group
 from pysae_native.census.protocol import PovertyLine
-from pysae_native.indicators.compiling import kernel
+from pysae_native.indicators.compiling import kernel, summing_kernel
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.indicators.sorting import sort_runs
 
@@ -26,13 +26,15 @@ class Fields:
     They are the covariates, those of the variance model, the `extras`, the hash and the cell.
     The extras are among "size", the fields of poverty lines, "factor", "survey_row", "row" and "count",
     in that order. "count" is the number of households that a record stands for.
-    With `coefficients`, x'β under those is kept in place of the covariates.
+    With `coefficients`, x'β under those is kept in place of the covariates. If the households are not
+    `simulated`, the hash only fixes their order, and is taken of what is kept.
     """
 
     n_covariates: int
     n_variance_covariates: int
     extras: tuple[str, ...]
     coefficients: np.ndarray | None = None
+    simulated: bool = True
 
     @property
     def n_design(self) -> int:
@@ -44,34 +46,63 @@ class Fields:
 
 
 def deal(
-    design: np.ndarray, others: list[np.ndarray], classes: np.ndarray, fields: Fields, layout: Layout
-) -> dict[int, np.ndarray]:
-    """The records of some households, by block.
+    design: list[np.ndarray],
+    others: list[np.ndarray],
+    classes: np.ndarray,
+    counts: np.ndarray,
+    fields: Fields,
+    layout: Layout,
+) -> tuple[dict[int, np.ndarray], np.ndarray]:
+    """The records of some households, by block; and the count, sum and sum of squares of each covariate.
 
-    design is (p, n); `others` are the variance covariates and the extras, each (n,).
+    `design` holds the covariates, and `others` those of the variance model and the extras, each (n,). The
+    sums (3, p) take each row `counts` times.
     """
-    hashes = np.zeros(classes.size, dtype=np.uint64)
-    parts = [design, *(np.ascontiguousarray(column, dtype=float)[None] for column in others)]
+    location, moments = np.zeros(classes.size), np.full((3, len(design)), counts.sum())
+    coefficients = np.zeros(len(design)) if fields.coefficients is None else fields.coefficients
+    for j, column in enumerate(design):
+        moments[1:, j] = _add_column(_read_only(column), _read_only(counts), coefficients[j], location)
+    others = [np.ascontiguousarray(column, dtype=float) for column in others]
+    kept = design if fields.coefficients is None else [location]
+
     # A household's random numbers must not depend on where or how often the table lists it.
-    for part in parts[: len(parts) - len({"row", "count"} & set(fields.extras))]:
-        streams.hash_columns(part.view(np.uint64), hashes)
+    hashed = others[: len(others) - len({"row", "count"} & set(fields.extras))]
+    hashes = np.zeros(classes.size, dtype=np.uint64)
+    for column in [*(design if fields.simulated else kept), *hashed]:
+        streams.hash_column(_read_only(column).view(np.uint64), hashes)
     cells = layout.cells_of(classes, hashes)
-    if fields.coefficients is not None:
-        parts[0] = np.empty((1, classes.size))
-        kernels.linear_predictor(design, fields.coefficients[None], parts[0])
-    parts += [hashes.view(float)[None], cells.view(float)[None]]
 
     order, starts = _order_by(layout.cell_block.take(cells), layout.n_blocks)
-    records, position = np.empty(fields.width * classes.size), 0
-    for part in parts:
-        _take_into_blocks(part, order, starts, fields.width, position, records)
-        position += len(part)
+    records = np.empty(fields.width * classes.size)
+    for position, column in enumerate([*kept, *others, hashes.view(float), cells.view(float)]):
+        _take_into_blocks(_read_only(column)[None], order, starts, fields.width, position, records)
     edges = (starts * fields.width).tolist()
-    return {
+    dealt = {
         index: records[first:end].reshape(fields.width, -1)
         for index, (first, end) in enumerate(pairwise(edges))
         if end > first
     }
+    return dealt, moments
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    """Some columns arrive read-only. With all of them so, each loop is compiled only once."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+@summing_kernel
+def _add_column(
+    column: np.ndarray, counts: np.ndarray, coefficient: float, location: np.ndarray
+) -> tuple[float, float]:
+    """Add a covariate's part to x'β, and return its counted sum and sum of squares."""
+    total = squares = 0.0
+    for i in range(column.size):
+        location[i] += coefficient * column[i]
+        total += counts[i] * column[i]
+        squares += counts[i] * column[i] * column[i]
+    return total, squares
 
 
 def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +120,9 @@ def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray
     sort_runs(keys, starts)
     _rows_of_keys(keys[0].view(np.uint64), mask, hashes, starts, order)
     ordered = np.empty((len(records) - 2, order.size))
-    _take_into_blocks(records[:-2], order, np.array([0, order.size]), len(ordered), 0, ordered.reshape(-1))
+    _take_into_blocks(
+        _read_only(records[:-2]), order, np.array([0, order.size]), len(ordered), 0, ordered.reshape(-1)
+    )
     return ordered, starts
 
 

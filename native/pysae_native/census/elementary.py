@@ -107,15 +107,13 @@ def normal_cdf(x: float) -> float:
 
 
 @scalar
-def power_inverse(t: float, power: float, dual: bool) -> float:
-    """The v with T(v) = t, for the Box-Cox or the dual transformation; t is inside T's range."""
-    x = power * t
-    if dual:
-        # The inverse is exp(arsinh(x) / power), and arsinh is odd.
-        sign = -1.0 if x < 0 else 1.0
-        x = abs(x) + x * x / (1.0 + math.sqrt(1.0 + x * x))
-    else:
-        sign = 1.0
+def log_one_plus(x: float) -> float:
+    """ln(1 + x), accurate near 0; hugely negative from -1 down."""
     base = 1.0 + x if x > -1.0 else 1e-300
-    rounding = (x - (base - 1.0)) / base if x > -1.0 else 0.0
-    return exp(sign * (log(base) + rounding) / power)
+    return log(base) + ((x - (base - 1.0)) / base if x > -1.0 else 0.0)
+
+
+@scalar
+def arsinh(x: float) -> float:
+    value = log_one_plus(abs(x) + x * x / (1.0 + math.sqrt(1.0 + x * x)))
+    return -value if x < 0 else value

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysae_native.census.elementary import exp, power_inverse
+from pysae_native.census.elementary import arsinh, exp, log_one_plus
 from pysae_native.indicators.compiling import kernel
 
 #: Rows that a loop takes through all its steps at a time, so that they stay in the nearest cache.
@@ -68,6 +68,21 @@ def invert_log(values: np.ndarray, shift: np.ndarray) -> None:
 
 
 @kernel
+def power_inverse(values: np.ndarray, power: float, dual: bool, shift: float) -> None:
+    """Replace each t by v - shift, where T(v) = t under Box-Cox or dual. At -inf, Box-Cox gives v = 0."""
+    # Short loops keep their constants in registers.
+    if dual:
+        for i in range(values.size):
+            values[i] = arsinh(power * values[i]) * (1.0 / power)
+    else:
+        for i in range(values.size):
+            logarithm = log_one_plus(power * values[i]) * (1.0 / power)
+            values[i] = logarithm if values[i] > -np.inf else -np.inf
+    for i in range(values.size):
+        values[i] = (exp(values[i]) if values[i] > -np.inf else 0.0) - shift
+
+
+@kernel
 def invert_power(
     values: np.ndarray, power: np.ndarray, shift: np.ndarray, dual: bool, low: np.ndarray, high: np.ndarray
 ) -> tuple[int, int]:
@@ -79,11 +94,10 @@ def invert_power(
     for p in range(values.shape[0]):
         row, exponent, constant, bottom, top = values[p], power[p], shift[p], low[p], high[p]
         for i in range(row.size):
-            t = row[i]
-            below += t <= bottom
-            above += t > top
-            value = power_inverse(t if t < top else top, exponent, dual)
-            row[i] = (value if t > bottom else 0.0) - constant
+            below += row[i] <= bottom
+            above += row[i] > top
+            row[i] = (row[i] if row[i] < top else top) if row[i] > bottom else -np.inf
+        power_inverse(row, exponent, dual, constant)
     return below, above
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from pysae_native.census import streams
 from pysae_native.census.protocol import Places
 
-#: Blocks aim at a 64th of the census, within these limits.
+#: Blocks aim at a share of the census, within these limits.
 BLOCK_ROWS = (1 << 14, 1 << 17)
 #: A domain with more households is spread over several blocks.
 LARGEST_WHOLE = 1 << 19
@@ -102,14 +102,15 @@ class Outline:
         return max(self.cell_key.size, 4 * self.groups.size)
 
 
-def plan_layout(counts: np.ndarray, places: Places, groups: np.ndarray) -> Layout:
+def plan_layout(counts: np.ndarray, places: Places, groups: np.ndarray, simulated: bool = True) -> Layout:
     """Lay out the classes of a census.
 
     counts (n_classes,) are households; groups (n_classes, n_levels) number the reporting areas through
     all levels. Classes are sorted by domain, then by cluster.
     """
     total, domain = int(counts.sum()), places.domain
-    target = int(np.clip(total // 64, *BLOCK_ROWS))
+    # With no simulation a block is so little work that fewer, larger ones cost less.
+    target = int(np.clip(total // (64 if simulated else 16), *BLOCK_ROWS))
     place_key = places.domain_key if places.cluster_key is None else places.cluster_key
     class_key = streams.combine(place_key, position_in_run(place_key))
 

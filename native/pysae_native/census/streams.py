@@ -124,10 +124,9 @@ def _fill_normals(streams: np.ndarray, keys: np.ndarray, out: np.ndarray) -> Non
 
 
 @kernel
-def hash_columns(words: np.ndarray, out: np.ndarray) -> None:
-    """Fold each column of words (n_columns, n_rows) into the keys out (n_rows,)."""
-    for j in range(words.shape[0]):
-        for i in range(out.size):
-            # The words are floats, and -0.0 must hash as 0.0 does.
-            word = words[j, i] if words[j, i] << np.uint64(1) else np.uint64(0)
-            out[i] = _mix((out[i] ^ word) + _STEP)
+def hash_column(words: np.ndarray, out: np.ndarray) -> None:
+    """Fold each row's word into its key."""
+    for i in range(out.size):
+        # The words are floats, and -0.0 must hash as 0.0 does.
+        word = words[i] if words[i] << np.uint64(1) else np.uint64(0)
+        out[i] = _mix((out[i] ^ word) + _STEP)

@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysae_native.census.elementary import exp, normal_cdf, power_inverse
+from pysae_native.census.elementary import exp, normal_cdf
+from pysae_native.census.kernels import power_inverse
 from pysae_native.indicators.compiling import kernel, summing_kernel
 
 _REACH = 7.5  # standard deviations; the mass beyond is 3e-14
@@ -95,8 +96,9 @@ def _at_nodes(
 ) -> None:
     for k in range(values.size):
         x = start + (end - start) * _NODES[k]
-        values[k] = power_inverse(mean + sd * x, power, dual)
+        values[k] = mean + sd * x
         mass[k] = (end - start) * _WEIGHTS[k] * exp(-0.5 * x * x)
+    power_inverse(values, power, dual, 0.0)
 
 
 @kernel
@@ -113,7 +115,9 @@ def integrate(
     out: np.ndarray,
 ) -> None:
     values, mass = np.empty(_NODES.size), np.empty(_NODES.size)
-    ceiling = power_inverse(high, power, dual) if high < np.inf else 0.0
+    values[0] = high
+    power_inverse(values[:1], power, dual, 0.0)
+    ceiling = values[0] if high < np.inf else 0.0
     for i in range(mean.size):
         m, s, line = mean[i], sd[i], lines[i]
         floor_at, ceiling_at, line_at = (low - m) / s, (high - m) / s, (cut[i] - m) / s

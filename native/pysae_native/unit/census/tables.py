@@ -83,46 +83,73 @@ def _add_cells(
     shape: Shape,
     out: np.ndarray,
 ) -> None:
-    """Only sums are wanted, so each household's weight is spread over its six nearest points, with the
-    factors of Lagrange's interpolation. A household beyond the table gets integrals of its own.
-    """
     n_points, blended_for = terms.shape[2], -1.0
     blended, mass = np.empty((4, n_points)), np.zeros(n_points)
     location, lone, lone_terms, total = np.empty(CHUNK), np.empty((4, 1)), np.empty((4, 1)), np.empty(4)
-    per_step, first, end = 1 / step, 0, 0
     for cell in range(starts.size - 1):
         if sd[cell] != blended_for:
             blended_for = sd[cell]
             _blend(terms, deviations, blended_for, blended)
         low, high, origin = n_points, 0, lowest - effect[cell]
         total[:] = 0.0
-        for row in range(starts[cell], starts[cell + 1]):
-            if row >= end:
-                first, end = row, min(row + CHUNK, weights.size)
-                linear_chunk(design, coefficients, first, location[: end - first])
-            mean, weight = location[np.uint64(row - first)], weights[np.uint64(row)]
-            position = (mean - origin) * per_step
-            if 2 <= position < n_points - 3:
-                k = int(position)
-                low, high, x = min(low, k - 2), max(high, k + 4), position - k
-                a, b, c, d, e, f = x + 2, x + 1, x, x - 1, x - 2, x - 3
-                left, middle, right = a * b, c * d * weight, e * f
-                lower, inner, upper = middle * right, left * right * weight * (1 / 12), left * middle
-                mass[np.uint64(k - 2)] -= lower * b * (1 / 120)
-                mass[np.uint64(k - 1)] += lower * a * (1 / 24)
-                mass[np.uint64(k)] -= inner * d
-                mass[np.uint64(k + 1)] += inner * c
-                mass[np.uint64(k + 2)] -= upper * f * (1 / 24)
-                mass[np.uint64(k + 3)] += upper * e * (1 / 120)
-            else:
-                lone[0, 0], lone[1, 0], lone[2, 0], lone[3, 0] = mean + effect[cell], sd[cell], cut, line
+        for first in range(starts[cell], starts[cell + 1], CHUNK):
+            end = min(first + CHUNK, starts[cell + 1])
+            own, own_weights = location[: end - first], weights[first:end]
+            linear_chunk(design, coefficients, first, own)
+            low, high, strays = _spread(own, own_weights, origin, 1 / step, mass, low, high)
+            # A household beyond the table gets integrals of its own.
+            for i in range(strays):
+                row = int(own[i])
+                linear_chunk(design, coefficients, first + row, lone[0])
+                lone[0, 0], lone[1, 0], lone[2, 0], lone[3, 0] = (
+                    lone[0, 0] + effect[cell],
+                    sd[cell],
+                    cut,
+                    line,
+                )
                 integrate(lone[0], lone[1], lone[2], lone[3], *shape, lone_terms)
                 for j in range(4):
-                    total[j] += weight * lone_terms[j, 0]
+                    total[j] += own_weights[row] * lone_terms[j, 0]
         _collect(mass, blended, low, high, total)
         for level in range(groups.shape[1]):
             for j in range(4):
                 out[groups[cell, level], j] += total[j]
+
+
+@kernel
+def _spread(
+    location: np.ndarray,
+    weights: np.ndarray,
+    origin: float,
+    per_step: float,
+    mass: np.ndarray,
+    low: int,
+    high: int,
+) -> tuple[int, int, int]:
+    """Spread each weight over its six nearest points, with the factors of Lagrange's interpolation.
+
+    Returns the range of points with mass, and the number of rows beyond the table. Those rows' positions
+    replace the first entries of `location`.
+    """
+    strays = 0
+    for i in range(location.size):
+        position = (location[i] - origin) * per_step
+        if not (position >= 2 and position < mass.size - 3):
+            location[np.uint64(strays)] = i
+            strays += 1
+            continue
+        k = int(position)
+        low, high, x = min(low, k - 2), max(high, k + 4), position - k
+        a, b, c, d, e, f = x + 2, x + 1, x, x - 1, x - 2, x - 3
+        left, middle, right = a * b, c * d * weights[i] * (1 / 120), e * f
+        lower, inner, upper = middle * right, left * right * weights[i] * (1 / 12), left * middle
+        mass[np.uint64(k - 2)] -= lower * b
+        mass[np.uint64(k - 1)] += lower * (5 * a)
+        mass[np.uint64(k)] -= inner * d
+        mass[np.uint64(k + 1)] += inner * c
+        mass[np.uint64(k + 2)] -= upper * (5 * f)
+        mass[np.uint64(k + 3)] += upper * e
+    return low, high, strays
 
 
 @kernel
