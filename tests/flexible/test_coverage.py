@@ -1,0 +1,46 @@
+"""The flexible model's intervals cover the truth in populations that break the normal model."""
+
+import polars as pl
+import pytest
+
+from tests.flexible.populations import LINE, world
+
+OPTIONS = {"indicators": ["mean", "head_count", "gini"], "threshold": LINE, "household_id": "id", "seed": 1}
+KINDS = [
+    "right",
+    "skewed",
+    "heavy",
+    "unequal",
+    "curved",
+    "zeros",
+    "heaped",
+    "negative",
+    "informative",
+    "clustered",
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_intervals_cover_nine_in_ten(kind):
+    tables = []
+    for seed in range(2):
+        place = world(kind, seed)
+        model = place.flexible(cluster="village" if kind == "clustered" else None, draws=120)
+        tables.append(place.beside_truth(model.predict(place.census, threads=1, **OPTIONS)))
+    rows = pl.concat(tables)
+    assert rows["covers"].mean() >= 0.90
+    # Wide intervals would cover too. A normal error is under 0.67 standard errors half of the time.
+    ratio = ((pl.col("estimate") - pl.col("truth")).abs() / pl.col("mse").sqrt()).filter("in_sample")
+    assert 0.45 < rows.select(ratio.median()).item() < 0.85
+
+
+def test_a_national_rate_at_a_heap_is_that_of_the_survey():
+    place = world("heaped", per_area=40)
+    lines = {"on": LINE, "above": LINE + 1}
+    result = place.flexible().predict(
+        place.census, indicators="head_count", threshold=lines, levels="national", seed=1
+    )
+    surveyed = [(place.survey["y"] < line).mean() for line in lines.values()]
+    assert surveyed[1] - surveyed[0] > 0.1
+    # A smooth model would put both rates half way, 0.07 from each.
+    assert result.estimates["estimate"].to_list() == pytest.approx(surveyed, abs=0.025)
