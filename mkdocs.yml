@@ -56,6 +56,7 @@ nav:
       - methods/area-level.md
       - methods/area-correlated.md
       - methods/unit-level.md
+      - methods/flexible.md
       - methods/census.md
       - methods/joint-errors.md
       - methods/papers.md
