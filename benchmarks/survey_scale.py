@@ -42,19 +42,18 @@ def against_peers(folder: Path, rows: int, svy_python: str) -> bool:
     table = replicated_survey(rows, 96)
     seconds = []
     for _ in range(4):
-        started = time.perf_counter()
+        started = time.perf_counter(), time.process_time()
         ours = sb.direct("y", table, domain="area", weights="w", replicate_weights=FAY).estimates
-        seconds.append(time.perf_counter() - started)
-    warm = float(np.median(seconds[1:]))
+        seconds.append((time.perf_counter() - started[0], time.process_time() - started[1]))
+    warm = np.median(seconds[1:], axis=0)
     table.write_parquet(folder / "survey.parquet", compression="uncompressed")
     with (folder / "survey.bin").open("wb") as file:
         for column in table:
             column.cast(pl.Float64).to_numpy().tofile(file)
     del table
-    print(
-        f"96 replicate weights, {rows:,} rows, 500 domains: {warm:.2f} s; {seconds[0]:.2f} s the first time\n"
-    )
-    print("| peer | its time | ratio | largest relative difference |\n| --- | --- | --- | --- |", flush=True)
+    print(f"96 replicate weights, {rows:,} rows, 500 domains\n")
+    print("| program | time | processor time | relative difference |\n| --- | --- | --- | --- |")
+    print(f"| ours | {warm[0]:.2f} s | {warm[1]:.2f} s | |", flush=True)
     commands = {
         "svy": [svy_python, PEERS / "replicates_with_svy.py", folder],
         "survey": ["Rscript", PEERS / "replicates_with_survey.R", folder, str(rows)],
@@ -64,15 +63,19 @@ def against_peers(folder: Path, rows: int, svy_python: str) -> bool:
         try:
             done = subprocess.run(command, capture_output=True, text=True, check=True)  # type: ignore[call-overload]
         except (OSError, subprocess.CalledProcessError) as error:
-            print(f"| `{name}` | missing | | {str(getattr(error, 'stderr', error)).strip()[-80:]!r} |")
+            print(f"| `{name}` | missing | | | {str(getattr(error, 'stderr', error)).strip()[-80:]!r} |")
             continue
-        theirs, taken = pl.read_csv(folder / f"{name}.csv").sort("area"), float(done.stdout.split()[-1])
+        theirs, taken = (
+            pl.read_csv(folder / f"{name}.csv").sort("area"),
+            np.array(done.stdout.split()[-2:], float),
+        )
         ratios = (
             theirs.select("estimate", "se").to_numpy()
             / ours.select("estimate", pl.col("mse").sqrt()).to_numpy()
         )
         agree &= (difference := np.abs(ratios - 1).max()) < 1e-8
-        print(f"| `{name}` | {taken:.1f} s | {taken / warm:.1f}x | {difference:.0e} |", flush=True)
+        times = " | ".join(f"{its:.1f} s ({its / our:.1f}x)" for its, our in zip(taken, warm, strict=True))
+        print(f"| `{name}` | {times} | {difference:.0e} |", flush=True)
     return agree
 
 

@@ -10,7 +10,7 @@ seconds <- system.time({
   design <- survey::svrepdesign(data = table[1:3], repweights = table[-(1:3)], weights = ~w, type = "Fay",
                                 rho = 0.5, mse = TRUE)
   found <- survey::svyby(~y, ~area, design, survey::svymean)
-})[["elapsed"]]
+})
 write.csv(data.frame(area = found$area, estimate = coef(found), se = survey::SE(found)),
           file.path(arguments[1], "survey.csv"), row.names = FALSE)
-cat(seconds, "\n")
+cat(seconds[["elapsed"]], seconds[["user.self"]] + seconds[["sys.self"]], "\n")

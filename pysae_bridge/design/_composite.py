@@ -96,20 +96,8 @@ def composite(
     assert isinstance(synthetic, DesignResult | None)
     if variance_ratio is not None:
         variance_ratio = number("variance_ratio", variance_ratio, at_least=0)
-    if synthetic is not None and synthetic.outcome != direct.outcome:
-        raise InputError(
-            f"The direct estimates are of '{direct.outcome}' and the synthetic ones of "
-            f"'{synthetic.outcome}'. Estimate the same outcome in both."
-        )
-    if (
-        synthetic is not None
-        and len(synthetic._record.domain) + len(direct._record.domain) > 2
-        and synthetic.domain != direct.domain
-    ):
-        raise InputError(
-            f"The direct estimates are by '{direct.domain}' and the synthetic ones by '{synthetic.domain}'. "
-            "Use the same domains in both."
-        )
+    if synthetic is not None:
+        _require_same_subject(direct, synthetic)
     own = _with_details(direct)
     other = None if synthetic is None else _with_details(synthetic)
     facts: dict[str, Any] = {"method": method, "confidence": confidence}
@@ -179,20 +167,8 @@ def composite(
         tables.append((table, pl.DataFrame(details, nan_to_null=True), pl.DataFrame(links)))
     order = np.arange(len(tables) * tables[0][0].height).reshape(len(tables), -1).T.ravel()
     estimates, explained, linked = (pl.concat(parts)[order] for parts in zip(*tables, strict=True))
-    shrinkage, sizes = explained["shrinkage"].to_numpy(), linked["size"].to_numpy()
-    side = (direct._values, linked["row"].to_numpy(), explained["direct_variance"].to_numpy())
-    arguments: tuple[Any, ...]
-    if synthetic is None:
-        arguments = (
-            "national_errors",
-            shrinkage,
-            side,
-            linked["share"].to_numpy(),
-            linked["between"].to_numpy(),
-        )
-    else:
-        arguments = ("composite_errors", shrinkage, side, (synthetic_values, linked["partner"].to_numpy()))
-    errors = None if direct._record.errors is None else DeferredErrors(joint_errors, arguments)
+    sizes = linked["size"].to_numpy()
+    errors = _errors(direct, synthetic_values, explained, linked)
     return DesignResult(
         title="Composite estimates",
         facts=facts,
@@ -208,6 +184,35 @@ def composite(
             sizes=None if np.isnan(sizes).all() else sizes,
         ),
     )
+
+
+def _errors(
+    direct: DesignResult, synthetic: list[DomainEstimate], details: pl.DataFrame, links: pl.DataFrame
+) -> DeferredErrors | None:
+    """The joint errors. `links` says which rows of the two results each row of the composite comes from."""
+    if direct._record.errors is None:
+        return None
+    weight = details["shrinkage"].to_numpy()
+    first = (direct._values, links["row"].to_numpy(), details["direct_variance"].to_numpy())
+    if synthetic:
+        second = (synthetic, links["partner"].to_numpy())
+        return DeferredErrors(joint_errors, ("composite_errors", weight, first, second))
+    national = links["share"].to_numpy(), links["between"].to_numpy()
+    return DeferredErrors(joint_errors, ("national_errors", weight, first, *national))
+
+
+def _require_same_subject(direct: DesignResult, synthetic: DesignResult) -> None:
+    if synthetic.outcome != direct.outcome:
+        raise InputError(
+            f"The direct estimates are of '{direct.outcome}' and the synthetic ones of "
+            f"'{synthetic.outcome}'. Estimate the same outcome in both."
+        )
+    crossed = max(len(synthetic._record.domain), len(direct._record.domain)) > 1
+    if crossed and synthetic.domain != direct.domain:
+        raise InputError(
+            f"The direct estimates are by '{direct.domain}' and the synthetic ones by '{synthetic.domain}'. "
+            "Use the same domains in both."
+        )
 
 
 def _check_arguments(

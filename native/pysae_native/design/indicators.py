@@ -64,7 +64,7 @@ def point_estimates(
     conventions: Conventions = STANDARD,
 ) -> np.ndarray:
     """(n_domains, n_indicators) estimates. Units of domain -1 are left out."""
-    threshold = line.of(y, weights * line.units(domain))
+    threshold = line.value if line.share is None else line.of(y, weights * line.units(domain))
     weights = np.where(domain >= 0, weights, 0.0)
     levels = {j: quantile_level(item) for j, item in enumerate(indicators) if not item.among(NAMES)}
     levels = {j: level for j, level in levels.items() if level is not None}
@@ -143,13 +143,16 @@ def _replicated(
     replicates = domains.design.replicates
     if replicates is None or not indicators:
         return []
-    # Rows that are in order already cost each replicate's sort next to nothing.
+    # Rows that are put in order once need no sort in each replicate.
     built_in = all(indicator.function is None for indicator in indicators)
     rows = np.lexsort((y, domains.domain)) if built_in else np.arange(len(y))
     values, domain = y[rows], domains.domain[rows]
-    own = line.at(rows)
+    fixed = line.at(rows)
+    nation = np.flatnonzero(line.units(domains.domain))
+    nation = nation[np.argsort(y[nation], kind="stable")]
 
     def statistic(weights: np.ndarray) -> np.ndarray:
+        own = fixed if line.share is None else Line(line.of(y[nation], weights[nation]))
         return point_estimates(values, weights[rows], domain, domains.n_domains, indicators, own)
 
     errors = replicates.errors_of(statistic, statistic(domains.design.weights))

@@ -196,6 +196,9 @@ class IndicatorGroups:
 
     def _sorted_with_weights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.exact_order:
+            rising = values[:, 1:] >= values[:, :-1]
+            if self._in_order and np.delete(rising, self.starts[1:-1] - 1, axis=1).all():
+                return np.ascontiguousarray(values), np.tile(self.weights, (len(values), 1))
             group = np.repeat(np.arange(self.sizes.size), self.sizes)
             order = np.array([self.rows[np.lexsort((row[self.rows], group))] for row in values])
             return np.take_along_axis(values, order, axis=1), self.weights[order]
