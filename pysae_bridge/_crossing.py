@@ -56,6 +56,13 @@ class Crossing:
             )
         return cls(tuple(map(str, names)), argument)
 
+    def renamed(self, columns: LabelColumns | None) -> Crossing:
+        """The same labels in another table, whose own names for them an option gives, if they differ."""
+        if columns is None:
+            return self
+        other = Crossing.of(columns, self.argument)
+        return self if sorted(other.columns) == sorted(self.columns) else other
+
     @property
     def crossed(self) -> bool:
         return len(self.columns) > 1

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from pysae_bridge._blas import one_blas_thread
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError
 from pysae_bridge._labels import index_labels, label_column
 from pysae_bridge._tables import numeric_column, require_columns
@@ -32,7 +34,10 @@ _CLUSTER_NAMES = re.compile(r"cluster|psu|village|^ea(_?id)?$", re.IGNORECASE)
 
 
 def diagnose(
-    model: NestedErrorModel | FlexibleModel, *, cluster: str | None = None, weights: str | None = None
+    model: NestedErrorModel | FlexibleModel,
+    *,
+    cluster: LabelColumns | None = None,
+    weights: str | None = None,
 ) -> pl.DataFrame:
     """Tests of the model's assumptions: `test, statistic, df, p_value`. A small p-value speaks against it.
 
@@ -55,9 +60,10 @@ def diagnose(
     >>> tests.filter(tests["p_value"] < 1e-6)["test"].to_list()[:2]
     ['skewness', 'kurtosis']
     """
-    for option, name in (("cluster", cluster), ("weights", weights)):
-        require_columns(model._survey.frame, [] if name is None else [name], option, "the survey")
-    return diagnosis_table(_rows(_findings(model._fit, model._survey, cluster, weights)[1]))
+    clusters = Crossing.of(cluster, "cluster")
+    survey = replace(model._survey, frame=clusters.labelled(model._survey.frame, "the survey"))
+    require_columns(survey.frame, [] if weights is None else [weights], "weights", "the survey")
+    return diagnosis_table(_rows(_findings(model._fit, survey, clusters.name, weights)[1]))
 
 
 def normal_checks(fit: UnitFit, survey: UnitSurvey, run: MapRun) -> ModelChecks:

@@ -82,9 +82,9 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
         "variance_components": components,
         "converged": fit.converged,
         "on_boundary": 0 in components.values() or on_search_edge(fit),
-        "residuals": pl.DataFrame(residuals, nan_to_null=True)[survey.table_order],
-        "effects": effects,
-        "cluster_effects": cluster_effects,
+        "residuals": survey.spelt_out(pl.DataFrame(residuals, nan_to_null=True)[survey.table_order]),
+        "effects": survey.spelt_out(effects),
+        "cluster_effects": survey.spelt_out(cluster_effects),
         "heteroscedasticity": heteroscedasticity,
         "diagnostics": fit_statistics(fit),
     }

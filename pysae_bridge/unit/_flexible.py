@@ -149,9 +149,11 @@ def flexible_model(fit: FlexibleFit, survey: UnitSurvey) -> FlexibleModel:
         covariance=covariance,
         variance_components=variance_components(fit),
         converged=drift <= _LARGEST_DRIFT,
-        residuals=pl.DataFrame(table, nan_to_null=True)[survey.table_order],
-        effects=pl.DataFrame({"domain": survey.domains} | _effects(posterior.unit * location.area)),
-        cluster_effects=cluster_effects,
+        residuals=survey.spelt_out(pl.DataFrame(table, nan_to_null=True)[survey.table_order]),
+        effects=survey.spelt_out(
+            pl.DataFrame({"domain": survey.domains} | _effects(posterior.unit * location.area))
+        ),
+        cluster_effects=survey.spelt_out(cluster_effects),
         diagnostics=spread_summaries(fit) | {"r_hat": drift},
         _fit=fit,
         _survey=survey,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -69,7 +70,7 @@ def logistic_mixed(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     trials: str | None = None,
     quadrature: int = 15,
     missing: str = "error",
@@ -83,7 +84,7 @@ def logistic_mixed(
     data
         The survey, one row per unit, or per cell with `trials`.
     domain
-        The column of area labels.
+        The column of area labels, or several that are crossed.
     trials
         A column with the number of units in each row. The outcome then counts those with y = 1.
     quadrature
@@ -106,10 +107,10 @@ def logistic_mixed(
     nodes = whole_number("quadrature", number("quadrature", quadrature, at_least=1, at_most=_MOST_NODES))
     frame = as_frame(data, use=used_columns(domain, numbers=trials, formulas=formula, keep_others=True))
     also = () if trials is None else (trials,)
-    require_columns(frame, [domain], "domain")
+    columns = Columns.of(domain)
     require_columns(frame, also, "trials")
-    parsed = parse_formula(formula, frame, reserved=[domain, trials])
-    survey, sample, y = read_survey(parsed, frame, Columns(domain), missing=missing, also=also, spare=1)
+    parsed = parse_formula(formula, frame, reserved=[*columns.names, trials])
+    survey, sample, y = read_survey(parsed, frame, columns, missing=missing, also=also, spare=1)
     counts = _trials(survey, y, trials)
     model = LogisticModel(sample.design, sample.domain, counts, nodes)
     cells = model.cells.total(y)
@@ -133,7 +134,7 @@ def logistic_mixed(
         facts={
             "formula": str(parsed),
             "method": "ML, Laplace" if nodes == 1 else f"ML, adaptive quadrature with {nodes} nodes",
-            "domain": domain,
+            "domain": columns.domain,
             "sampled units": int(counts.sum()),
             "sampled areas": sample.n_domains,
         },
@@ -142,15 +143,22 @@ def logistic_mixed(
         variance_components={"area": fit.spread**2},
         converged=fit.converged and fit.finite,
         on_boundary=fit.spread == 0,
-        residuals=pl.DataFrame(residuals)[survey.table_order],
-        effects=pl.DataFrame({"domain": survey.domains, "effect": effect, "standardised": standardised}),
+        residuals=survey.spelt_out(pl.DataFrame(residuals)[survey.table_order]),
+        effects=survey.spelt_out(
+            pl.DataFrame({"domain": survey.domains, "effect": effect, "standardised": standardised})
+        ),
         diagnostics=binomial_statistics(fit, y, counts),
         _fit=fit,
         _model=model,
         _survey=survey,
         _sample=Sample(sample.design, sample.domain, weights=counts),
         _successes=y,
-        _arguments={"formula": parsed.text, "domain": domain, "trials": trials, "quadrature": nodes},
+        _arguments={
+            "formula": parsed.text,
+            "domain": columns.argument("domain"),
+            "trials": trials,
+            "quadrature": nodes,
+        },
     )
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -19,7 +20,7 @@ from pysae_bridge._errors import (
     warn,
 )
 from pysae_bridge._results import Fit, FitResult, coefficient_table
-from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
+from pysae_bridge._tables import Table, as_frame, complete_rows
 from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit import _storage
@@ -77,7 +78,7 @@ class MultivariateNestedErrorModel(Fit):
         surveys = self._outcomes.surveys
         arguments = {
             "formulas": [survey.coding.formula.text for survey in surveys],
-            "domain": surveys[0].columns.domain,
+            "domain": surveys[0].columns.argument("domain"),
             "method": self.facts["method"].lower(),
         }
         document = {"arguments": arguments, "coefficients": self._fit.coefficients}
@@ -173,7 +174,12 @@ class MultivariateNestedErrorModel(Fit):
 
 @records_warnings
 def multivariate_nested_error(
-    formulas: Sequence[str], data: Table, *, domain: str, method: str = "reml", missing: str = "error"
+    formulas: Sequence[str],
+    data: Table,
+    *,
+    domain: LabelColumns,
+    method: str = "reml",
+    missing: str = "error",
 ) -> MultivariateNestedErrorModel:
     """Fit nested-error models for several outcomes at once, with correlated area effects and errors.
 
@@ -184,7 +190,7 @@ def multivariate_nested_error(
     data
         The survey, one row per unit, with every outcome.
     domain
-        The column of area labels.
+        The column of area labels, or several that are crossed.
     method
         ``"reml"`` or ``"ml"``.
     missing
@@ -205,7 +211,7 @@ def multivariate_nested_error(
     """
     restricted = choice("method", method, ("reml", "ml")) == "reml"
     frame = as_frame(data, use=used_columns(domain, formulas=formulas, keep_others=True))
-    outcomes = _read_outcomes(formulas, frame, domain, missing)
+    outcomes = _read_outcomes(formulas, frame, Columns.of(domain), missing)
     fit = fit_multivariate(outcomes.designs, outcomes.responses, outcomes.domain, restricted=restricted)
     names, (n, q), labels = outcomes.names, outcomes.responses.shape, outcomes.surveys[0].domains
     if not fit.converged:
@@ -245,7 +251,7 @@ def multivariate_nested_error(
         facts={
             "formulas": "; ".join(str(survey.coding.formula) for survey in outcomes.surveys),
             "method": method.upper(),
-            "domain": domain,
+            "domain": outcomes.surveys[0].columns.domain,
             "sampled units": n,
             "sampled areas": len(labels),
         },
@@ -256,22 +262,22 @@ def multivariate_nested_error(
         variance_components=components,
         converged=fit.converged,
         on_boundary=fit.area_rank < q,
-        residuals=pl.DataFrame(residuals),
-        effects=pl.DataFrame(effects),
+        residuals=outcomes.surveys[0].spelt_out(pl.DataFrame(residuals)),
+        effects=outcomes.surveys[0].spelt_out(pl.DataFrame(effects)),
         diagnostics=information_criteria(fit.loglikelihood, len(terms) + q * (q + 1), n * q) | related,
         _fit=fit,
         _outcomes=outcomes,
     )
 
 
-def _read_outcomes(formulas: Sequence[str], frame: pl.DataFrame, domain: str, missing: str) -> _Outcomes:
+def _read_outcomes(formulas: Sequence[str], frame: pl.DataFrame, columns: Columns, missing: str) -> _Outcomes:
     if not isinstance(formulas, list | tuple) or not 1 <= len(formulas) <= _MOST_OUTCOMES:
         raise InputError(
             f"formulas must be a list of at most {_MOST_OUTCOMES} formulas, as in ['y1 ~ x', 'y2 ~ x + z']."
         )
-    require_columns(frame, [domain], "domain")
+    frame = columns.labelled(frame)
     reserved = [name for text in formulas for name in parse_formula(text, frame).response_columns]
-    models = [parse_formula(text, frame, reserved=[domain, *reserved]) for text in formulas]
+    models = [parse_formula(text, frame, reserved=[*columns.names, *reserved]) for text in formulas]
     names = [model.response_name for model in models]
     if len(set(names)) < len(names):
         raise InputError(f"Each formula needs an outcome of its own, but they have only {listing(names)}.")
@@ -280,11 +286,11 @@ def _read_outcomes(formulas: Sequence[str], frame: pl.DataFrame, domain: str, mi
             f"{listing(used)} is both an outcome and a covariate. Remove it from the covariates: the model "
             "links the outcomes through their correlations."
         )
-    needed = [domain, *(name for model in models for name in model.columns)]
-    frame = complete_rows(frame, needed, missing=missing, domain=domain)
+    needed = [*columns.crossing().columns, *(name for model in models for name in model.columns)]
+    frame = complete_rows(frame, needed, missing=missing, domain=columns.domain)
     surveys, samples, designs, responses = [], [], [], []
     for model in models:
-        survey, sample, y = read_survey(model, frame, Columns(domain), missing="error")
+        survey, sample, y = read_survey(model, frame, columns, missing="error")
         try:
             Refitter(sample, FitOptions()).check(y)
         except InputError as error:

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._blas import one_blas_thread
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -52,18 +53,18 @@ def nested_error(
     formula: str,
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     errors: str = "normal",
     method: str = "reml",
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: LabelColumns | None = None,
     area_effect: bool = True,
     transform: str | None = None,
     power: float | tuple[float, float] | None = None,
     shift: float | tuple[float, float] | None = None,
     variance_factor: str | None = None,
     heteroscedasticity: str | None = None,
-    strata: str | None = None,
+    strata: LabelColumns | None = None,
     fpc: str | None = None,
     single_cluster: str = "error",
     missing: str = "error",
@@ -79,7 +80,7 @@ def nested_error(
     data
         The survey, one row per unit.
     domain
-        The column of area labels.
+        The column of area labels, or several that are crossed. So may `cluster` and `strata` be.
     errors
         ``"normal"``; or ``"flexible"``, which is recommended for poverty maps. That chooses the
         transformation, learns the errors' distribution, lets their variance differ by area and with the
@@ -152,7 +153,7 @@ def nested_error(
             "to predict() instead."
         )
     options = _fit_options(method, transform, power, shift, area_effect)
-    columns = Columns(domain, cluster, weights, strata, fpc, variance_factor)
+    columns = Columns.of(domain, cluster, strata, weights=weights, fpc=fpc, variance_factor=variance_factor)
     _check_combination(options, columns, heteroscedasticity, single_cluster)
     # A prediction may later ask for other columns, such as the household's size.
     use = used_columns(
@@ -164,7 +165,7 @@ def nested_error(
         keep_others=True,
     )
     frame = as_frame(data, use=use)
-    reserved = [name for name in columns.given.values() if isinstance(name, str)]
+    reserved = [name for name in columns.names if isinstance(name, str)]
     model = parse_formula(formula, frame, reserved=reserved)
     variance_formula = None
     if heteroscedasticity is not None:

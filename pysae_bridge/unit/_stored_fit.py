@@ -31,8 +31,11 @@ def flatten_survey(
     survey: UnitSurvey, sample: Sample, response: np.ndarray
 ) -> tuple[dict[str, Any], pl.DataFrame]:
     """The part of `flatten` that does not depend on the fit."""
+    columns = dataclasses.asdict(survey.columns)
+    crossed = columns.pop("crossed")
     document = {
-        "columns": dataclasses.asdict(survey.columns),
+        "columns": columns,
+        **({"crossed": crossed} if crossed else {}),
         "coding": survey.coding.to_dict(),
         "variance_coding": survey.variance_coding and survey.variance_coding.to_dict(),
     }
@@ -70,11 +73,14 @@ def restore_survey(
     document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame
 ) -> tuple[UnitSurvey, Sample, np.ndarray]:
     """The survey, its arrays and its response, as `flatten_survey` described them."""
-    columns, coding = Columns(**document["columns"]), Coding.from_dict(document["coding"])
+    columns = Columns(**document["columns"], crossed=document.get("crossed", {}))
+    coding = Coding.from_dict(document["coding"])
     variance_coding = (
         None if document["variance_coding"] is None else Coding.from_dict(document["variance_coding"])
     )
     require(all(isinstance(name, str) for name in columns.given.values()))
+    require(all(columns.crossing(option).name == columns.given[option] for option in columns.crossed))
+    require(set(columns.names) <= set(frame.columns))
     n, p, tiny = frame.height, len(coding.names), np.finfo(float).tiny
 
     def codes(name: str) -> np.ndarray:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from pysae_bridge._labels import index_labels, label_column
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._tables import complete_rows, numeric_column, require_columns
 from pysae_bridge.formula import Coding, Formula, check_rank, learn_coding
 from pysae_native.unit.model import Sample
@@ -17,7 +18,10 @@ from pysae_native.unit.model import Sample
 
 @dataclass(frozen=True)
 class Columns:
-    """The survey's columns, under the names of the options that give them."""
+    """The survey's columns, under the names of the options that give them.
+
+    An option that crosses several columns names their column of labels, and `crossed` lists them.
+    """
 
     domain: str
     cluster: str | None = None
@@ -25,11 +29,53 @@ class Columns:
     strata: str | None = None
     fpc: str | None = None
     variance_factor: str | None = None
+    crossed: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        domain: LabelColumns,
+        cluster: LabelColumns | None = None,
+        strata: LabelColumns | None = None,
+        **others: str | None,
+    ) -> Columns:
+        """From the options as the user gave them."""
+        if isinstance(cluster, list | tuple) and len(cluster) == 1:
+            cluster = cluster[0]  # As `direct` takes one crossed stage.
+        given = {"domain": domain, "cluster": cluster, "strata": strata}
+        found = {option: Crossing.of(value, option) for option, value in given.items()}
+        crossed = {option: each.columns for option, each in found.items() if each.crossed}
+        return cls(
+            found["domain"].column,
+            found["cluster"].name,
+            strata=found["strata"].name,
+            crossed=crossed,
+            **others,
+        )
 
     @property
     def given(self) -> dict[str, str]:
-        named = {"domain": self.domain}
-        return named | {option: name for option, name in dataclasses.asdict(self).items() if name is not None}
+        return {
+            option: name for option, name in vars(self).items() if name is not None and option != "crossed"
+        }
+
+    @property
+    def names(self) -> list[str]:
+        """Every column that an option names, the crossed ones too."""
+        return [*self.given.values(), *(name for names in self.crossed.values() for name in names)]
+
+    def crossing(self, option: str = "domain") -> Crossing:
+        return Crossing.of(self.crossed.get(option) or self.given.get(option), option)
+
+    def argument(self, option: str) -> str | list[str] | None:
+        """An option as the user would give it again."""
+        return list(self.crossed[option]) if option in self.crossed else self.given.get(option)
+
+    def labelled(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """The survey with a column of labels for each option that crosses several."""
+        for option in ("domain", *(option for option in self.crossed if option != "domain")):
+            frame = self.crossing(option).labelled(frame)
+        return frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +107,16 @@ class UnitSurvey:
     def used_columns(self) -> list[str]:
         """The columns that the formulas and options name."""
         variance_columns = self.variance_coding.formula.columns if self.variance_coding else []
-        return [*self.columns.given.values(), *self.coding.formula.columns, *variance_columns]
+        return [*self.columns.names, *self.coding.formula.columns, *variance_columns]
 
     @property
     def areas(self) -> pl.Series:
         """The domain of each row."""
         return self.frame.get_column(self.columns.domain)
+
+    def spelt_out(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A table by `domain`, followed by the crossed columns."""
+        return self.columns.crossing().spelt_out(table, self.frame) if table.width else table
 
 
 def read_survey(
@@ -83,13 +133,14 @@ def read_survey(
 
     The columns in `also` must be complete too, and there must be `spare` more rows than coefficients.
     """
+    frame = columns.labelled(frame)
     for option, name in columns.given.items():
         require_columns(frame, [name], option)
-    needed = [*formula.columns, *columns.given.values(), *also]
+    labels_of = {columns.given[option] for option in columns.crossed}
+    needed = [*formula.columns, *(name for name in columns.names if name not in labels_of), *also]
     needed += variance_formula.columns if variance_formula else []
     frame = complete_rows(frame, needed, missing=missing, domain=columns.domain)
-    areas = label_column(frame, columns.domain)
-    domains = index_labels(areas)
+    areas, domains = frame[columns.domain], columns.crossing().index(frame)
     y = formula.response_values(frame, areas)
     coding = learn_coding(formula, frame, areas=areas)
     design = coding.matrix(frame, areas=areas)
@@ -110,7 +161,7 @@ def read_survey(
         check_rank(variance_design, variance_coding.names, rows="sampled units")
     cluster = cluster_labels = None
     if columns.cluster is not None:
-        labels = index_labels(label_column(frame, columns.cluster, "cluster"))
+        labels = columns.crossing("cluster").index(frame)
         pairs, cluster = np.unique(domains.codes * len(labels) + labels.codes, return_inverse=True)
         cluster_labels = labels.labels.gather(pairs % len(labels))
 
