@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
@@ -20,64 +23,26 @@ _COMPILED_AFTER = 1 << 21
 _COMPILED_SIZE = 1 << 11
 
 
-class RStream:
-    """The numbers that R draws after `set.seed(seed)`; with no seed, from fresh entropy.
+def scrambled(seed: int, skipped: int) -> Iterator[int]:
+    """The congruential sequence from which `set.seed` fills a generator's state, after its first words."""
+    word = int(seed) % 2**32
+    for step in itertools.count():
+        word = (69069 * word + 1) % 2**32
+        if step >= skipped:
+            yield word
 
-    >>> RStream(123).uniform(2).round(7).tolist()
-    [0.2875775, 0.7883051]
-    """
 
-    def __init__(self, seed: int | None = None) -> None:
-        self.bits = np.random.MT19937()
-        self._normals_drawn = 0
-        if seed is not None:
-            self.seed(seed)
+class RDraws(ABC):
+    """How R makes normal draws and indices from the uniform numbers of any generator."""
 
-    def seed(self, seed: int) -> None:
-        """Do as `set.seed`: fill the state from a congruential sequence, after 51 warm-up steps."""
-        words, word = [], int(seed) % 2**32
-        for _ in range(51 + _STATE_WORDS):
-            word = (69069 * word + 1) % 2**32
-            words.append(word)
-        self._set(np.array(words[51:], dtype=np.uint32), _STATE_WORDS)
-
-    @property
-    def state(self) -> list[int]:
-        """R's `.Random.seed`: the kind code, the position, then 624 signed words."""
-        state = self.bits.state["state"]
-        return [_KIND_CODE, int(state["pos"]), *state["key"].view(np.int32).tolist()]
-
-    @state.setter
-    def state(self, random_seed: Sequence[int]) -> None:
-        if len(random_seed) != _STATE_WORDS + 2 or random_seed[0] != _KIND_CODE:
-            raise InputError(
-                "This random state is not from R's default generator. Only "
-                'RNGkind("Mersenne-Twister", "Inversion", "Rejection") can be reproduced.'
-            )
-        if not 0 <= random_seed[1] <= _STATE_WORDS:
-            raise InputError(f"This random state is damaged: its position is {random_seed[1]}.")
-        self._set(np.array(random_seed[2:], dtype=np.int64).astype(np.uint32), int(random_seed[1]))
-
-    def _set(self, key: np.ndarray, position: int) -> None:
-        self._normals_drawn = 0
-        self.bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": position}}
-
+    @abstractmethod
     def uniform(self, size: int) -> np.ndarray:
-        """`runif(size)`: one 32-bit output each."""
-        return np.maximum(self.bits.random_raw(size) * 2.0**-32, _SMALLEST_UNIFORM)
+        """`runif(size)`."""
 
     def standard_normal(self, size: int | tuple[int, ...]) -> np.ndarray:
         """`rnorm(n)`, filled row by row: two uniforms make one 59-bit probability to invert."""
         draws = np.empty(size)
         flat = draws.reshape(-1)
-        self._normals_drawn += flat.size
-        if self._normals_drawn > _COMPILED_AFTER and flat.size >= _COMPILED_SIZE:
-            from pysae_native.r_normals import fill_normals
-
-            state = self.bits.state["state"]
-            state["pos"] = fill_normals(state["key"], state["pos"], _SMALLEST_UNIFORM, flat)
-            self.bits.state = {"bit_generator": "MT19937", "state": state}
-            return draws
         for start in range(0, flat.size, _BLOCK):
             block = flat[start : start + _BLOCK]
             pairs = self.uniform(2 * block.size)
@@ -105,7 +70,7 @@ class RStream:
         drawn, filled = np.empty(size, dtype=np.int64), 0
         # Each pass makes only as many tries as values are still wanted, so none is wasted.
         while filled < size:
-            words = (self.bits.random_raw((size - filled) * digits) >> np.uint64(16)).astype(np.int64)
+            words = (self.uniform((size - filled) * digits) * 65536).astype(np.int64)
             tries = words[::digits]
             for digit in range(1, digits):
                 tries = (tries << 16) | words[digit::digits]
@@ -115,7 +80,66 @@ class RStream:
             filled += kept.size
         return drawn
 
+    def next_seed(self) -> int:
+        """The seed that `RNGkind` draws from this generator for the one that it changes to."""
+        return int(self.uniform(1)[0] * (2**32 - 1))
+
     def sample(self, values: ArrayLike, size: int) -> np.ndarray:
         """`sample(values, size, replace = TRUE)`, the one form that `sae` and `emdi` use."""
         pool = np.asarray(values)
         return pool[self.indices(len(pool), size)]
+
+
+class RStream(RDraws):
+    """The numbers that R draws after `set.seed(seed)`; with no seed, from fresh entropy.
+
+    >>> RStream(123).uniform(2).round(7).tolist()
+    [0.2875775, 0.7883051]
+    """
+
+    def __init__(self, seed: int | None = None) -> None:
+        self.bits = np.random.MT19937()
+        self._normals_drawn = 0
+        if seed is not None:
+            self.seed(seed)
+
+    def seed(self, seed: int) -> None:
+        """Do as `set.seed`: fill the state from a congruential sequence, after 51 warm-up steps."""
+        self._set(np.fromiter(scrambled(seed, 51), np.uint32, _STATE_WORDS), _STATE_WORDS)
+
+    @property
+    def state(self) -> list[int]:
+        """R's `.Random.seed`: the kind code, the position, then 624 signed words."""
+        state = self.bits.state["state"]
+        return [_KIND_CODE, int(state["pos"]), *state["key"].view(np.int32).tolist()]
+
+    @state.setter
+    def state(self, random_seed: Sequence[int]) -> None:
+        if len(random_seed) != _STATE_WORDS + 2 or random_seed[0] != _KIND_CODE:
+            raise InputError(
+                "This random state is not from R's default generator. Only "
+                'RNGkind("Mersenne-Twister", "Inversion", "Rejection") can be reproduced.'
+            )
+        if not 0 <= random_seed[1] <= _STATE_WORDS:
+            raise InputError(f"This random state is damaged: its position is {random_seed[1]}.")
+        self._set(np.array(random_seed[2:], dtype=np.int64).astype(np.uint32), int(random_seed[1]))
+
+    def _set(self, key: np.ndarray, position: int) -> None:
+        self._normals_drawn = 0
+        self.bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": position}}
+
+    def uniform(self, size: int) -> np.ndarray:
+        """`runif(size)`: one 32-bit output each."""
+        return np.maximum(self.bits.random_raw(size) * 2.0**-32, _SMALLEST_UNIFORM)
+
+    def standard_normal(self, size: int | tuple[int, ...]) -> np.ndarray:
+        count = math.prod(size) if isinstance(size, tuple) else size
+        self._normals_drawn += count
+        if self._normals_drawn <= _COMPILED_AFTER or count < _COMPILED_SIZE:
+            return super().standard_normal(size)
+        from pysae_native.r_normals import fill_normals
+
+        draws, state = np.empty(size), self.bits.state["state"]
+        state["pos"] = fill_normals(state["key"], state["pos"], _SMALLEST_UNIFORM, draws.reshape(-1))
+        self.bits.state = {"bit_generator": "MT19937", "state": state}
+        return draws

@@ -22,9 +22,9 @@ def follows_r(key: str) -> bool:
     difference = DIFFERENCES[key]
     if difference.kind is not Kind.WRONG_FORMULA:
         raise LookupError(f"{key} is not listed as a wrong formula")
+    meets(key)
     if key in _corrected.get():
         return False
-    meets(key)
     warn(
         f"{difference.functions}: {difference.r_does} This result follows R, so that published figures can "
         f"be reproduced. {difference.remedy} [{key}]",
@@ -43,6 +43,12 @@ def meets(key: str) -> None:
     met = _met.get()
     if DIFFERENCES[key] and met is not None and key not in met:
         met.append(key)
+
+
+def is_sought(key: str) -> bool:
+    """Whether a report collects the differences and lacks this one, which makes a slow test worthwhile."""
+    met = _met.get()
+    return met is not None and key not in met
 
 
 @contextmanager

@@ -203,8 +203,7 @@ _TABLE = (
         "emdi::fh",
         "R's bias-corrected arcsine back-transformation drops the probability of a share of 1, so shares "
         "near 1 come out too low, even as 0.",
-        'pysae_bridge.fay_herriot(transform="arcsine") counts it. R\'s quadrature also misses the peak of '
-        "a very precise share; compat does not.",
+        'pysae_bridge.fay_herriot(transform="arcsine") counts it.',
     ),
     Difference(
         "emdi-fh-Q8",
@@ -251,6 +250,15 @@ _TABLE = (
         "emdi::fh",
         "R codes the unsampled domains on their own, so scale(), poly() and text covariates go wrong there.",
         "One coding serves all domains.",
+    ),
+    Difference(
+        "emdi-fh-Q14",
+        Kind.BREAKDOWN,
+        "emdi::fh",
+        "For a very precise share, R's numerical integration in the bias-corrected arcsine back- "
+        "transformation misses the narrow peak, and gives nearly 0. In a bootstrap refit, that inflates "
+        "the area's MSE.",
+        "The integral is taken around the peak.",
     ),
     Difference(
         "emdi-ebp-Q1",
@@ -385,6 +393,16 @@ _TABLE = (
         "If aggregate_to is also a covariate, R reorders its levels in the population only, and so "
         "multiplies the wrong coefficients and columns.",
         "The covariate keeps the sample's coding. In R, aggregate to a copy of the column.",
+    ),
+    Difference(
+        "emdi-ebp-Q19",
+        Kind.CONVENTION,
+        "emdi::ebp",
+        "The wild bootstrap gives each unit the residual of the nearest fitted value, so where two are "
+        "almost equally near, the last digits of nlme's fit decide. Seeded MSEs then differ in the areas "
+        "of those units.",
+        "The draws have the same distribution, and the difference shrinks as B grows. pysae-validate "
+        "accelerate draws from R's own fit, and so repeats R's figures.",
     ),
     Difference(
         "povmap-Q1",

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pysae_bridge as sb
 from pysae_bridge import compat
 from pysae_bridge.compat import emdi
+from pysae_bridge.compat._differences import differences_met
 from tests.area.tables import areas, column, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysae_native.errors.EstimateWarning")
@@ -176,3 +177,12 @@ def test_bad_input_is_named(call, message):
 def test_the_robust_spatial_bootstrap_says_that_its_draws_are_not_those_of_r():
     with pytest.warns(sb.EstimateWarning, match="only within Monte Carlo error"):
         fh(method="reblup", correlation="spatial", corMatrix=RING, MSE=True, mse_type="boot", B=2)
+
+
+@pytest.mark.parametrize(("size", "missed"), [(40, False), (20_000, True)])
+def test_a_report_learns_when_the_quadrature_of_r_misses_a_peak(size, missed):
+    random = np.random.RandomState(2)
+    table = {"p": random.uniform(0.15, 0.4, 30), "v": np.full(30, 0.2 / size), "n": np.full(30, size)}
+    with differences_met() as met, warnings.catch_warnings(action="ignore"):
+        emdi.fh("p ~ 1", "v", table, transformation="arcsin", backtransformation="bc", eff_smpsize="n")
+    assert ("emdi-fh-Q14" in met) == missed

@@ -12,13 +12,15 @@ from pysae_bridge._errors import InputError, choice, listing, number, whole_numb
 from pysae_bridge._indicators import ignoring_weights
 from pysae_bridge.compat._bootstrap import mse_of_every_replicate
 from pysae_bridge.compat._differences import follows_r, meets
-from pysae_bridge.compat._runtime import r_stream
 from pysae_bridge.compat.emdi._conventions import r_conventions
 from pysae_bridge.compat.emdi._ebp_inputs import Tables
 from pysae_bridge.compat.emdi._ebp_methods import COLUMNS, emdi_indicators, warn_of_cells
 from pysae_bridge.compat.emdi._ebp_transform import EbpInverse
+from pysae_bridge.compat.emdi._wild import fit_for_wild_draws
+from pysae_bridge.compat.emdi._workers import EbpStreams
 from pysae_native.indicators.definitions import Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
+from pysae_native.r_random import RDraws
 from pysae_native.unit.census.sequential import (
     DrawObserver,
     parametric_replicate,
@@ -37,6 +39,8 @@ class EbpSettings:
     wild: bool
     threshold: Any
     seed: int | None
+    cpus: int
+    parallel_mode: str
     indicators: dict[str, Indicator]  # by the name of their column
 
     @classmethod
@@ -44,14 +48,13 @@ class EbpSettings:
         wild = choice("boot_type", given["boot_type"], ("parametric", "wild")) == "wild"
         draws = whole_number("L", given["L"], at_least=1)
         replicates = whole_number("B", given["B"], at_least=2) if given["MSE"] else 0
-        if whole_number("cpus", given["cpus"], at_least=1) > 1 and given["parallel_mode"] != "socket":
-            meets("emdi-ebp-Q12")
+        streams = given["seed"], whole_number("cpus", given["cpus"], at_least=1), given["parallel_mode"]
         indicators = emdi_indicators(given["custom_indicator"], "pop_weights", standard)
         if given["pop_weights"] is not None and (unweighted := ignoring_weights(indicators.values())):
             raise InputError(
                 f"With pop_weights, the function {listing(unweighted)} needs an argument named pop_weights."
             )
-        return cls(draws, replicates, wild and replicates > 0, given["threshold"], given["seed"], indicators)
+        return cls(draws, replicates, wild and replicates > 0, given["threshold"], *streams, indicators)
 
 
 class EbpColumns:
@@ -74,7 +77,8 @@ class EbpRun:
     def __init__(self, settings: EbpSettings, tables: Tables, columns: EbpColumns) -> None:
         self.settings, self.tables, self.columns = settings, tables, columns
         self._indicators = list(settings.indicators.values())
-        self._stream, self._back = r_stream(settings.seed), EbpInverse()
+        self._streams = EbpStreams(settings.seed, settings.cpus, settings.parallel_mode)
+        self._back = EbpInverse()
         self._prepared: IndicatorGroups | None = None
 
     def figures(
@@ -83,10 +87,11 @@ class EbpRun:
         """The estimates and their MSEs. `observe` sees the draws of the point estimate."""
         settings, tables, y = self.settings, self.tables, self.tables.response
         line = _line(0.6 * np.median(y) if settings.threshold is None else settings.threshold, y)
-        values = self._predict(fitted.parameters, line, observe)
+        values = self._predict(fitted.parameters, line, self._streams.main, observe)
         estimates = self.columns.of_estimate(values, y, line, resampled=False)
         threshold = settings.threshold if callable(settings.threshold) else line
         mse = self._bootstrap(fitted, refit, threshold, estimates.shape) if settings.replicates else None
+        self._streams.finish()
         self._back.report()
         if (tables.group_sizes == 1).any():
             meets("emdi-ebp-Q9")
@@ -103,35 +108,35 @@ class EbpRun:
         threshold: Any,
         shape: tuple[int, ...],
     ) -> np.ndarray:
-        census, sample, fit, wild = (
-            self.tables.census,
-            self.tables.sample,
-            fitted.parameters,
-            self.settings.wild,
-        )
+        census, sample, wild = self.tables.census, self.tables.sample, self.settings.wild
+        fit = fit_for_wild_draws(fitted.parameters) if wild else fitted.parameters
         twice = not wild and (census.survey_domain < 0).any() and follows_r("emdi-ebp-Q1")
         one_line = not callable(threshold) or follows_r("emdi-ebp-Q4")
+        streams = self._streams.of_replicates()
 
         def replicate() -> tuple[np.ndarray, np.ndarray, bool]:
+            stream = next(streams)
             if wild:
-                generated = wild_replicate(census, sample, fit, fitted.transformed, self._stream)
+                generated = wild_replicate(census, sample, fit, fitted.transformed, stream)
             else:
                 variance = fit.unit_variance + (fit.area_variance if twice else 0.0)
-                generated = parametric_replicate(census, sample, fit, variance, self._stream)
+                generated = parametric_replicate(census, sample, fit, variance, stream)
             incomes, y = (self._back(values[None], fit.transformation)[0] for values in generated)
             true_line = _line(threshold, incomes)
             again = refit(y)
             line = true_line if one_line else _line(threshold, y)
-            estimate = self.columns.of_estimate(self._predict(again, line), y, line, resampled=True)
+            estimate = self.columns.of_estimate(self._predict(again, line, stream), y, line, resampled=True)
             truth = self._groups(true_line).evaluate(incomes[None], self._indicators)[0]
             return estimate, self.columns.of_truth(truth), again.converged
 
         return mse_of_every_replicate(replicate, self.settings.replicates, shape)
 
-    def _predict(self, fit: Parameters, line: float, observe: DrawObserver | None = None) -> np.ndarray:
+    def _predict(
+        self, fit: Parameters, line: float, stream: RDraws, observe: DrawObserver | None = None
+    ) -> np.ndarray:
         census, groups, draws = self.tables.census, self._groups(line), self.settings.draws
         return predict_census_by_census(
-            census, fit, groups, self._indicators, draws, self._stream, self._back, observe
+            census, fit, groups, self._indicators, draws, stream, self._back, observe
         )
 
     def _groups(self, line: float) -> IndicatorGroups:

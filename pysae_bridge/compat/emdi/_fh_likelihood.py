@@ -8,8 +8,9 @@ import numpy as np
 
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, InputError, warn
 from pysae_bridge.area._solution import report_replicates, require_deletable, require_jackknife
-from pysae_bridge.compat._differences import follows_r, is_corrected, meets
+from pysae_bridge.compat._differences import follows_r, is_corrected, is_sought, meets
 from pysae_bridge.compat.emdi._fh_inputs import FhAreas, FhSolution, Settings
+from pysae_bridge.compat.emdi._quadrature import r_misses_a_peak
 from pysae_native.area.bootstrap import Draw, area_replicates, parametric_draws
 from pysae_native.area.criteria import bootstrap_criteria, explained_variation, information_criteria
 from pysae_native.area.fay_herriot import SINGLE_METHODS, fewest_areas, fit_fay_herriot, usual_mse
@@ -194,6 +195,8 @@ class _Shares:
             return np.where(self._sampled, mean, plain)
         right = np.where(self._sampled, mean, self.scale.inverse(centre))
         in_r = np.where(self._sampled, self.scale.mean_below_one(centre, variance), np.sin(centre) ** 2)
+        if is_sought("emdi-fh-Q14") and r_misses_a_peak(centre, variance * self._sampled, in_r):
+            meets("emdi-fh-Q14")
         if self._truncates is None and np.abs(right - in_r).max() > _NOTICEABLE_SHARE:
             self._truncates = follows_r("emdi-fh-Q7")
         return in_r if self._truncates else right

@@ -34,12 +34,16 @@ from pysae_bridge.compat.sae._bhf_bootstrap import sample_layout
 from pysae_bridge.compat.sae._bhf_inputs import RSample, population_design, read_sample, selected_domains
 from pysae_bridge.compat.sae._bhf_transform import bxcx
 from pysae_native.r_random import RStream
+from pysae_native.unit.census.scenarios import Inverse
 from pysae_native.unit.census.sequential import LinkedCensus, OrderedCensus
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.model import FitOptions, UnitFit
+from pysae_native.unit.transformations import Transformation
 
 # What `bxcx` adds to values whose smallest is 0.
 _ZERO_SHIFT = 0.25
+# From this many values at once, the census engine's compiled exponential is worth loading.
+_COMPILED_SIZE = 1 << 15
 
 
 def ebBHF(
@@ -167,6 +171,11 @@ class _Scale:
     constant: float
 
     def back(self, values: np.ndarray, _: object = None) -> np.ndarray:
+        if self.power == 0 and values.size >= _COMPILED_SIZE:
+            Inverse([Transformation("log", shift=self.constant)]).apply(
+                values, np.zeros(len(values), np.intp)
+            )
+            return values
         return bxcx(values, self.power, InverseQ=True, type=self.kind) - self.constant
 
     def round_trip(self, values: np.ndarray) -> np.ndarray:

@@ -6,16 +6,18 @@ import itertools
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from contextlib import nullcontext, redirect_stdout
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from io import StringIO
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysae_bridge.compat._differences import corrected, differences_met, meets
+from pysae_bridge.compat._differences import corrected, differences_met
 from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_bridge.compat._runtime import r_stream
+from pysae_bridge.compat.emdi._wild import wild_draws_from
+from pysae_bridge.compat.emdi._workers import draws_of_workers
 from pysae_native.errors import InputError, RDefectWarning, SaeWarning
 from pysae_validation.accelerate._functions import QuickFunction
 from pysae_validation.bridge._convert import encode
@@ -50,6 +52,8 @@ class NativeSide:
             warnings.catch_warnings(record=True) as raised,
             redirect_stdout(StringIO()),
             corrected() if correct else nullcontext(),
+            draws_of_workers(int(request.get("cores").values[0])),
+            _with_estimates_of_r(request.get("estimates")),
         ):
             warnings.simplefilter("always")
             try:
@@ -91,10 +95,8 @@ class NativeSide:
         )
 
     def _result(self, call: CapturedCall) -> Any:
-        if call.name == "ebp":
-            if why_not_reproducible(call, "MSE$Mean"):
-                meets("emdi-ebp-Q12")
-        elif reason := why_not_reproducible(call, "mse") or why_not_reproducible(call, "MSE$FH"):
+        reason = why_not_reproducible(call, "mse") or why_not_reproducible(call, "MSE$FH")
+        if reason and call.name != "ebp":
             raise InputError(reason)
         arguments = Translator().arguments(call)
         before = self._start_stream(call)
@@ -128,6 +130,13 @@ class NativeSide:
         if isinstance(value, dict):
             return {name: self._filled(item) for name, item in value.items()}
         return [self._filled(item) for item in value] if isinstance(value, list) else value
+
+
+def _with_estimates_of_r(estimates: RValue) -> AbstractContextManager[None]:
+    if estimates.kind == "null":
+        return nullcontext()
+    coefficients, effects, variance = (part.values for part in estimates.values)
+    return wild_draws_from(coefficients, effects, float(variance[0]))
 
 
 def as_r_value(result: Any) -> RValue:

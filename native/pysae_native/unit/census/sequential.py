@@ -16,7 +16,7 @@ from pysae_native.census.runner import tiles
 from pysae_native.census.streams import SIGNS
 from pysae_native.indicators.definitions import Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
-from pysae_native.r_random import RStream
+from pysae_native.r_random import RDraws
 from pysae_native.unit.model import Parameters, Sample
 from pysae_native.unit.transformations import Transformation
 
@@ -55,7 +55,7 @@ def predict_census_by_census(
     groups: IndicatorGroups,
     indicators: Sequence[Indicator],
     draws: int,
-    stream: RStream,
+    stream: RDraws,
     back: BackTransform,
     observe: DrawObserver | None = None,
 ) -> np.ndarray:
@@ -83,7 +83,7 @@ def predict_census_by_census(
 
 
 def parametric_replicate(
-    census: OrderedCensus, sample: Sample, fit: Parameters, unsampled_error_variance: float, stream: RStream
+    census: OrderedCensus, sample: Sample, fit: Parameters, unsampled_error_variance: float, stream: RDraws
 ) -> tuple[np.ndarray, np.ndarray]:
     """A census and a survey from the model, on its scale.
 
@@ -98,7 +98,7 @@ def parametric_replicate(
 
 
 def wild_replicate(
-    census: OrderedCensus, sample: Sample, fit: Parameters, transformed: np.ndarray, stream: RStream
+    census: OrderedCensus, sample: Sample, fit: Parameters, transformed: np.ndarray, stream: RDraws
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same from the survey's residuals. The order is: effects, the census's signs, the survey's."""
     fitted = sample.design @ fit.coefficients + fit.area_effect[sample.domain]
@@ -132,7 +132,7 @@ class LinkedCensus:
     indicator: Callable[[np.ndarray], float]
     back: BackTransform
 
-    def predict(self, fit: Parameters, transformed: np.ndarray, draws: int, stream: RStream) -> np.ndarray:
+    def predict(self, fit: Parameters, transformed: np.ndarray, draws: int, stream: RDraws) -> np.ndarray:
         """Molina and Rao's EB, domain by domain; each draw takes the effect, then the errors."""
         locations = np.split(self.rest.location(fit)[0], self.rest.starts[1:-1])
         estimates = np.full(len(locations), np.nan)
@@ -150,7 +150,7 @@ class LinkedCensus:
         return estimates
 
     def truth(
-        self, fit: Parameters, transformed: np.ndarray, effects: np.ndarray, stream: RStream
+        self, fit: Parameters, transformed: np.ndarray, effects: np.ndarray, stream: RDraws
     ) -> np.ndarray:
         """The indicator in one census, given its survey and the sampled domains' effects; NaN without rows.
 

@@ -16,13 +16,10 @@ built_sae <- function(ours, call, matrix_name) {
   formula <- call$option("formula")
   table <- if ("data" %in% call$given) call$option("data")
   terms <- coefficient_names(formula, table)
-  rows <- as.character(seq_along(est$eblup))
-  if (nzchar(matrix_name)) {
-    terms <- if (length(terms) == 1L) matrix_name else paste0(matrix_name, terms)
-  } else {
-    rows <- rownames(stats::model.frame(formula, table))
-  }
-  est$eblup <- with_row_names(est$eblup, rows)
+  rows <- rownames(stats::model.frame(formula, table))
+  # An MSE function hands the estimator its model matrix, and that shows in the names.
+  if (nzchar(matrix_name)) terms <- if (length(terms) == 1L) matrix_name else paste0(matrix_name, terms)
+  est$eblup <- with_row_names(est$eblup, if (nzchar(matrix_name)) as.character(seq_along(rows)) else rows)
   est$fit$iterations <- as.double(est$fit$iterations)
   rownames(est$fit$estcoef) <- terms
   if (!is.null(est$fit$estvarcomp_iterations)) {

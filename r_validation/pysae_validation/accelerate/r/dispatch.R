@@ -49,15 +49,18 @@ with_plain_tables <- function(values, call) {
 }
 
 # Our result of the call, from the random state that the call began with. `changes` replace arguments.
-computed <- function(call, changes = list(), correct = FALSE) {
+computed <- function(call, changes = list(), correct = FALSE, estimates = NULL) {
   if (is.null(call$values)) {
     values <- given_arguments(call$package, call$frame, names(formals(call$original)), identity)$values
     call$values <- lapply(with_plain_tables(values, call), for_python)
   }
   values <- call$values
   values[names(changes)] <- changes
+  # R's default depends on the operating system.
+  if (call$name == "ebp") values$parallel_mode <- call$option("parallel_mode")
   found <- native$compute(list(
-    package = call$package, name = call$name, arguments = values, state = call$state, correct = correct
+    package = call$package, name = call$name, arguments = values, state = call$state, correct = correct,
+    estimates = estimates, cores = if (isTRUE(values$cpus > 1)) max(parallel::detectCores(), 1L, na.rm = TRUE) else 1L
   ))
   if (identical(found$problem, "interrupt")) invokeRestart("pysae_quit", 130L)
   call$found <- c(call$found, list(found[c("met", "warnings")]))
@@ -92,7 +95,7 @@ from_trial <- function(call, plan) {
   cheap <- plan$cheap(call$option)
   cheap <- cheap[names(cheap) %in% names(formals(call$original))]
   trial <- computed(call, cheap)
-  theirs <- called_in_r(call, c(cheap, if ("cpus" %in% call$given) list(cpus = 1)))
+  theirs <- called_in_r(call, cheap)
   if (!length(trial$breakdowns)) {
     difference <- largest_difference(theirs$object, grafted(theirs$object, trial$value), plan$compared)
     if (!(difference <= TRIAL_TOLERANCE)) {
@@ -101,7 +104,8 @@ from_trial <- function(call, plan) {
     if (!identical(trial$state, theirs$state)) leave_to_r("a short trial draws other random numbers than R")
     call$remark <- paste("a short trial agrees with R to", format(difference, digits = 1))
   }
-  ours <- computed(call, correct = correcting)
+  is_wild <- identical(call$option("boot_type"), "wild") && !length(trial$breakdowns)
+  ours <- computed(call, correct = correcting, estimates = if (is_wild) estimates_of_nlme(theirs$object))
   object <- if (is.null(plan$widen)) theirs$object else plan$widen(theirs$object, ours$value)
   object <- grafted(object, ours$value, c(plan$missing, NA)[1])
   # The number of replicates is part of what a short bootstrap prints and says, so that is dropped.

@@ -36,7 +36,7 @@ grafted_list <- function(object, ours, missing) {
       ours <- ours[rows, , drop = FALSE]
       parts <- setdiff(parts, label)
     }
-    # R turns the name of a custom indicator into a valid one, so such a column is found by its place.
+    # In the MSEs, R turns the name of a custom indicator into a valid one, so such a column is found by its place.
     renamed <- setdiff(names(object), names(ours))
     if (length(renamed)) {
       if (ncol(object) != ncol(ours)) leave_to_r("our result has other columns than R's")
@@ -53,9 +53,16 @@ grafted_list <- function(object, ours, missing) {
 # The short call of ebp runs no bootstrap, so its object lacks the table of MSEs.
 with_ebp_mse <- function(object, ours) {
   if (is.null(ours$MSE)) return(object)
-  object$MSE <- stats::setNames(object$ind, names(ours$MSE))
+  object$MSE <- data.frame(object$ind)
   object$framework <- object$framework[!is.na(names(object$framework))]
   object
+}
+
+# What the wild bootstrap of ebp draws from. The package reads the area variance from nlme's printed table.
+estimates_of_nlme <- function(object) {
+  found <- object$model$coefficients
+  effects <- found$random[[1]][unique(as.character(object$framework$smp_domains_vec)), 1]
+  list(unname(found$fixed), unname(effects), as.numeric(nlme::VarCorr(object$model)[1, 1]))
 }
 
 # The largest relative difference in the named columns. A figure near 0 is judged against 1% of the largest.
