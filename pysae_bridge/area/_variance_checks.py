@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # More areas than this add time, and nothing to the verdict.
 _MOST_AREAS = 5_000
 _FEWEST_AREAS = 6
-_LEAST_COVERAGE = 0.90
+_LEAST_COVERAGE, _MOST_BIAS = 0.90, 0.07
 _BETTER = (
     "Use bayes_area(), which models the variances, or pool them first with smooth_variances(method='pooled')."
 )
@@ -54,6 +54,15 @@ def check_variances(
                 ModelWarning,
             )
             return
+    if transform == "arcsine":
+        bias = variance_checks.arcsine_bias(original.direct[rows], table.sampling_variance[rows])
+        if bias > _MOST_BIAS:
+            warn(
+                "The areas have so few cases that the arcsine scale biases the rare side of their "
+                "rates down, by "
+                f"roughly {min(bias, 0.5):.0%}. Use bayes_area(family='binomial').",
+                ModelWarning,
+            )
     if table.periods is not None:
         # An area's periods share its effect, so the test takes one period.
         periods = index_labels(table.periods.gather(rows))

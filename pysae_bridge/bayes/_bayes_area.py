@@ -157,7 +157,8 @@ def bayes_area(
         )
         models = [structure.model(*stage, priors) for stage in sampling.stages]
         stages = [
-            AreaPosterior(model, find_support(model), count, (seed, k)) for k, (model, _) in enumerate(models)
+            AreaPosterior(model, find_support(model, count), count, (seed, k))
+            for k, (model, _) in enumerate(models)
         ]
         described = family + " on the log scale" * logarithm
         described += f", with t effects on {freedom:g} degrees of freedom" * math.isfinite(freedom)

@@ -156,7 +156,9 @@ def _values(target: Target, stages: Sequence[AreaPosterior], order: np.ndarray) 
 
 def _drawn_later(target: Target, stage: AreaPosterior, mean: np.ndarray) -> JointErrors:
     with one_blas_thread():
-        return ReplicateErrors.of_posterior(_values(target, [stage], np.zeros(1)), mean)
+        values = _values(target, [stage], np.zeros(1))
+    stage.release()
+    return ReplicateErrors.of_posterior(values, mean)
 
 
 def build_result(
@@ -324,12 +326,13 @@ def _accuracy(stages: Sequence[AreaPosterior]) -> tuple[dict[str, float], bool]:
     converged = all(stage.accuracy.reliable and stage.support.complete for stage in stages)
     if not converged:
         shown = ", ".join(f"{name} {value:.3g}" for name, value in diagnostics.items())
-        warn(
-            f"The posterior was not computed accurately, even with more work: {shown}. Estimates and "
-            "intervals "
-            "may change with the seed. Raise draws=, use fewer effects, or give tighter priors.",
-            ConvergenceWarning,
+        consequence = (
+            "The figures rest mostly on its normal approximation, which can misjudge the variances a little. "
+            "Fit fewer rows at once, or use fewer effects."
+            if any(stage.accuracy.tempered for stage in stages)
+            else "The figures may change with the seed. Raise draws=, or give tighter priors."
         )
+        warn(f"The posterior could not be computed accurately: {shown}. {consequence}", ConvergenceWarning)
     return diagnostics, converged
 
 

@@ -35,6 +35,15 @@ def direct_coverage(
     )
 
 
+def arcsine_bias(share: np.ndarray, variance: np.ndarray) -> float:
+    """The relative bias that the arcsine of a sample share gives a typical area, to first order.
+
+    With the effective size n = 1 / (4 variance), that is (1 - 2 p) / (4 n p) for the rarer share p.
+    """
+    rarer = max(min(share.mean(), 1 - share.mean()), 1e-12)
+    return float((1 - 2 * rarer) * np.median(variance) / rarer)
+
+
 def follow_estimates(direct: np.ndarray, design: np.ndarray, variance: np.ndarray, size: np.ndarray) -> bool:
     """Whether the variance of one unit, variance * size, explains the residuals of the regression."""
     spare = direct.size - design.shape[1]

@@ -13,7 +13,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betaln, expit, gammaln, logit
 
-_LARGEST_EXPONENT = 600.0
+_LARGEST_EXPONENT = 60.0
+# Single precision rounds a log-likelihood of this magnitude by 0.05, which importance weights do not feel.
+_SINGLE_PRECISION = 5e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,18 @@ class Counted(ABC):
     @abstractmethod
     def constant(self) -> np.ndarray: ...
 
+    @property
+    @abstractmethod
+    def magnitude(self) -> np.ndarray:
+        """The size of the terms that `kernel` adds up, which sets its rounding error."""
+
+    @cached_property
+    def quick(self) -> Counted:
+        """The same data in single precision, which is three times as fast, if that is accurate enough."""
+        if np.linalg.norm(self.magnitude) > _SINGLE_PRECISION:
+            return self
+        return type(self)(self.direct.astype(np.float32), self.size.astype(np.float32))
+
     @abstractmethod
     def working(self) -> tuple[np.ndarray, np.ndarray]:
         """Rough estimates of the predictors and their variances, to start from."""
@@ -97,6 +111,10 @@ class Binomial(Counted):
     def constant(self) -> np.ndarray:
         cases = self.size * self.direct
         return -betaln(cases + 1, self.size - cases + 1) - np.log1p(self.size)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return self.size
 
     def working(self) -> tuple[np.ndarray, np.ndarray]:
         overall = (self.size @ self.direct + 0.5) / (self.size.sum() + 1)
@@ -149,6 +167,11 @@ class Beta(Binomial):
     def constant(self) -> np.ndarray:
         return np.zeros(self.size.size)
 
+    @property
+    def magnitude(self) -> np.ndarray:
+        """Its shapes can be too small for single precision."""
+        return np.array([np.inf])
+
     def simulate(self, predictor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         first, second, between = self._shapes(predictor)
         chance = rng.random(predictor.shape)
@@ -166,6 +189,10 @@ class Poisson(Counted):
     def constant(self) -> np.ndarray:
         events = self.size * self.direct
         return events * np.log(self.size) - gammaln(events + 1)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return np.abs(self.size * self.direct * self.working()[0]) + self.size * self.direct
 
     def working(self) -> tuple[np.ndarray, np.ndarray]:
         expected = self.size * (self.size @ self.direct + 0.5) / self.size.sum()

@@ -170,6 +170,8 @@ class Conditional:
         if self._block:
             removed = np.square(self._block.loading @ self._shifts.T).sum(axis=1)
             found += np.maximum(self._block.products.T @ self._factor.inverse - removed, 0.0)
+            # The cached inverse is larger than the factor, and is not needed again.
+            del self._factor.inverse, self._factor.stored_inverse
         return found
 
     def deviations(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -52,19 +52,28 @@ def row_integral(family: Family, variance: float, centre: np.ndarray, spread: np
     return _OverEffect(family, variance, centre)
 
 
-def _running_sums(log_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _running_sums(log_terms: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The running sums of the terms along the first axis, rescaled, and the log of their true total."""
     top = log_terms.max(axis=0)
     log_terms -= top
-    sums = np.exp(log_terms, out=log_terms)
+    sums = np.exp(np.maximum(log_terms, -60, out=log_terms), out=log_terms)
+    if weights is not None:
+        sums *= weights
     for node in range(1, len(sums)):
         sums[node] += sums[node - 1]
-    return sums, np.log(sums[-1]) + top
+    return sums, np.log(sums[-1]) + top.astype(float)
 
 
 def _choose(sums: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A node for each entry, with probability in proportion to its term."""
-    return (sums[:-1] < sums[-1] * rng.random(sums.shape[1:])).sum(axis=0, dtype=np.int16)
+    return (sums[:-1] < sums[-1] * rng.random(sums.shape[1:], dtype=sums.dtype)).sum(axis=0, dtype=np.uint8)
+
+
+def _picked(values: np.ndarray, node: np.ndarray) -> np.ndarray:
+    """Each entry's value at its own node."""
+    if len(values) == 1:
+        return values[0]
+    return values.take(node.astype(np.intp) * node.size + np.arange(node.size).reshape(node.shape))
 
 
 class _OverEffect:
@@ -86,31 +95,27 @@ class _OverEffect:
         self._mode, self._width = effect / self._deviation, np.sqrt(self._kept)
         self._constant = family.constant + np.log(_SPACING * self._width) - _LOG_ROOT_TWO_PI
 
-    def _scores(self, structured: np.ndarray, place: np.ndarray) -> np.ndarray:
-        """The effect at these values of t, in its own standard deviations."""
+    def _sums(self, family: Counted, structured: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The running sums of the terms, log g, and the effect at each node in its standard deviations."""
+        kind = np.result_type(family.size, np.float32)
         mode = self._mode - (1 - self._kept) / self._deviation * (structured - self._centre)
-        return mode + self._width * (place * (1 + _BEND * place * place))
-
-    def _sums(self, structured: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        place = first + _SPACING * np.arange(_NODES)[:, None, None]
-        scores = self._scores(structured, place)
-        terms = self._family.kernel(structured + self._deviation * scores)
-        terms -= scores * scores / 2
-        terms -= (top := terms.max(axis=0))
-        sums = np.exp(terms, out=terms)
-        sums *= 1 + 3 * _BEND * place * place
-        for node in range(1, _NODES):
-            sums[node] += sums[node - 1]
-        return sums, np.log(sums[-1]) + top + self._constant
+        steps = np.arange(-_NODES / 2, _NODES / 2, dtype=kind)[:, None, None]
+        place = _SPACING * (shift.astype(kind) + steps)
+        bend = _BEND * place * place
+        scores = mode.astype(kind) + self._width.astype(kind) * place * (1 + bend)
+        terms = family.kernel(structured.astype(kind) + self._deviation * scores)
+        terms -= 0.5 * scores * scores
+        sums, log_total = _running_sums(terms, 1 + 3 * bend)
+        return sums, log_total + self._constant, scores
 
     def log_likelihood(self, structured: np.ndarray) -> np.ndarray:
-        return self._sums(structured, np.array(_SPACING * (1 - _NODES) / 2))[1]
+        return self._sums(self._family, structured, np.array(0.5))[1]
 
     def draw(self, structured: np.ndarray, rng: np.random.Generator) -> RowDraws:
-        first = _SPACING * (rng.random(structured.shape) - _NODES / 2)
-        sums, log_likelihood = self._sums(structured, first)
-        scores = self._scores(structured, first + _SPACING * _choose(sums, rng))
-        return RowDraws(log_likelihood, structured + self._deviation * scores)
+        sums, log_likelihood, scores = self._sums(
+            self._family.quick, structured, rng.random(structured.shape)
+        )
+        return RowDraws(log_likelihood, structured + self._deviation * _picked(scores, _choose(sums, rng)))
 
 
 class _Factor:
@@ -174,11 +179,24 @@ class _OverFactors:
     def draw(self, structured: np.ndarray, rng: np.random.Generator) -> RowDraws:
         shifts = rng.random(((self._error is not None) + (self._effect is not None), *structured.shape))
         sums, log_likelihood, error, effect = self._sums(structured, shifts)
-        if self.nodes > 1:
-            first, second = np.divmod(_choose(sums, rng)[None], len(effect))
-            error, effect = np.take_along_axis(error, first, 0), np.take_along_axis(effect, second, 0)
-        noise, own = self._family.variance * error[0], self._variance * effect[0]
-        shrinkage = own / (own + noise)
-        predictor = structured + shrinkage * (self._family.direct - structured)
-        predictor += np.sqrt(shrinkage * noise) * rng.standard_normal(structured.shape)
-        return RowDraws(log_likelihood, predictor, error[0])
+        first, second = np.divmod(_choose(sums, rng), len(effect))
+        factor = _picked(error, first)
+        predictor = conjugate_draw(
+            self._family, structured, self._variance * _picked(effect, second), factor, rng
+        )
+        return RowDraws(log_likelihood, predictor, factor)
+
+
+def conjugate_draw(
+    family: NormalFamily,
+    structured: np.ndarray,
+    own: np.ndarray | float,
+    factor: np.ndarray | float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The predictors, given the variance of the `own` effects and the `factor` on the sampling variances."""
+    noise = family.variance * factor
+    shrinkage = own / (own + noise)
+    predictor = structured + shrinkage * (family.direct - structured)
+    predictor += np.sqrt(shrinkage * noise) * rng.standard_normal(structured.shape)
+    return predictor

@@ -15,17 +15,19 @@ from scipy.special import gammaln, logsumexp
 from pysae_native.bayes.accuracy import HEAVY_TAIL, effective_count, normalised, pareto_smoothed, resample
 from pysae_native.bayes.approximation import Approximation, LatentModel
 from pysae_native.bayes.families import NormalFamily
-from pysae_native.bayes.integrals import row_integral
+from pysae_native.bayes.integrals import conjugate_draw, row_integral
 from pysae_native.bayes.support import Support
 
 _MOST_ROUNDS = 8
+# Log weights with this variance are worth under 1% of their number; with this spread, 70%.
+_HOPELESS_VARIANCE, _TEMPERED_SPREAD = 5.0, 0.6
 # The terms of the integrals are computed in pieces of this many values, which stay in the processor's cache.
 _PIECE = 40_000
 
 
 @dataclass(frozen=True, eq=False)
 class LatentDraws:
-    """Equally weighted draws, along the first axis of every array.
+    """Equally weighted draws, along the first axis of every array. Their order is not random.
 
     `point` is each draw's position in the support. `structured` and `predictor` cover all rows. `factor` has
     the sampled rows' factors on their sampling variances, and no column if these are known.
@@ -37,6 +39,9 @@ class LatentDraws:
     predictor: np.ndarray
     factor: np.ndarray
 
+    def at(self, positions: np.ndarray | slice) -> LatentDraws:
+        return LatentDraws(*(getattr(self, field.name)[positions] for field in fields(self)))
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -46,6 +51,7 @@ class Accuracy:
     effective_draws: float
     pareto_k: float
     reliable: bool
+    tempered: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +76,10 @@ class AreaPosterior:
         return Accuracy(self.count, self.count, math.nan, True) if self.model.conjugate else self._sample[1]
 
     def release(self) -> None:
-        """Free the factorised matrices. They are computed again if they are needed."""
-        for point in self.support.points:
-            point.kept = None
+        """Free the factorised matrices, unless there are draws still to be made from them."""
+        for point, weight in zip(self.support.points, self.support.weights, strict=True):
+            if "_sample" in vars(self) or weight * self.count < 1:
+                point.kept = None
 
 
 def _draw(
@@ -80,16 +87,17 @@ def _draw(
 ) -> tuple[LatentDraws, Accuracy]:
     """`count` draws. Rounds of as many proposals go on until they are worth half that number."""
     kept, log_weights = _propose(model, support, count, rng)
-    origin = np.arange(count) if model.conjugate else resample(normalised(log_weights), count, rng.random())
-    origin = rng.permutation(origin)
-    kept = LatentDraws(*(getattr(kept, field.name)[origin] for field in fields(kept)))
     if model.conjugate:
         return kept, Accuracy(count, count, math.nan, True)
+    if log_weights.var() > _HOPELESS_VARIANCE:
+        return _tempered(kept, log_weights, log_weights, rng)
+    origin = resample(normalised(log_weights), count, rng.random())
+    kept = kept.at(origin)
     while True:
         weights = normalised(log_weights)
-        shape = float(pareto_smoothed(log_weights[None])[1][0])
+        shape = _tail_shape(log_weights)
         # The shape of the tail means nothing while even the largest weight is close to the others.
-        heavy = shape > HEAVY_TAIL and weights.max() > 10 / count
+        heavy = shape > HEAVY_TAIL and weights.max() > max(10 / count, 0.01)
         if (effective_count(weights) >= count / 2 and not heavy) or len(weights) >= _MOST_ROUNDS * count:
             break
         fresh, new = _propose(model, support, count, rng)
@@ -100,7 +108,29 @@ def _draw(
             getattr(kept, field.name)[places] = getattr(fresh, field.name)[chosen]
         origin[places], log_weights = log_weights.size + chosen, np.concatenate([log_weights, new])
     effective = effective_count(np.bincount(origin).astype(float))
-    return kept, Accuracy(log_weights.size, effective, shape, effective >= min(count / 5, 400) and not heavy)
+    if effective < min(count / 10, 200) and log_weights.size > count:
+        return _tempered(fresh, new, log_weights, rng)
+    return kept, Accuracy(log_weights.size, effective, shape, not heavy)
+
+
+def _tail_shape(log_weights: np.ndarray) -> float:
+    return float(pareto_smoothed(log_weights[None])[1][0])
+
+
+def _tempered(
+    draws: LatentDraws, log_weights: np.ndarray, every_log_weight: np.ndarray, rng: np.random.Generator
+) -> tuple[LatentDraws, Accuracy]:
+    """Correct the proposals only in part, where the full weights would keep just a handful of them.
+
+    That happens with thousands of rows that each have a case or two. Their small errors add up in the
+    weights, while the approximation for any one row stays good.
+    """
+    power = min(_TEMPERED_SPREAD / log_weights.std(), 1.0)
+    origin = resample(normalised(power * log_weights), log_weights.size, rng.random())
+    effective = effective_count(normalised(every_log_weight))
+    return draws.at(origin), Accuracy(
+        every_log_weight.size, effective, _tail_shape(every_log_weight), False, True
+    )
 
 
 def own_effects(
@@ -128,8 +158,7 @@ def _propose(
     log_weights = np.empty(count)
     for k, first, number in zip(*np.unique(point, return_index=True, return_counts=True), strict=True):
         some = slice(first, first + number)
-        view = LatentDraws(*(getattr(draws, field.name)[some] for field in fields(draws)))
-        log_weights[some] = _fill(view, model, support.points[k], rng)
+        log_weights[some] = _fill(draws.at(some), model, support.points[k], rng)
     return draws, log_weights
 
 
@@ -149,6 +178,9 @@ def _fill(
         rows, others = model.sampled, np.delete(np.arange(law.mean.size), model.sampled)
         effects = own_effects(model, own, (count, others.size), rng)
         draws.predictor[:, others] = draws.structured[:, others] + effects
+    if isinstance(model.family, NormalFamily) and model.conjugate:
+        draws.predictor[:, rows] = conjugate_draw(model.family, draws.structured[:, rows], own, 1.0, rng)
+        return log_weights
     integral = row_integral(model.family, own, point.centre, point.spread)
     slope, step = (
         point.pull - point.weight * point.centre,

@@ -18,9 +18,11 @@ from pysae_native.bayes.approximation import Approximation, LatentModel, approxi
 
 # By the number of hyperparameters: the grid's step in standard deviations, and how far the log-density falls.
 _GRIDS = {1: (0.6, 9.0), 2: (1.0, 7.0)}
-_MOST_POINTS, _POINTS_PER_ROUND, _ENOUGH_POINTS, _TAIL_FREEDOM = 1536, 128, 120, 8.0
+# With this many sampled rows the posterior is close to normal, and a coarser grid is as accurate.
+_MANY_ROWS, _COARSE_GRIDS = 500, {1: (1.0, 7.0), 2: (1.3, 5.0)}
+_MOST_POINTS, _POINTS_PER_ROUND, _TAIL_FREEDOM = 1536, 128, 8.0
 _NEGLIGIBLE_WEIGHT = 1e-7
-_KEPT_VALUES = 1 << 24
+_KEPT_VALUES = 1 << 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ class _Explorer:
 
     def __init__(self, model: LatentModel) -> None:
         field = model.field
-        each = field.dense.size + (field.block.layout.storage * 2 if field.block else 0)
+        each = field.dense.size + (field.block.layout.storage if field.block else 0)
         self.model, self._room = model, _KEPT_VALUES // each
 
     def fit(self, scores: np.ndarray, near: Approximation, *, renew: bool = False) -> Approximation | None:
@@ -85,13 +87,18 @@ class _Explorer:
         return point
 
 
-def find_support(model: LatentModel) -> Support:
+def find_support(model: LatentModel, draws: int) -> Support:
+    """For 2,000 `draws`, scattered points are added until they are worth 120. More draws get more."""
     size, explorer = len(model.free), _Explorer(model)
     start = approximate(model, np.zeros(size))
     if not size:
         return Support([start], np.ones(1), np.zeros((0, 0)), math.inf, True)
     top, axes = _climb(explorer, start)
-    return _grid(explorer, top, axes) if size in _GRIDS else _scatter(explorer, top, axes)
+    return (
+        _grid(explorer, top, axes)
+        if size in _GRIDS
+        else _scatter(explorer, top, axes, 120 * math.sqrt(draws / 2000))
+    )
 
 
 def _climb(explorer: _Explorer, point: Approximation) -> tuple[Approximation, np.ndarray]:
@@ -133,7 +140,7 @@ def _climb(explorer: _Explorer, point: Approximation) -> tuple[Approximation, np
 def _grid(explorer: _Explorer, top: Approximation, axes: np.ndarray) -> Support:
     """Spread from the mode, cell by cell, until the density is negligible."""
     size = len(axes)
-    step, drop = _GRIDS[size]
+    step, drop = (_COARSE_GRIDS if explorer.model.sampled.size >= _MANY_ROWS else _GRIDS)[size]
     points, waiting, highest = [explorer.keep(top)], [((0,) * size, top)], top.log_posterior
     seen = {waiting[0][0]}
     while waiting and len(points) < _MOST_POINTS:
@@ -151,12 +158,12 @@ def _grid(explorer: _Explorer, top: Approximation, axes: np.ndarray) -> Support:
     return _without_negligible(points, weights, step * axes, math.inf, not waiting)
 
 
-def _scatter(explorer: _Explorer, top: Approximation, axes: np.ndarray) -> Support:
+def _scatter(explorer: _Explorer, top: Approximation, axes: np.ndarray, enough: float) -> Support:
     """Rounds of points from t laws, each fitted to the weighted points so far."""
     size, centre, axes = len(axes), top.scores, 1.1 * axes
     points: list[Approximation] = []
     laws: list[tuple[np.ndarray, np.ndarray]] = []
-    for first in range(0, _MOST_POINTS, _POINTS_PER_ROUND):
+    for first in range(0, int(12 * enough), _POINTS_PER_ROUND):
         uniform = even_sequence(first, _POINTS_PER_ROUND, size + 1)
         radius = np.sqrt(_TAIL_FREEDOM / 2 / gammaincinv(_TAIL_FREEDOM / 2, uniform[:, -1:]))
         laws.append((centre, axes))
@@ -165,13 +172,13 @@ def _scatter(explorer: _Explorer, top: Approximation, axes: np.ndarray) -> Suppo
         scores = np.array([point.scores for point in points])
         proposal = logsumexp([_log_t(scores, *law) for law in laws], axis=0)
         weights = normalised(np.array([point.log_posterior for point in points]) - proposal)
-        if (effective := effective_count(weights)) >= _ENOUGH_POINTS:
+        if (effective := effective_count(weights)) >= enough:
             break
         trust = effective / (effective + 2 * size)
         centre = centre + trust * (weights @ scores - centre)
         covariance = (scores - centre).T * weights @ (scores - centre)
         axes = np.linalg.cholesky(trust * covariance + (1 - trust) * axes @ axes.T)
-    return _without_negligible(points, weights, 0 * axes, effective, effective >= _ENOUGH_POINTS / 2)
+    return _without_negligible(points, weights, 0 * axes, effective, effective >= enough / 2)
 
 
 def _log_t(scores: np.ndarray, centre: np.ndarray, axes: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Cases for the Bayesian area-level model."""
