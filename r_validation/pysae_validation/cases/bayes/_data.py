@@ -12,7 +12,7 @@ from scipy.special import expit
 def areas(side: int = 5, periods: int = 1) -> pd.DataFrame:
     """A square of areas and one island, numbered from 1. Area 3 is unsampled, except in a panel.
 
-    Among the few areas of a panel, an unsampled rate has so long a tail that simulation cannot find its variance.
+    Among the few areas of a panel, an unsampled rate has too long a tail to simulate its variance.
     """
     rng, count = np.random.RandomState(14), side * side + 1
     area = np.repeat(np.arange(count), periods)
