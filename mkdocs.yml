@@ -53,6 +53,7 @@ nav:
       - guides/validation.md
   - Methods:
       - methods/design-based.md
+      - methods/bayes-area.md
       - methods/area-level.md
       - methods/area-correlated.md
       - methods/unit-level.md
