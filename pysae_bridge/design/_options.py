@@ -125,6 +125,7 @@ class SurveyOptions:
             frame = complete_rows(frame, described, missing=self.missing, domain=domain)
         areas = None if domain is None else frame[domain]
         known = None if calibration is None else calibration._known
+        weights: np.ndarray | None
         if calibration is not None:
             weights = calibration.weights.drop_nulls().to_numpy()
         else:

@@ -211,7 +211,7 @@ def warn_of_gaps(
     variance = np.column_stack([value.variance for value in values.values()])
     defined = np.isfinite(estimate) & sampled[:, None]
     asked = defined & np.array([name not in without_variance for name in values])
-    gaps = [
+    gaps: list[tuple[Any, str]] = [
         (~defined & sampled[:, None], "The sample does not define {} in {}."),
         (
             asked & np.isnan(variance),
@@ -247,7 +247,7 @@ def warn_of_lost_replicates(survey: DesignSurvey, rows: Mapping[str, IndicatorRo
     if lost.any():
         warn(
             f"The replicate weights {listing(np.array(survey.replicate_names)[lost.any(axis=0)])} leave "
-            f"{areas_named(survey.labels, lost.any(axis=1))} empty, or without an estimate. The variance "
+            f"{areas_named(survey.labels, lost.sum(axis=1) > 0)} empty, or without an estimate. The variance "
             "there comes from the other replicates, if these show any, and may be too small. Merge these "
             "areas with others, or use `smooth_variances`.",
             EstimateWarning,

@@ -7,7 +7,9 @@ with the full sample's estimate, or the mean of the replicates, as the centre (W
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +20,8 @@ from pysae_native.replicates.loop import Batch, Replicates
 # So many rows of one column stay in the processor's cache.
 _BLOCK = 1 << 15
 _MOST_PATTERNS = 4_000
+_MOST_THREADS = 4
+_VALUES_PER_THREAD = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +74,20 @@ class ReplicateDesign:
 
         width, step = len(values), max(_BLOCK, 4 * n_groups)
         found = np.zeros((len(self.columns), (n_groups + 1) * width))
-        for first in range(0, len(group), step):
-            rows = slice(first, first + step)
-            block = np.column_stack([column[rows] for column in values])
-            if self.base is not None:
-                block = block * self.base[rows, None]
-            slots = ((group[rows, None] + 1) * width + np.arange(width)).astype(np.int32)
-            starts = np.arange(0, block.size + 1, width, dtype=np.int32)
-            matrix = csc_array(
-                (block.ravel(), slots.ravel(), starts), shape=(found.shape[1], len(block))
-            ).tocsr()
-            for total, column in zip(found, self.columns, strict=True):
-                total += matrix @ column[rows]
+
+        def add(replicates: range) -> None:
+            for first in range(0, len(group), step):
+                rows = slice(first, first + step)
+                block = np.column_stack([column[rows] for column in values])
+                if self.base is not None:
+                    block = block * self.base[rows, None]
+                slots = ((group[rows, None] + 1) * width + np.arange(width)).astype(np.int32)
+                starts = np.arange(0, block.size + 1, width, dtype=np.int32)
+                matrix = csc_array((block.ravel(), slots.ravel(), starts), shape=(found.shape[1], len(block)))
+                for replicate in replicates:
+                    found[replicate] += matrix @ self.columns[replicate][rows]
+
+        _share_out(add, len(found), len(group) * len(found))
         return found.reshape(len(found), n_groups + 1, width)[:, 1:].transpose(2, 0, 1)
 
     def deviations(self, errors: np.ndarray) -> Deviations:
@@ -99,6 +105,16 @@ class ReplicateDesign:
         """(len(rows), R) replicate weights over full weights, for rows whose full weight is not 0."""
         picked = np.column_stack([column[rows] for column in self.columns]).astype(float)
         return picked if self.base is not None else picked / weights[rows, None]
+
+
+def _share_out(work: Callable[[range], None], count: int, values: int) -> None:
+    """Run `work` on parts of range(count): on a few threads, if it reads enough `values` to gain by it."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS, values // _VALUES_PER_THREAD)
+    if threads < 2:
+        work(range(count))
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, (range(first, count, threads) for first in range(threads))))
 
 
 def spaced(rows: np.ndarray, most: int = _MOST_PATTERNS) -> np.ndarray:

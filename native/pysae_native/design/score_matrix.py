@@ -141,7 +141,7 @@ class ScoreCovariance:
 
     def __init__(self, scores: ScoreMatrix, design: Design | None = None) -> None:
         self.scores, self.design = scores, design
-        self._stages: list[tuple[Stage, _Term]] = []
+        self._stages: list[tuple[Stage | None, _Term]] = []
         if design is None or design.pairs is not None:
             kernel = sparse.eye_array(scores.own.shape[1], format="csr") if design is None else design.pairs
             self._terms = [_Term(scores, kernel)]

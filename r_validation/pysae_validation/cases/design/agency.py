@@ -114,7 +114,7 @@ def _replicated_estimators(s: pd.DataFrame, p: pd.DataFrame) -> dict[str, Any]:
 
 def _covariances(s: pd.DataFrame, p: pd.DataFrame) -> dict[str, Any]:
     design: dict[str, Any] = {**TWO_STAGE, "domain": "domain"}
-    stages = {**design, "weights": None, "fpc": ["psus", "units"]}
+    stages: dict[str, Any] = {**design, "weights": None, "fpc": ["psus", "units"]}
     return {
         "means": _joint(sb.direct(["y", "x"], s, **design)),
         "categories": _joint(sb.direct("group", s, indicators="proportion", **design)),
