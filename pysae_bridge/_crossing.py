@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
 
 from pysae_bridge._columns import is_missing, require_columns
 from pysae_bridge._errors import InputError, listing
+from pysae_bridge._frames import as_series
 from pysae_bridge._labels import LabelIndex, find_labels, index_labels, label_column, label_text
 from pysae_native.design.groups import cross_codes, group_of
 
@@ -104,6 +105,15 @@ class Crossing:
         positions = np.full(frame.height, len(index))
         positions[known] = index.codes
         return frame.with_columns(index.labels.extend_constant(None, 1).gather(positions))
+
+    def labels_of(self, given: Sequence[Any], argument: str) -> pl.Series:
+        """The labels that an option lists as they are, or as tuples with a value for each column."""
+        if not self.crossed or any(
+            not isinstance(each, tuple) or len(each) != len(self.columns) for each in given
+        ):
+            return as_series(list(given), argument)
+        parts = [as_series(part, name) for name, *part in zip(self.columns, *given, strict=True)]
+        return self.labelled(pl.DataFrame(parts))[self.column]
 
     def values(self, labels: pl.Series, frame: pl.DataFrame) -> list[pl.Series]:
         """The crossed columns for these labels, read from a `labelled` table that has them all."""

@@ -12,6 +12,7 @@ import polars as pl
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, records_warnings, warn
 from pysae_bridge._labels import label_text, match_labels
+from pysae_bridge._population import domain_labels, read_population
 from pysae_bridge._results import Described
 from pysae_bridge._tables import (
     Table,
@@ -23,7 +24,6 @@ from pysae_bridge._tables import (
     where,
 )
 from pysae_bridge.design._design import read_weights
-from pysae_bridge.design._population import domain_labels, read_crossed_population
 from pysae_bridge.design._replicate_weights import ReplicateWeights, SurveyReplicates, read_replicates
 from pysae_bridge.design._totals import read_totals
 from pysae_bridge.formula import learn_coding, parse_formula
@@ -168,9 +168,9 @@ def calibrate(
             totals = crossing.labelled(as_frame(totals, "totals"), "totals").drop(crossing.columns)
         labels, target = read_totals(totals, coding, domain, size)
     else:
-        table = read_crossed_population(population, crossing, size, survey=whole, formula=model)
+        table = read_population(population, crossing, size, survey=whole, formula=model)
         assert table is not None
-        labels, target = table.labels, table.totals(coding, x, by_domain=domain is not None)
+        labels, target = table.labels, table.totals(coding, frame, x, by_domain=domain is not None)
     group = match_labels(areas, labels, source="the sample", target="the totals", remedy="Add their totals.")
     if (unsampled := group_count(group, len(labels)) == 0).any():
         raise InputError(

@@ -176,8 +176,8 @@ def direct(
     for argument, names in {"y": outcomes, **extra}.items():
         require_columns(frame, names, argument)
     known = options.population(population, size, frame)
-    if known is not None:
-        known.require_distinct([], by_domain=domain is not None)
+    if known is not None and known.counts is not None and domain is not None:
+        known.require_distinct()
     require_means(wanted, method, weighted=options.weighted, sized=known is not None)
     survey = read_survey(frame, [*outcomes, *extra["threshold"], *extra["denominator"]], options, known)
     if method == "horvitz_thompson" and known is not None:

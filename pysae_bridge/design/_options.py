@@ -12,11 +12,11 @@ import polars as pl
 
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, warn
+from pysae_bridge._population import KnownPopulation, read_population
 from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
 from pysae_bridge.design._calibrate import Calibration
 from pysae_bridge.design._design import Stages, describe_design, read_design, read_weights, stage_columns
 from pysae_bridge.design._joint_probabilities import JointProbabilities, read_pairs
-from pysae_bridge.design._population import KnownPopulation, read_crossed_population
 from pysae_bridge.design._replicate_weights import ReplicateWeights, SurveyReplicates, read_replicates
 from pysae_bridge.formula import Formula
 from pysae_bridge.formula._condition import RowCondition
@@ -102,8 +102,8 @@ class SurveyOptions:
         formula: Formula | None = None,
         groups: Sequence[str | None] = (),
     ) -> KnownPopulation | None:
-        return read_crossed_population(
-            population, self.crossing, size, self.condition, survey=survey, formula=formula, groups=groups
+        return read_population(
+            population, self.crossing, size, self.condition, survey=survey, formula=formula, labels=groups
         )
 
     def design(self, frame: pl.DataFrame) -> tuple[pl.DataFrame, Design, str, list[str]]:

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, listing
+from pysae_bridge._population import KnownPopulation
 from pysae_bridge._tables import Table, numeric_column, require_columns
 from pysae_bridge.design._options import SurveyOptions
-from pysae_bridge.design._population import KnownPopulation
 from pysae_bridge.design._survey import DesignSurvey, read_survey
 from pysae_bridge.design._table import IndicatorRows, areas_named, outcome_limits
 from pysae_bridge.formula import (
@@ -118,7 +118,7 @@ def fit_model(
         (np.arange(len(known.labels)), known.labels) if per_domain else known.groups(region, "region")
     )
     n_groups = 1 if names is None else len(names)
-    totals = known.totals(coding, x, by_domain=options.domain is not None)
+    totals = known.totals(coding, sample, x, by_domain=options.domain is not None)
     warn_of_survey_only_categories(coding, x, areas, totals.sum(axis=0) / known.size.sum(), "population")
     regression = fit_regression(
         survey.domains,

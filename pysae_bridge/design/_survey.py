@@ -12,9 +12,9 @@ import polars as pl
 from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._labels import LabelIndex
+from pysae_bridge._population import KnownPopulation, domain_labels
 from pysae_bridge._tables import is_missing, where
 from pysae_bridge.design._options import SurveyOptions
-from pysae_bridge.design._population import KnownPopulation, domain_labels
 from pysae_native.design.variance import Domains
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import (
     EstimateWarning,
     InputError,
@@ -22,11 +23,11 @@ from pysae_bridge._errors import (
     whole_number,
 )
 from pysae_bridge._indicators import IndicatorsLike, MedianShare
+from pysae_bridge._population import read_population
 from pysae_bridge._progress import Progress
 from pysae_bridge._tables import Table, as_frame, complete_rows, require_columns
 from pysae_bridge.census._request import available_cores
 from pysae_bridge.design._direct import direct
-from pysae_bridge.design._population import read_population
 from pysae_bridge.evaluation._evaluation import Evaluation, score_tables
 from pysae_bridge.evaluation._study import ADDED_COLUMNS, ANSWERS, SampleEstimates, Study, read_plan
 from pysae_bridge.formula import used_columns
@@ -42,11 +43,11 @@ def evaluate(
     y: str,
     population: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     estimators: Mapping[str, Callable[..., Any]],
     n: int | Mapping[Any, int],
-    strata: str | None = None,
-    cluster: str | None = None,
+    strata: LabelColumns | None = None,
+    cluster: LabelColumns | None = None,
     per_cluster: int | None = None,
     indicator: IndicatorsLike = "mean",
     threshold: float | str | MedianShare | None = None,
@@ -62,7 +63,8 @@ def evaluate(
     Parameters
     ----------
     y, domain
-        The columns of the outcome and of the domains.
+        The columns of the outcome and of the domains. `domain`, `strata` and `cluster` may each cross
+        several.
     population
         Every unit, with its outcome.
     estimators
@@ -122,14 +124,15 @@ def evaluate(
         raise InputError(f"Each sample gets the columns {listing(taken)}, which population has. Rename them.")
     require_columns(frame, [y], "y", "population")
     complete_rows(frame, [y], table="population", remedy="The truth needs every unit's outcome.")
-    plan = read_plan(frame, n, strata, cluster, per_cluster)
-    known = read_population(frame, domain, None)
+    crossing, layers = Crossing.of(domain), (Crossing.of(strata, "strata"), Crossing.of(cluster, "cluster"))
+    plan = read_plan(frame, n, *layers, per_cluster)
+    known = read_population(frame, crossing, labels=[by])
     assert known is not None
     groups = known.groups(by, "by")
     name, truth = _truth(y, frame, domain, indicator, threshold)
     design = {
         "strata": strata,
-        "cluster": cluster,
+        "cluster": [list(layers[1].columns)] if layers[1].crossed else layers[1].name,
         "fpc": ["stratum_size", "cluster_size"][: 1 + bool(per_cluster)],
     }
     everyone: dict[str, Callable[..., Any]] = {
@@ -171,14 +174,14 @@ def evaluate(
         table=table.with_columns(
             **{key: pl.col("estimator").replace_strict(own) for key, own in counts.items()}
         ),
-        domains=domains,
+        domains=crossing.spelt_out(domains, known.frame),
         conditional=conditional,
         failures=failures,
     )
 
 
 def _truth(
-    y: str, population: pl.DataFrame, domain: str, indicator: IndicatorsLike, threshold: Any
+    y: str, population: pl.DataFrame, domain: LabelColumns, indicator: IndicatorsLike, threshold: Any
 ) -> tuple[str, np.ndarray]:
     """The indicator's name and its value in each domain: the direct estimate from a census."""
     census = population.with_columns(weight=1.0)
@@ -200,7 +203,7 @@ class _Direct:
     """The default baseline. It is a class, so that it can be sent to another process."""
 
     y: str
-    domain: str
+    domain: LabelColumns
     labels: pl.Series
     indicator: IndicatorsLike
     threshold: Any

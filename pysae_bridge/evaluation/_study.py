@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import InputError, collect_warnings, listing, whole_number
-from pysae_bridge._labels import index_labels, label_column, match_labels, require_distinct
-from pysae_bridge._tables import as_frame, as_series, require_columns, to_numbers
+from pysae_bridge._labels import index_labels, match_labels, require_distinct
+from pysae_bridge._tables import as_frame, require_columns, to_numbers
 from pysae_native.evaluation.sampling import Frame, proportional_allocation
 
 ADDED_COLUMNS = ("weight", "stratum_size", "cluster_size")
@@ -29,37 +30,33 @@ class StudyDesign:
 def read_plan(
     population: pl.DataFrame,
     n: int | Mapping[Any, int],
-    strata: str | None,
-    cluster: str | None,
+    strata: Crossing,
+    cluster: Crossing,
     per_cluster: int | None,
 ) -> StudyDesign:
     """The checked sampling design."""
-    if per_cluster is not None and cluster is None:
+    if per_cluster is not None and not cluster.columns:
         raise InputError("per_cluster= counts the units drawn in each cluster, so name cluster= too.")
     whole = pl.repeat("all", population.height, eager=True)
-    index = index_labels(
-        whole if strata is None else label_column(population, strata, "strata", "population")
-    )
-    clusters = None
-    if cluster is not None:
-        clusters = index_labels(label_column(population, cluster, "cluster", "population")).codes
+    index = strata.index(population, "population") if strata.columns else index_labels(whole)
+    clusters = cluster.index(population, "population").codes if cluster.columns else None
     frame = Frame(index.codes, len(index), clusters)
     if not isinstance(n, Mapping):
         allocation = proportional_allocation(frame.stratum_size, whole_number("n", n, at_least=1))
-    elif strata is None:
+    elif not strata.columns:
         raise InputError("n gives a sample size for each stratum, so name their column as strata=.")
     else:
-        given = as_series(list(n), "n")
+        given = strata.labels_of(list(n), "n")
         match_labels(given, index.labels, source="n", target="population", remedy="Correct the labels.")
         found = match_labels(index.labels, given, source="population", target="n", remedy="Give each a size.")
         allocation = np.array([whole_number(f"n for {key!r}", value) for key, value in n.items()])[found]
-    kind = "units" if cluster is None else "clusters"
+    kind = "units" if not cluster.columns else "clusters"
     for bad, problem in (
         (allocation > frame.stratum_size, f"more {kind} than there are"),
         (allocation < 1, f"no {kind}"),
     ):
         if bad.any():
-            place = "" if strata is None else f" in the strata {listing(index.labels.filter(bad))}"
+            place = "" if not strata.columns else f" in the strata {listing(index.labels.filter(bad))}"
             raise InputError(f"n would draw {problem}{place}. Change n, or give one size for each stratum.")
     return StudyDesign(
         frame,

@@ -11,8 +11,8 @@ import polars as pl
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_column, match_labels, require_distinct
+from pysae_bridge._population import read_population
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
-from pysae_bridge.design._population import read_population
 from pysae_bridge.formula import used_columns
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
 from pysae_native.design.groups import group_of
@@ -125,7 +125,7 @@ def _match_areas(
     regions: Sequence[str],
     argument: str,
 ) -> tuple[np.ndarray, np.ndarray]:
-    units = read_population(population, domain, None)
+    units = read_population(population, Crossing((domain,)), labels=regions)
     assert units is not None
     if size is not None:
         require_distinct(units.areas, "population", "Keep one row for each area, or leave size= out.")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
     ConvergenceWarning,
     EstimateWarning,
@@ -23,7 +24,7 @@ from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table
 from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.design._table import outcome_limits
-from pysae_bridge.unit._population import column_mapping, population_frame, read_population
+from pysae_bridge.unit._population import ModelPopulation
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_native.replicates.tally import tally
 from pysae_native.unit.means import MeanPredictor, gather, split_variance
@@ -39,7 +40,7 @@ def predict_means(
     *,
     size: str | None = None,
     columns: Mapping[str, str] | None = None,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     indicators: str | Sequence[str] = "mean",
     mse: str = "analytic",
     replicates: int = 200,
@@ -57,13 +58,14 @@ def predict_means(
         each term in `coefficients`, under that name: for a category its share, and for ``log(x)`` the
         mean of the logarithms. A covariate that is constant within areas may be given as it is.
         With `size`, a model with a `variance_factor` needs that column's mean too.
+        Or a census with a row for each unit and no `size`; or its cells, by the model's categories.
     size
         The column of population sizes, for the finite-population term. Without it, the sample is
-        taken to be a negligible share of each area.
+        taken to be a negligible share of each area, unless the rows are units.
     columns
         The population's names where they differ from the model's, as in ``{"age": "mean_age"}``.
     domain
-        The population's column of area labels, if it is not named as in the survey.
+        The population's column, or columns, of area labels, if not named as in the survey.
     indicators
         ``"mean"``, ``"total"`` (which needs `size`) or both.
     mse
@@ -100,35 +102,28 @@ def predict_means(
             f"Under transform='{fit.options.transform}' an area's mean does not follow from the means of its "
             "covariates. Use predict() with a census, or fit the model with no transformation."
         )
-    wanted = Wanted.read(indicators, confidence, has_sizes=size is not None)
     mse = choice("mse", mse, ("analytic", "bootstrap"))
     replicates = whole_number("replicates", replicates)
     absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
-    table = read_population(
-        population,
-        model._survey,
-        fit.sample,
-        size=size,
-        names=column_mapping(columns, model._survey),
-        domain=domain,
-        absent_domains=absent_domains,
-    )
+    table = ModelPopulation.read(population, [model._survey], size, columns, domain)
+    wanted = Wanted.read(indicators, confidence, has_sizes=table.has_sizes)
+    arrays = table.matched(model._survey, fit.sample, absent_domains)
     if model._survey.response_is_transformed:
         warn(
             f"The estimates are means of {model._survey.response}, and inverting them does not give the "
             "mean on the original scale. For that, fit the plain column with transform= and use predict().",
             EstimateWarning,
         )
-    predictor = MeanPredictor(fit.sample, table.arrays)
+    predictor = MeanPredictor(fit.sample, arrays)
     estimate = predictor.predict([fit.parameters], fit.response[None])[0]
     direct, direct_variance = predictor.direct(fit)
     details = {
         "direct": direct,
         "direct_variance": direct_variance,
         "synthetic": predictor.means @ fit.parameters.coefficients,
-        "shrinkage": gather(fit.parameters.area_shrinkage, table.arrays.sample_domain),
+        "shrinkage": gather(fit.parameters.area_shrinkage, arrays.sample_domain),
     }
-    facts: dict[str, Any] = {"finite population": size is not None}
+    facts: dict[str, Any] = {"finite population": table.has_sizes}
     error, terms = None, predictor.mse(fit)
     if mse == "analytic":
         warn_unused_replicates(replicates)
@@ -150,9 +145,9 @@ def predict_means(
         model,
         [means],
         wanted,
-        labels=table.labels,
+        population=table,
         n=predictor.sample_size,
-        size=None if size is None else predictor.size,
+        size=predictor.size if table.has_sizes else None,
         facts=facts,
         errors=terms.errors,
     )
@@ -167,9 +162,9 @@ def variance_split(
     model: NestedErrorModel,
     population: Table,
     *,
-    size: str,
+    size: str | None = None,
     columns: Mapping[str, str] | None = None,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
 ) -> pl.DataFrame:
     """Split the variance of each area's synthetic mean X̄'β by source, on the scale of the model.
 
@@ -195,24 +190,12 @@ def variance_split(
     >>> model.variance_split(country.districts, size="households").columns
     ['domain', 'coefficients', 'area', 'cluster', 'unit', 'total']
     """
-    if size is None:
-        raise InputError("variance_split needs the column of population sizes. Give it as size=.")
-    names = column_mapping(columns, model._survey)
-    frame = population_frame(population, names, domain, size, model._survey)
-    own = names[model._survey.columns.domain]
-    if "area" in model.variance_components and domain not in (None, own) and own in frame.columns:
-        raise InputError(
-            f"The model has an effect for each '{own}', so its variance can be split at that level only. "
-            f"Leave domain='{domain}' out, or fit cluster effects alone with area_effect=False."
-        )
-    table = read_population(
-        frame,
-        model._survey,
-        model._fit.sample,
-        size=size,
-        names=names,
-        domain=domain,
-        absent_domains=None,
+    table = ModelPopulation.read(
+        population, [model._survey], size, columns, domain, own_level="area" in model.variance_components
     )
-    parts = vars(split_variance(model._fit, table.arrays))
-    return pl.DataFrame({"domain": table.labels, **parts, "total": sum(parts.values())})
+    if not table.has_sizes:
+        raise InputError("variance_split needs the column of population sizes. Give it as size=.")
+    parts = vars(split_variance(model._fit, table.matched(model._survey, model._fit.sample, None)))
+    return table.spelt_out(
+        pl.DataFrame({"domain": table.domains.labels, **parts, "total": sum(parts.values())})
+    )

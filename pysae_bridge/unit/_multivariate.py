@@ -24,7 +24,7 @@ from pysae_bridge._tables import Table, as_frame, complete_rows
 from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit import _storage
-from pysae_bridge.unit._population import column_mapping, population_frame, read_population
+from pysae_bridge.unit._population import ModelPopulation
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import correlations, information_criteria, standardised_effects
@@ -93,7 +93,7 @@ class MultivariateNestedErrorModel(Fit):
         *,
         size: str | None = None,
         columns: Mapping[str, str] | None = None,
-        domain: str | None = None,
+        domain: LabelColumns | None = None,
         indicators: str | Sequence[str] = "mean",
         confidence: float = 0.95,
         absent_domains: str = "error",
@@ -121,24 +121,14 @@ class MultivariateNestedErrorModel(Fit):
         ['income', 'members']
         """
         outcomes = self._outcomes
-        wanted = Wanted.read(indicators, confidence, has_sizes=size is not None)
-        names = column_mapping(columns, *outcomes.surveys)
-        frame = population_frame(population, names, domain, size, *outcomes.surveys)
+        table = ModelPopulation.read(population, outcomes.surveys, size, columns, domain)
+        wanted = Wanted.read(indicators, confidence, has_sizes=table.has_sizes)
         absent_domains = choice("absent_domains", absent_domains, ("error", "fit_only"))
-        tables = [
-            read_population(
-                frame,
-                survey,
-                sample,
-                size=size,
-                names=names,
-                domain=domain,
-                absent_domains=absent_domains,
-            )
-            for survey, sample in zip(outcomes.surveys, outcomes.samples, strict=True)
+        matched = [
+            table.matched(*each, absent_domains)
+            for each in zip(outcomes.surveys, outcomes.samples, strict=True)
         ]
-        labels, first = tables[0].labels, tables[0].arrays
-        means = [table.arrays.means for table in tables]
+        first, means = matched[0], [each.means for each in matched]
         found = predict_multivariate(
             self._fit,
             outcomes.designs,
@@ -159,12 +149,12 @@ class MultivariateNestedErrorModel(Fit):
             )
             for j, outcome in enumerate(outcomes.names)
         ]
-        facts = {"finite population": size is not None, "MSE": "Prasad-Rao"}
+        facts = {"finite population": table.has_sizes, "MSE": "Prasad-Rao"}
         return prediction(
             self,
             predicted,
             wanted,
-            labels=labels,
+            population=table,
             n=found.n,
             size=first.size,
             facts=facts,

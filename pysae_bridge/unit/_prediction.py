@@ -15,6 +15,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Fit, FitResult, estimate_table, normal_quantile
 from pysae_bridge._tables import where
 from pysae_bridge.design._table import means_or_totals
+from pysae_bridge.unit._population import ModelPopulation
 from pysae_native.replicates.joint import DeferredErrors, JointErrors, picking
 
 # A total's details are a mean's times the size to this power. Others, such as shares, stay as they are.
@@ -58,7 +59,7 @@ def prediction(
     outcomes: Sequence[Means],
     wanted: Wanted,
     *,
-    labels: pl.Series,
+    population: ModelPopulation,
     n: np.ndarray,
     size: np.ndarray | None,
     facts: Mapping[str, Any],
@@ -68,7 +69,7 @@ def prediction(
 
     `errors` are those of the means, and run through the outcomes of each area.
     """
-    parts = []
+    parts, labels = [], population.domains.labels
     for means in outcomes:
         _warn_of_impossible(means, labels)
         for kind in wanted.indicators:
@@ -98,13 +99,13 @@ def prediction(
     if errors is not None:
         errors = DeferredErrors(_for_each_indicator, (errors, n.size * len(outcomes), len(wanted.indicators)))
     record = ResultRecord(
-        domain=(labels.name,),
+        domain=population.crossing.columns,
         limits=limits,
         confidence=wanted.confidence,
         errors=errors,
         sizes=None if size is None else size[area],
     )
-    return FitResult(**described, estimates=estimates, details=details, _record=record)
+    return FitResult(**described, estimates=population.spelt_out(estimates), details=details, _record=record)
 
 
 def _for_each_indicator(errors: JointErrors, n_means: int, n_indicators: int) -> JointErrors:

@@ -79,7 +79,7 @@ def test_dropping_rows_is_reported(tables):
         (lambda m: m.rename({"area": "code"}), {}, "domain names the column 'area'"),
         (lambda m: m.with_columns(spoil("x", None)), {}, "missing in .*area '103'"),
         (lambda m: m.with_columns(spoil("N", 2)), {}, "smaller than the sample in .*area '103'"),
-        (lambda m: m.with_columns(spoil("N", 0)), {}, "size='N' must be finite and positive"),
+        (lambda m: m.with_columns(spoil("N", 0)), {}, "size='N' is 0 for '103'"),
         (lambda m: pl.concat([m, m[2]]), {}, "duplicate areas: '103'"),
         (
             lambda m: m.with_columns("0" + pl.col("area").cast(str).alias("area")).rename(
@@ -103,7 +103,7 @@ def test_population_of_clusters(tables):
     model, villages = tables.fit(cluster="village"), tables.means({"cluster"})
     with pytest.raises(sb.InputError, match="one row per cluster"):
         model.predict_means(tables.means(), size="N")
-    with pytest.raises(sb.InputError, match="duplicate clusters '0'"):
+    with pytest.raises(sb.InputError, match="duplicate clusters: '0'"):
         model.predict_means(pl.concat([villages, villages[0]]), size="N")
     with pytest.raises(sb.InputError, match=r"lacks 1 of the survey's clusters: '0', in the areas '101'"):
         model.predict_means(villages[1:], size="N")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pysae_bridge as sb
-from pysae_bridge.unit._population import Names, read_population
+from pysae_bridge.unit._population import ModelPopulation
 from pysae_native.replicates.tally import tally
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.means import MeanPredictor
@@ -17,10 +17,8 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def predictor_of(model, means):
-    table = read_population(
-        means, model._survey, model._fit.sample, size="N", names=Names(), domain=None, absent_domains="error"
-    )
-    return MeanPredictor(model._fit.sample, table.arrays)
+    table = ModelPopulation.read(means, [model._survey], "N", None, None)
+    return MeanPredictor(model._fit.sample, table.matched(model._survey, model._fit.sample, "error"))
 
 
 def test_eblup_is_the_mean_of_observed_and_predicted_units(tables, options):
@@ -216,7 +214,7 @@ def test_terms_need_their_own_means_unless_they_describe_whole_areas(tables):
     census, survey = tables.census.with_columns(side=side), tables.survey.with_columns(side=side)
     model = sb.nested_error("y ~ x + I(x^2) + side + exp(z)", survey, domain="area")
     means = tables.means().with_columns(side=side)
-    with pytest.raises(sb.InputError, match=r"no column 'I\(x\^2\)'.*not a function of means"):
+    with pytest.raises(sb.InputError, match=r"no column 'I\(x\^2\)'.*not follow from the means"):
         model.predict_means(means)
     spelt_out = census.group_by("area").agg(
         pl.col("x").mean(),
