@@ -28,8 +28,8 @@ WARM_UP = 150
 _LOCATION_PRIORS = (0.05, 1.0, 0.3, 1.0)
 _SPREAD_PRIORS = (0.05, 0.3, 1.0, 1.0)
 _ZERO_PRIORS = (0.3, 0.5, 1.0, 0.5)
-#: A census unit's residual may exceed the survey's most extreme by this factor.
-_BEYOND_THE_SURVEY = 1.25
+#: A census unit's residual may exceed the survey's most extreme by this share, up to so many standard deviations.
+_BEYOND_SHARE, _BEYOND_MOST = 0.25, 1.5
 
 
 def fit_flexible(sample: Sample, y: np.ndarray, draws: int, seed: int) -> FlexibleFit:
@@ -165,7 +165,8 @@ class _Chain:
             self._zeros.terms[-1] = area
             self._propensity = self._zeros.sweep(self._latent_propensity(), self._all_weights, rng)
             zeros = self._zeros.state
-        reach = _BEYOND_THE_SURVEY * np.array([min(residuals.min(), -3.0), max(residuals.max(), 3.0)])
+        reach = np.array([min(residuals.min(), -3.0), max(residuals.max(), 3.0)])
+        reach += np.clip(_BEYOND_SHARE * reach, -_BEYOND_MOST, _BEYOND_MOST)
         return FlexibleDraws(state, context, self._spread.state, zeros, mixture, reach, selection)
 
     def _latent_propensity(self) -> np.ndarray:

@@ -115,7 +115,7 @@ class DerivedTerms:
         """A number for each bend, shared by those of one covariate, by the products, and by the index's."""
         sizes = [2] * self.curves.curved.size + [len(self.curves.pairs), max(self.index_knots.size - 2, 0)]
         sizes = [size for size in sizes if size]
-        return np.repeat(np.arange(len(sizes)), sizes)
+        return np.repeat(np.arange(len(sizes)), np.array(sizes, dtype=np.intp))
 
     def evaluate(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms of the location, the index, and the terms of the spread, for a design (p, n).
