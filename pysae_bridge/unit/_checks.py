@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +16,7 @@ from pysae_bridge._tables import numeric_column, require_columns
 from pysae_bridge.census._checks import Doubt, ModelChecks, TestRow, diagnosis_table, survey_lines, tolerances
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.flexible.model import FlexibleFit
+from pysae_native.indicators.definitions import ENTROPY
 from pysae_native.unit.diagnostics import area_effect_test
 from pysae_native.unit.model import UnitFit
 from pysae_native.unit.residual_tests import Finding, UnitResiduals
@@ -24,12 +24,15 @@ from pysae_native.unit.residual_tests import Finding, UnitResiduals
 if TYPE_CHECKING:
     from pysae_bridge.census._run import MapRun
     from pysae_bridge.unit._flexible import FlexibleModel
+    from pysae_bridge.unit._logistic import LogisticMixedModel
     from pysae_bridge.unit._model import NestedErrorModel
+    from pysae_bridge.unit._multivariate import MultivariateNestedErrorModel
 
 #: The level of each of the eight or so tests. A failure must also be large enough to matter.
 _LEVEL = 0.008
 # The sizes from which a failure matters for every indicator; see `UnitResiduals` for their units.
 _CURVE, _SLOPES, _SHIFT, _SPREAD, _DESIGN_EFFECT = 0.1, 0.2, 0.1, 0.25, 1.3
+_EXCESS_KURTOSIS = 1.0
 _CLUSTER_NAMES = re.compile(r"cluster|psu|village|^ea(_?id)?$", re.IGNORECASE)
 
 
@@ -60,15 +63,40 @@ def diagnose(
     >>> tests.filter(tests["p_value"] < 1e-6)["test"].to_list()[:2]
     ['skewness', 'kurtosis']
     """
-    clusters = Crossing.of(cluster, "cluster")
-    survey = replace(model._survey, frame=clusters.labelled(model._survey.frame, "the survey"))
-    require_columns(survey.frame, [] if weights is None else [weights], "weights", "the survey")
-    return diagnosis_table(_rows(_findings(model._fit, survey, clusters.name, weights)[1]))
+    return diagnosis_table(_rows(_fit_findings(model._fit, model._survey, cluster, weights)[1]))
+
+
+def diagnose_logistic(
+    model: LogisticMixedModel, *, cluster: LabelColumns | None = None, weights: str | None = None
+) -> pl.DataFrame:
+    """Tests of Pearson's residuals, as in `NestedErrorModel.diagnose`, without those of shape and spread."""
+    survey, sample = model._survey, model._sample
+    pearson = model.residuals["standardised"].to_numpy()[np.argsort(survey.table_order)]
+    fitted = sample.design @ model.coefficients["estimate"].to_numpy()
+    residuals = UnitResiduals(pearson, fitted, sample.design, sample.domain)
+    return diagnosis_table(_rows(_findings(residuals, survey, cluster, weights, normal=False)))
+
+
+def diagnose_multivariate(
+    model: MultivariateNestedErrorModel, *, cluster: LabelColumns | None = None, weights: str | None = None
+) -> pl.DataFrame:
+    """The tests of `NestedErrorModel.diagnose` for each outcome, whose name ends that of the test."""
+    fit, outcomes, found = model._fit, model._outcomes, {}
+    for j, (survey, sample) in enumerate(zip(outcomes.surveys, outcomes.samples, strict=True)):
+        rows = np.argsort(survey.table_order)
+        errors = fit.residuals[rows, j]
+        fitted = outcomes.responses[rows, j] - errors - fit.effects[sample.domain, j]
+        residuals = UnitResiduals.given_effects(
+            errors, fit.unit[j, j], fit.effect_variances[:, j], fitted, sample
+        )
+        for test, finding in _findings(residuals, survey, cluster, weights).items():
+            found[f"{test}:{survey.response}"] = finding
+    return diagnosis_table(_rows(found))
 
 
 def normal_checks(fit: UnitFit, survey: UnitSurvey, run: MapRun) -> ModelChecks:
     """The normal model's tests, and the failures that matter for this map."""
-    residuals, findings = _findings(fit, survey)
+    residuals, findings = _fit_findings(fit, survey)
     failed = {name: finding.size for name, finding in findings.items() if finding.p_value < _LEVEL}
     doubts = [*_distribution_doubts(fit, residuals, failed, run), *_cluster_doubts(findings)]
     if failed.get("curvature", 0) > _CURVE:
@@ -90,7 +118,7 @@ def normal_checks(fit: UnitFit, survey: UnitSurvey, run: MapRun) -> ModelChecks:
 
 def flexible_checks(fit: FlexibleFit, survey: UnitSurvey) -> ModelChecks:
     """The flexible model has learnt all that the other tests look for, so only clusters can fail it here."""
-    findings = _findings(fit, survey)[1]
+    findings = _fit_findings(fit, survey)[1]
     remedy = (
         "Check that the covariates and the population mean the same in the survey and the census, give the "
         "survey's weights= and cluster=, and add covariates that describe regions."
@@ -104,34 +132,55 @@ def _rows(findings: dict[str, Finding]) -> list[TestRow]:
     ]
 
 
+def _fit_findings(
+    fit: UnitFit | FlexibleFit,
+    survey: UnitSurvey,
+    cluster: LabelColumns | None = None,
+    weights: str | None = None,
+) -> tuple[UnitResiduals, dict[str, Finding]]:
+    """The residuals of a nested-error fit, and their tests by name."""
+    if isinstance(fit, FlexibleFit):
+        residuals = fit.drawn_residuals()
+        return residuals, _findings(residuals, survey, cluster, weights, rows=fit.nonzero)
+    residuals = UnitResiduals.of(fit)
+    found = _findings(residuals, survey, cluster, weights)
+    if not fit.options.has_area_effect(fit.sample) and (test := area_effect_test(fit)):
+        found["area_effects"] = test
+    return residuals, found
+
+
 @one_blas_thread()
 def _findings(
-    fit: UnitFit | FlexibleFit, survey: UnitSurvey, cluster: str | None = None, weights: str | None = None
-) -> tuple[UnitResiduals, dict[str, Finding]]:
-    residuals, rows = (
-        (UnitResiduals.of(fit), slice(None))
-        if isinstance(fit, UnitFit)
-        else (fit.drawn_residuals(), fit.nonzero)
-    )
-    found = {
-        "skewness": residuals.skewness(),
-        "kurtosis": residuals.kurtosis(),
-        "spread_by_area": residuals.spread_by_area(),
-        "spread_by_fitted": residuals.spread_by_fitted(),
-        "curvature": residuals.curvature(),
-        "slope_by_area": residuals.slope_by_area(),
-    }
-    if isinstance(fit, UnitFit) and not fit.options.has_area_effect(fit.sample):
-        found["area_effects"] = area_effect_test(fit)
-    for name in _possible_clusters(survey) if cluster is None else [cluster]:
-        codes = index_labels(label_column(survey.frame, name, "cluster")).codes
+    residuals: UnitResiduals,
+    survey: UnitSurvey,
+    cluster: LabelColumns | None,
+    weights: str | None,
+    *,
+    rows: np.ndarray | slice = slice(None),
+    normal: bool = True,
+) -> dict[str, Finding]:
+    """`rows` are those of the survey that have residuals. Each test has the name of its method."""
+    clusters = Crossing.of(cluster, "cluster")
+    frame = clusters.labelled(survey.frame, "the survey")
+    tests = [residuals.curvature, residuals.slope_by_area]
+    if normal:
+        tests[:0] = (
+            residuals.skewness,
+            residuals.kurtosis,
+            residuals.spread_by_area,
+            residuals.spread_by_fitted,
+        )
+    found = {test.__name__: test() for test in tests}
+    for name in _possible_clusters(survey) if clusters.name is None else [clusters.name]:
+        codes = index_labels(label_column(frame, name, "cluster")).codes
         found[f"cluster_effects:{name}"] = residuals.cluster_effects(codes[rows])
-    values = fit.sample.weights
-    if weights is not None:
-        values = numeric_column(survey.frame, weights, "weights", areas=survey.areas, sign="positive")
-    if values is not None:
+    if (weights := weights or survey.columns.weights) is not None:
+        require_columns(frame, [weights], "weights", "the survey")
+        values = numeric_column(
+            frame, weights, "weights", areas=survey.areas, sign="positive", screened=False
+        )
         found["weights"] = residuals.informative_weights(values[rows])
-    return residuals, {name: finding for name, finding in found.items() if finding is not None}
+    return {name: finding for name, finding in found.items() if finding is not None}
 
 
 def _possible_clusters(survey: UnitSurvey) -> list[str]:
@@ -194,7 +243,12 @@ def _distribution_doubts(
     doubts = []
     if shapes:
         evidence = f"the residuals are not normal ({', '.join(shapes)})"
-        doubts.append(Doubt("the residuals are not normal", evidence, moved[0]))
+        # With long tails, a few units that the survey did not see decide an area's inequality.
+        inequality = np.array(
+            [item.among(("gini", "quintile_share", *ENTROPY)) for item in run.request.indicators]
+        )
+        long_tails = failed.get("kurtosis", 0) > _EXCESS_KURTOSIS
+        doubts.append(Doubt("the residuals are not normal", evidence, moved[0] | (inequality & long_tails)))
     if spread:
         ways = " and ".join(way for way, size in spreads.items() if size)
         evidence = f"the residuals' spread varies {ways}, by about {spread:.0%}"

@@ -88,6 +88,8 @@ def overall_differences(
     survey did not reach play no part.
     """
     shares, gaps = weights / weights.sum(), terms - predicted
-    design = make_design(weights, clusters=[] if cluster is None else [cluster], single_cluster="adjust")
-    variance = np.diag(total_covariance(design, shares[:, None] * (gaps - shares @ gaps)))
+    scores = shares[:, None] * (gaps - shares @ gaps)
+    if cluster is None:
+        return shares @ terms, shares @ predicted, np.einsum("ij,ij->j", scores, scores)
+    variance = np.diag(total_covariance(make_design(weights, clusters=[cluster]), scores))
     return shares @ terms, shares @ predicted, variance

@@ -28,7 +28,7 @@ WARM_UP = 150
 _LOCATION_PRIORS = (0.05, 1.0, 0.3, 1.0)
 _SPREAD_PRIORS = (0.05, 0.3, 1.0, 1.0)
 _ZERO_PRIORS = (0.3, 0.5, 1.0, 0.5)
-#: A census unit's residual may exceed the survey's most extreme by this share, up to so many standard deviations.
+#: A census unit's residual may exceed the survey's most extreme by this share, up to so many deviations.
 _BEYOND_SHARE, _BEYOND_MOST = 0.25, 1.5
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from pysae_native.unit.groups import Groups
-from pysae_native.unit.model import UnitFit
+from pysae_native.unit.model import Sample, UnitFit
 
 _FEWEST_UNITS = 20
 _MOST_SQUARES = 8
@@ -47,18 +47,27 @@ class UnitResiduals:
 
     @classmethod
     def of(cls, fit: UnitFit) -> UnitResiduals:
-        """A residual's variance is the error's less the posterior variance of its effects."""
         sample, parameters = fit.sample, fit.parameters
         shared = parameters.area_effect_variance[sample.parents.codes]
         if sample.cluster is not None:
             shared = parameters.cluster_effect_variance + (1 - parameters.cluster_shrinkage) ** 2 * shared
-        shared, mates = sample.groups.spread(shared), sample.groups.spread(sample.groups.sizes - 1.0)
-        variance = np.maximum(fit.unit_variances - shared, 0.02 * fit.unit_variances)
-        correlation = -np.minimum(shared / variance, 1 / np.maximum(mates, 1))
         fitted = sample.design @ parameters.coefficients
-        return cls(
-            fit.residuals / np.sqrt(variance), fitted, sample.design, sample.domain, mates, correlation
-        )
+        return cls.given_effects(fit.residuals, fit.unit_variances, shared, fitted, sample)
+
+    @classmethod
+    def given_effects(
+        cls,
+        residuals: np.ndarray,
+        variances: np.ndarray | float,
+        shared: np.ndarray,
+        fitted: np.ndarray,
+        sample: Sample,
+    ) -> UnitResiduals:
+        """A residual's variance is its error's, less the posterior variance `shared` of its effects."""
+        shared, mates = sample.groups.spread(shared), sample.groups.spread(sample.groups.sizes - 1.0)
+        left = np.maximum(variances - shared, 0.02 * variances)
+        correlation = -np.minimum(shared / left, 1 / np.maximum(mates, 1))
+        return cls(residuals / np.sqrt(left), fitted, sample.design, sample.domain, mates, correlation)
 
     def skewness(self) -> Finding | None:
         """The size is the skewness itself."""
@@ -197,7 +206,7 @@ class UnitResiduals:
 
     @cached_property
     def _areas(self) -> Groups:
-        return Groups(np.unique(self.domain, return_inverse=True)[1])
+        return Groups((np.cumsum(np.bincount(self.domain) > 0) - 1)[self.domain])
 
     @cached_property
     def _index(self) -> np.ndarray:
