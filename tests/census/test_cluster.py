@@ -119,3 +119,13 @@ def test_the_logistic_model_and_cells_run_on_a_cluster(country, client, small_bl
     assert model.predict(cells, client=client, **options).estimates.equals(
         model.predict(cells, **options).estimates
     )
+
+
+def test_a_cluster_gives_the_same_posterior_map(country, client, census_file, small_blocks):
+    small_blocks(rows=100, whole=200)
+    model = country.fit(transform=None, errors="flexible", cluster="village", draws=20, seed=1)
+    options = OPTIONS | {"indicators": ["mean", "gini"], "threshold": None, "draws": 12}
+    assert_identical(
+        model.predict(census_file, client=client, **options),
+        model.predict(country.census, threads=1, **options),
+    )

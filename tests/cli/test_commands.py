@@ -193,3 +193,15 @@ def test_import_and_help_load_no_heavy_library():
         "print([name for name in ('rpy2', 'scipy', 'pandas', 'polars', 'numba') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_flexible_poverty_map(pysae, country, saved):
+    source = f"{MODEL} --errors flexible --draws 20"
+    if saved:
+        pysae(f"nested-error {source} --seed 3 --save model.pysae")
+        source = "--model model.pysae"
+    pysae(f"poverty-map {source} --census census.parquet --threshold 8000 --seed 3 -o out.parquet")
+    options = {"domain": "district", "errors": "flexible", "draws": 20, "seed": 3}
+    model = sb.nested_error("income ~ age + employed", country.survey, **options)
+    written(model.predict(country.census, threshold=8000, seed=3).estimates)

@@ -134,3 +134,30 @@ def test_only_input_errors_escape(folder, key, value, noise):
         assert sb.run_job("job.toml")["fit"].estimates.height == 60
     except sb.InputError as error:
         assert str(error)
+
+
+def test_a_job_makes_and_tests_a_flexible_map(country, folder):
+    Path("job.toml").write_text(
+        """format_version = 1
+        seed = 5
+        inputs = { survey = "survey.csv", census = "census.parquet" }
+        [steps.fit]
+        call = "nested_error"
+        formula = "income ~ age + employed"
+        data = "@survey"
+        domain = "district"
+        errors = "flexible"
+        draws = 20
+        [steps.map]
+        call = "predict"
+        model = "@fit"
+        census = "@census"
+        [steps.tests]
+        call = "diagnose"
+        result = "@map"
+        write.estimates = "tests.csv"
+        """
+    )
+    found = sb.run_job("job.toml")["map"]
+    assert (found.facts["seed"], found.facts["seed of the fit"]) == (5, 5)
+    assert pl.read_csv("tests.csv")["test"].to_list() == found.diagnose()["test"].to_list()

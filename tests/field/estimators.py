@@ -135,6 +135,11 @@ def predict(c, model=nested_error, indicators=("mean", "head_count"), linked=Fal
     return model(c).predict(c("census"), **options, **SEEDED)
 
 
+def flexible_map(c):
+    model = nested_error(c, {"weights": "w"}, errors="flexible", draws=20, seed=1)
+    return model.predict(c("census"), indicators=["mean", "head_count"], threshold=c.line, threads=1, seed=1)
+
+
 def logistic_mixed(c):
     model = sb.logistic_mixed(c.formula("poor"), c("survey"), domain=c.name("area"), missing=c.missing)
     return model.predict(c("census"), threads=1, **SEEDED)
@@ -342,6 +347,7 @@ _TABLE = {
         partial(predict, indicators=["gini", "median"]),
         "units formula joins simulated bootstrap",
     ),
+    "predict-flexible": (flexible_map, "units formula joins simulated bootstrap"),
     "predict-ell": (
         partial(predict, model=heteroscedastic, method="ell"),
         "units formula joins simulated bootstrap",

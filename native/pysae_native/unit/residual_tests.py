@@ -145,7 +145,11 @@ class UnitResiduals:
         return Finding.chi_squared(statistic, known.sum(), _excess(statistic, known.sum(), self.values.size))
 
     def cluster_effects(self, cluster: np.ndarray) -> Finding | None:
-        """The F test of clusters within areas. The size is the design effect that the model leaves out."""
+        """The F test of clusters within areas. The size is the design effect that the model leaves out.
+
+        If over a quarter of the clusters have one unit, the survey probably did not sample them as clusters,
+        and they then do little harm. A design effect below 2 is then taken as 1.
+        """
         areas = self._areas
         clusters = Groups(np.unique(self.domain * (cluster.max() + 1) + cluster, return_inverse=True)[1])
         between_degrees, within_degrees = clusters.count - areas.count, self.values.size - clusters.count
@@ -158,7 +162,9 @@ class UnitResiduals:
         typical = (mates.size - np.sum(areas.total(mates) / areas.sizes)) / between_degrees
         share = max(ratio - 1, 0) / (max(ratio - 1, 0) + typical)
         p_value = fdtrc(between_degrees, within_degrees, max(ratio, 0))
-        return Finding(float(ratio), between_degrees, float(p_value), float(1 + (mates.mean() - 1) * share))
+        effect = float(1 + (mates.mean() - 1) * share)
+        scattered = np.mean(clusters.sizes == 1) > 0.25 and effect < 2
+        return Finding(float(ratio), between_degrees, float(p_value), 1.0 if scattered else effect)
 
     def informative_weights(self, weights: np.ndarray) -> Finding | None:
         """Whether the log weights explain the residuals within areas: Pfeffermann and Sverchkov (1999).
