@@ -57,7 +57,7 @@ def map_estimates(run: MapRun, sampled: np.ndarray | None = None) -> pl.DataFram
     _warn_of_undefined(labels, run)
     k, groups = len(figures.names), run.plan.survey_groups
     group = np.repeat(np.arange(len(labels)), k)
-    n = sum(np.bincount(codes + 1, sampled, len(labels) + 1)[1:] for codes in groups)
+    n = np.sum([np.bincount(codes + 1, sampled, len(labels) + 1)[1:] for codes in groups], axis=0)
     extra: dict[str, Any] = {}
     if len(run.plan.levels) > 1:
         level = np.repeat(np.arange(len(groups)), [k * len(level) for level in run.plan.levels.values()])

@@ -162,7 +162,8 @@ def _replicate(
     progress: Progress,
 ) -> Replicated:
     """Make the replicates, or those that a checkpoint lacks, and put them all in the store."""
-    setting, layout, batches = predictor.setting, predictor.engine.layout, []
+    setting, layout = predictor.setting, predictor.engine.layout
+    batches: list[str] = []
     if saved is not None:
         saved.require_inputs(inputs, (layout.n_groups, len(setting.indicators)), folder)
         predictor.state.update(saved.state)

@@ -137,3 +137,15 @@ def test_an_export_never_replaces_the_census_or_stays_half_written(country, mode
         with pytest.raises(sb.InputError, match=message):
             model.predict(census, export=export, replicates=0)
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
+def test_the_flexible_model_takes_cells(country, tables):
+    survey, census, cells = tables
+    model = country.fit(survey=survey, transform=None, errors="flexible", draws=40, seed=1)
+    options = {"indicators": ["total:head_count", "gini"], "threshold": [5e3, 7e3], "seed": 1}
+    found, expected = (
+        model.predict(cells.drop("members"), count="n", **options),
+        model.predict(census, **options),
+    )
+    assert_frame_equal(found.estimates, expected.estimates, rel_tol=1e-9)
