@@ -20,7 +20,8 @@ second <- match(c(pairs$neighbour, pairs$domain), areas$county)
 links <- lapply(seq_len(nrow(areas)), function(i) if (any(first == i)) sort(unique(second[first == i])) else 0L)
 areas$county <- factor(areas$county, levels = areas$county)
 graph <- structure(links, class = "nb", region.id = levels(areas$county))
-effects <- ~ reg(~ x1 + x2, name = "beta") + gen(factor = ~ spatial(county, graph = graph), strucA = "bym2", name = "u")
+effects <- ~ reg(~ x1 + x2, name = "beta") +
+  gen(factor = ~ spatial(county, graph = graph), strucA = GMRF_structure("bym2"), name = "u")
 model <- function(outcome) as.formula(call("~", as.name(outcome), effects[[2]]), globalenv())
 took <- seconds({
   sampler <- if (arguments[1] == "normal") {

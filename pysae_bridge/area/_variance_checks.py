@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # More areas than this add time, and nothing to the verdict.
 _MOST_AREAS = 5_000
-_FEWEST_AREAS = 6
+_FEWEST_AREAS, _AMPLE_FREEDOM = 6, 20
 _LEAST_COVERAGE, _MOST_BIAS = 0.90, 0.07
 _BETTER = (
     "Use bayes_area(), which models the variances, or pool them first with smooth_variances(method='pooled')."
@@ -38,22 +38,26 @@ def check_variances(
     rows = rows[:: -(-rows.size // _MOST_AREAS)]
     if rows.size < _FEWEST_AREAS:
         return
-    squares = _squares(original, direct, rows)
+    squares, coverage = _squares(original, direct, rows), 1.0
     if squares is not None:
         shares = original.limits == (0, 1) or transform in ("arcsine", "logit")
         coverage = variance_checks.direct_coverage(
             squares, original.direct[rows], table.sampling_variance[rows], transform, shares=shares
         )
-        if coverage < _LEAST_COVERAGE:
-            unit = "clusters" if squares.within_unit.any() else "units"
-            warn(
-                f"The sampling variances rest on too few {unit} (a median of "
-                f"{np.median(squares.between_freedom):.1f} degrees of freedom), or miss real differences "
-                "between the areas. Judged by variances pooled over the areas, they give 95% intervals that "
-                f"cover {coverage:.0%}, and the model's intervals are too narrow with them. {_BETTER}",
-                ModelWarning,
-            )
-            return
+    freedom = np.inf if squares is None else float(np.median(squares.between_freedom))
+    if squares is not None and coverage < _LEAST_COVERAGE and freedom < _AMPLE_FREEDOM:
+        warn(
+            f"The sampling variances rest on too few {'clusters' if squares.within_unit.any() else 'units'}, "
+            f"with a median of {freedom:.1f} degrees of freedom. Judged by variances pooled over the areas, "
+            f"they give 95% intervals that cover {coverage:.0%}. {_BETTER}",
+            ModelWarning,
+        )
+    elif _follow_estimates(table, rows):
+        warn(
+            "The sampling variances follow the direct estimates, so the areas that came out low, or high, by "
+            f"chance get too much weight. That biases all estimates. {_BETTER}",
+            ModelWarning,
+        )
     if transform == "arcsine":
         bias = variance_checks.arcsine_bias(original.direct[rows], table.sampling_variance[rows])
         if bias > _MOST_BIAS:
@@ -63,19 +67,17 @@ def check_variances(
                 f"roughly {min(bias, 0.5):.0%}. Use bayes_area(family='binomial').",
                 ModelWarning,
             )
+
+
+def _follow_estimates(table: AreaTable, rows: np.ndarray) -> bool:
     if table.periods is not None:
         # An area's periods share its effect, so the test takes one period.
         periods = index_labels(table.periods.gather(rows))
         rows = rows[periods.codes == periods.counts.argmax()]
     size = np.ones(rows.size) if table.n is None else table.n[rows]
-    if variance_checks.follow_estimates(
+    return variance_checks.follow_estimates(
         table.direct[rows], table.design[rows], table.sampling_variance[rows], size
-    ):
-        warn(
-            "The sampling variances follow the direct estimates, so the areas that came out low, or high, by "
-            f"chance get too much weight. That biases all estimates. {_BETTER}",
-            ModelWarning,
-        )
+    )
 
 
 def _squares(table: AreaTable, direct: Result | None, rows: np.ndarray) -> AreaSquares | None:

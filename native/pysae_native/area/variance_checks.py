@@ -10,8 +10,8 @@ from pysae_native.area.diagnostics import dependence_test
 from pysae_native.area.pooling import AreaSquares
 from pysae_native.area.regression import WeightedRegression
 
-# The dependence must be significant at 1%, and as strong as a correlation of 0.2.
-_SIGNIFICANT, _SQUARED_CORRELATION = 6.63, 0.04
+# The dependence must be significant at 1%, and move the regression by a fifth of a typical standard error.
+_SIGNIFICANT, _SHIFT = 6.63, 0.2
 
 
 def direct_coverage(
@@ -53,7 +53,10 @@ def follow_estimates(direct: np.ndarray, design: np.ndarray, variance: np.ndarra
     ):
         return False
     residuals = WeightedRegression(design).residuals(direct, np.ones(direct.size))
-    total = variance + max(residuals @ residuals / spare - variance.mean(), 0.0)
-    scale = np.mean(np.square(residuals) / total)
-    statistic = dependence_test(residuals, design, total * max(scale, 1.0), variance * size).value
-    return bool(statistic > max(_SIGNIFICANT, _SQUARED_CORRELATION * direct.size))
+    effect = max(residuals @ residuals / spare - variance.mean(), 0.0)
+    total, alike = effect + variance, effect + np.mean(variance * size) / size
+    shift = np.average(residuals, weights=1 / total) - np.average(residuals, weights=1 / alike)
+    if shift**2 < _SHIFT**2 * np.median(variance):
+        return False
+    scale = max(np.mean(np.square(residuals) / total), 1.0)
+    return bool(dependence_test(residuals, design, total * scale, variance * size).value > _SIGNIFICANT)

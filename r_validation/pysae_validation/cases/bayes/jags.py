@@ -98,6 +98,7 @@ def _multinomial(areas: pd.DataFrame) -> Any:
     return _ours("cbind(most, second, cases) ~ x", family="multinomial")(areas)
 
 
+_FIRM = dict.fromkeys(["time", "space_time", "cell"], "gamma(4, 0.05)") | {"time_correlation": "beta(3, 2)"}
 _RATES = "cases ~ x + offset(log(n))"
 CASES = [
     _case(
@@ -165,16 +166,17 @@ CASES = [
         _ROOT + "known$H <- root(crossprod(diff(diag(4))))",
         iterations=6_000,
     ),
+    # Four periods say little about an AR(1). Without firm priors, JAGS needs minutes for its long tails.
     _case(
         "poisson-ar1",
-        _PANEL
-        + """rho ~ dunif(0, 1); hyper <- c(s, st, sw, sc, rho); g[1] ~ dnorm(0, 1)
+        _PANEL.replace("dexp(2)", "dgamma(4, 20)")
+        + """rho ~ dbeta(3, 2); hyper <- c(s, st, sw, sc, rho); g[1] ~ dnorm(0, 1)
         for (j in 2:4) { g[j] ~ dnorm(rho * g[j - 1], 1 / (1 - rho^2)) }
         for (d in 1:10) {
           w[d, 1] ~ dnorm(0, 1)
           for (j in 2:4) { w[d, j] ~ dnorm(rho * w[d, j - 1], 1 / (1 - rho^2)) }
         }""",
-        _ours(_RATES, family="poisson", period="year", time="ar1"),
+        _ours(_RATES, family="poisson", period="year", time="ar1", priors=_PRIORS | _FIRM),
         _panel,
         iterations=6_000,
     ),

@@ -20,8 +20,8 @@ _MCMCSAE = """
 library(mcmcsae); set.seed(1); areas$area <- factor(areas$area)
 {sampler}
 chain <- MCMCsim(sampler, n.chain = 1, burnin = 300, n.iter = 4000, store.all = TRUE, verbose = FALSE)
-values <- as.matrix(fitted(chain, type = "response"))
-hyper <- vapply(c({hyper}), function(name) mean(as.matrix(chain[[name]])), 0)
+values <- {inverse}(as.matrix(fitted(chain, type = "link")))
+hyper <- mean(as.matrix(chain$u_sigma))
 list(mean = unname(colMeans(values)), sd = unname(apply(values, 2, sd)), hyper = unname(hyper))
 """
 # mcmcsae's default prior of a standard deviation, and a flat one for the coefficients.
@@ -69,9 +69,10 @@ links <- matrix(0, 25, 25); links[as.matrix(pairs)] <- 1; links <- links + t(lin
 graph <- structure(lapply(1:25, function(i) which(links[i, ] > 0)), class = "nb",
                    region.id = levels(areas$area))
 sampler <- create_sampler(
-  y ~ reg(~ x, name = "beta") + gen(factor = ~ spatial(area, graph = graph), strucA = "bym2", name = "u"),
+  y ~ reg(~ x, name = "beta") +
+    gen(factor = ~ spatial(area, graph = graph), strucA = GMRF_structure("bym2"), name = "u"),
   sigma.fixed = TRUE, Q0 = 1 / areas$v, data = areas)""",
-            hyper='"u_sigma"',
+            inverse="identity",
         ),
         ours=lambda areas, pairs: (
             (found := _ours("y ~ x", areas, variance="v", neighbours=pairs))
@@ -88,7 +89,7 @@ sampler <- create_sampler(
             sampler="""
 sampler <- create_sampler(cases ~ reg(~ x, name = "beta") + gen(factor = ~ area, name = "u"),
                           family = "binomial", ny = areas$n, data = areas)""",
-            hyper='"u_sigma"',
+            inverse="plogis",
         ),
         ours=lambda areas: _ours("cbind(cases, n - cases) ~ x", areas, family="binomial"),
         tolerance=_SIMULATED,
