@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
@@ -12,8 +12,9 @@ from scipy.special import stdtrit
 
 from pysae_native.census import streams
 from pysae_native.census.blocks import Block
+from pysae_native.census.engine import Prediction
 from pysae_native.census.intervals import Scales
-from pysae_native.census.predictor import PosteriorPredictor, Setting
+from pysae_native.census.predictor import CensusFigures, PosteriorPredictor, Replicated, Setting
 from pysae_native.census.protocol import Places, Populations
 from pysae_native.census.runner import TILE_VALUES, tiles
 from pysae_native.flexible.households import ERROR_CHANCES, draw_incomes
@@ -21,6 +22,8 @@ from pysae_native.flexible.model import FlexibleDraws, FlexibleFit
 from pysae_native.flexible.regression import AREA_FREEDOM
 from pysae_native.flexible.scale import SinhArcsinh
 from pysae_native.flexible.terms import DerivedTerms
+from pysae_native.indicators.definitions import POVERTY
+from pysae_native.replicates.loop import Batch
 
 _STUDENT = stdtrit(AREA_FREEDOM, (np.arange(512) + 0.5) / 512)
 #: Censuses that are drawn together, so that the households' terms are read from memory once for them all.
@@ -182,6 +185,22 @@ class FlexiblePredictor(PosteriorPredictor):
         ends = low / posterior.unit, high / posterior.unit
         quantiles = draws.errors.quantiles(ERROR_CHANCES)
         return FlexibleScenarios(draws, posterior.terms, quantiles, incomes, ends, self._context, shift)
+
+    def figures(
+        self, point: Prediction | None, done: Replicated, batches: Iterable[Batch] | None, confidence: float
+    ) -> CensusFigures:
+        """That no simulated census had a poor household does not make it impossible: half of one is counted.
+
+        The same holds for a household that is not poor. Only an area that was surveyed whole is certain.
+        """
+        found, rows = super().figures(point, done, batches, confidence), self.engine.layout.group_rows
+        assert found.mse is not None
+        observed = np.bincount(self.setting.survey_groups.ravel() + 1, minlength=rows.size + 1)[1:]
+        unknown = rows > observed * self.setting.linked
+        flat = (found.mse == 0) & unknown[:, None] & [item.among(POVERTY) for item in self.indicators]
+        half = 0.5 / done.used / rows[:, None]
+        estimate = np.where(flat, np.clip(found.estimate, half, 1 - half), found.estimate)
+        return replace(found, estimate=estimate, mse=np.where(flat, half / rows[:, None], found.mse))
 
     @cached_property
     def _context(self) -> np.ndarray:
