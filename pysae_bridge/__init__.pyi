@@ -58,4 +58,5 @@ from .unit._multivariate import (
     multivariate_nested_error as multivariate_nested_error,
 )
 from .unit._nested_error import nested_error as nested_error
+from .unit._selection import CovariateSelection as CovariateSelection, select_covariates as select_covariates
 from .unit._storage import load_model as load_model

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import (
     DataWarning,
     InputError,
@@ -26,12 +27,14 @@ from pysae_bridge._errors import (
 )
 from pysae_bridge._labels import find_labels
 from pysae_bridge._results import Result
-from pysae_bridge._tables import Table, as_frame
+from pysae_bridge._tables import Table, as_frame, is_missing
 from pysae_bridge.area._fay_herriot import fay_herriot
 from pysae_bridge.area._options import MeasurementError
 from pysae_bridge.area._result import FayHerriotResult
 from pysae_bridge.area._table import labelled_like
-from pysae_bridge.formula import Formula, parse_formula, used_columns
+from pysae_bridge.formula import Formula, learn_coding, parse_formula, used_columns
+from pysae_bridge.formula._coding import OneCategoryError
+from pysae_bridge.formula._rank import AliasedColumnError
 
 _BOOTSTRAP_CRITERIA = ("aicc", "aicb1", "aicb2", "kicc", "kicb1", "kicb2")
 _FINAL_OPTIONS = ("method", "mse", "intervals", "confidence", "progress")
@@ -122,7 +125,7 @@ def stepwise(
     """Choose among the terms of a Fay-Herriot model, and fit the chosen one.
 
     Models are compared by maximum likelihood, on the same areas. The MSEs of the final fit do not allow
-    for the selection.
+    for the selection. Terms that are constant or repeat earlier ones are skipped, with a warning.
 
     Parameters
     ----------
@@ -173,6 +176,8 @@ def stepwise(
     shared = {name: value for name, value in options.items() if name not in _FINAL_OPTIONS}
 
     # The largest model settles which areas are complete, so that every model is fitted to those.
+    kept = [keep] if isinstance(keep, str) else list(keep)
+    formula = _without_aliases(formula, frame, kept, shared)
     with collect_warnings(quiet=True) as raised:
         largest = fay_herriot(formula, frame, method="ml", mse=None, **shared)._table
     complete = largest.frame.select(frame.columns)
@@ -183,7 +188,7 @@ def stepwise(
         if (direct := options.get("direct")) is not None:
             options["direct"] = shared["direct"] = _within(direct, largest.labels)
     upper = largest.formula
-    lower = _kept(upper, [keep] if isinstance(keep, str) else list(keep), direction)
+    lower = _kept(upper, kept, direction)
 
     def score(model: Formula) -> float:
         with collect_warnings(quiet=True):
@@ -215,6 +220,44 @@ def stepwise(
     return StepwiseResult(**fields, steps=steps)
 
 
+def _without_aliases(formula: str, frame: pl.DataFrame, keep: list[str], options: dict[str, Any]) -> str:
+    """The formula less the terms that add nothing to kept or earlier ones, and less their interactions."""
+    reserved = [*Crossing.of(options["domain"]).columns, options.get("variance"), options.get("sample_size")]
+    model, skipped = parse_formula(formula, frame, response=False, reserved=reserved), []
+    while True:
+        try:
+            with collect_warnings(quiet=True):
+                fay_herriot(formula, frame, method="ml", mse=None, **options)
+            break
+        except (OneCategoryError, AliasedColumnError) as error:
+            first, terms = model.find_terms(keep), term_sets(model)
+            ordered = model.with_terms(dict.fromkeys([*first, *model.term_labels]))
+            if ordered.term_labels != model.term_labels:
+                model, formula = ordered, ordered.text
+                continue
+            if isinstance(error, OneCategoryError):
+                part = frozenset([error.variable])
+            else:
+                rows = frame.filter(
+                    ~np.logical_or.reduce([is_missing(frame[n]) for n in model.covariate_columns])
+                )
+                coding = learn_coding(model, rows, screened=False)
+                owner = dict(zip(coding.names, coding.column_terms, strict=True)).get(error.column)
+                part = next((term for term, label in terms.items() if label == owner), frozenset())
+            gone = [label for term, label in terms.items() if part and part <= term]
+            if not gone or set(gone) & set(first):
+                raise
+            skipped += gone
+            model = model.with_terms(label for label in model.term_labels if label not in gone)
+            formula = model.text
+    if skipped:
+        warn(
+            f"Skipped the terms {listing(skipped, 8)}, which are constant or repeat earlier ones.",
+            DataWarning,
+        )
+    return formula
+
+
 def _check_options(options: dict[str, Any]) -> None:
     known = inspect.signature(fay_herriot).parameters
     if unknown := [name for name in options if name not in known]:
@@ -231,13 +274,8 @@ def _within(direct: Result, labels: pl.Series) -> Result:
 
 def _kept(upper: Formula, keep: list[str], direction: str) -> Formula:
     known = term_sets(upper)
-    terms = term_sets(parse_formula(f"~ {' + '.join(['1', *map(str, keep)])}", response=False))
-    for term, label in terms.items():
-        if term not in known:
-            raise InputError(
-                f"keep names '{label}', which is no term of the "
-                f"formula.{did_you_mean(label, known.values())} Its terms are {listing(known.values(), 12)}."
-            )
+    labels = upper.find_terms(keep)
+    terms = [term for term, label in known.items() if label in labels]
     if not terms and not upper.intercept:
         if direction == "forward":
             raise InputError("A forward search without an intercept needs a first term. Name one in keep=.")

@@ -31,6 +31,14 @@ _FEW_CELLS = 5_000_000
 _Column = tuple[tuple[str, int], ...]
 
 
+class OneCategoryError(InputError):
+    """The factor named in `variable` does not vary."""
+
+    def __init__(self, message: str, variable: str = "") -> None:
+        super().__init__(message)
+        self.variable = variable
+
+
 @dataclass(frozen=True, eq=False)
 class Coding:
     """How a table becomes R's model matrix, with treatment contrasts.
@@ -255,7 +263,9 @@ def _levels(name: str, value: Any, areas: pl.Series | None, table: str) -> list[
         )
     levels = factor.used_levels()
     if count < 2:
-        raise InputError(f"{name} has the one category {listing(levels)} in {table}. Leave the term out.")
+        raise OneCategoryError(
+            f"{name} has the one category {listing(levels)} in {table}. Leave the term out.", name
+        )
     return levels
 
 

@@ -11,6 +11,14 @@ from pysae_bridge._errors import InputError, listing
 _TOLERANCE = 1e-7  # R's own, on the part of a column that the earlier ones do not explain
 
 
+class AliasedColumnError(InputError):
+    """A column of the model matrix, named in `column`, adds nothing to those before it."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 def check_rank(matrix: np.ndarray, names: Sequence[str], *, rows: str = "rows", spare: int = 1) -> None:
     """Refuse collinear columns, or fewer rows than coefficients plus `spare` other parameters.
 
@@ -29,10 +37,13 @@ def check_rank(matrix: np.ndarray, names: Sequence[str], *, rows: str = "rows", 
         return
     j = int(dependent[0])
     if lengths[j] == 0:
-        raise InputError(f"The covariate '{names[j]}' is 0 in all {rows}. Remove it from the formula.")
+        raise AliasedColumnError(
+            f"The covariate '{names[j]}' is 0 in all {rows}. Remove it from the formula.", names[j]
+        )
     shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j]) * lengths[:j] / lengths[j]
     partners = [names[i] for i in np.flatnonzero(np.abs(shares) > _TOLERANCE).tolist()]
-    raise InputError(
+    raise AliasedColumnError(
         f"The covariates are collinear: among the {rows}, '{names[j]}' is a combination of "
-        f"{listing(partners, 8)}. Remove one of them from the formula."
+        f"{listing(partners, 8)}. Remove one of them from the formula.",
+        names[j],
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import InputError
+from pysae_bridge._errors import InputError, did_you_mean, listing
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
 from pysae_bridge.formula._algebra import expand_terms, spell_out
 from pysae_bridge.formula._functions import check_calls, evaluate, labels
@@ -64,6 +64,21 @@ class Formula:
         """The same outcome and intercept with other terms."""
         right = " + ".join(["1" if self.intercept else "0", *term_labels])
         return parse_formula(f"{self.response or ''} ~ {right}", response=False)
+
+    def find_terms(self, keep: Iterable[str]) -> list[str]:
+        """The labels of the terms that the option `keep` names, where a:b and b:a are one term."""
+        known = {
+            frozenset(map(str, term)): label for term, label in zip(self.terms, self.term_labels, strict=True)
+        }
+        named = parse_formula(f"~ {' + '.join(['1', *map(str, keep)])}", response=False)
+        for term, label in zip(named.terms, named.term_labels, strict=True):
+            if frozenset(map(str, term)) not in known:
+                raise InputError(
+                    f"keep names '{label}', which is no term of the "
+                    f"formula.{did_you_mean(label, self.term_labels)} Its terms are "
+                    f"{listing(self.term_labels, 12)}."
+                )
+        return [known[frozenset(map(str, term))] for term in named.terms]
 
     def response_values(self, frame: pl.DataFrame, areas: pl.Series | None = None) -> np.ndarray:
         """The outcome as floats: NaN exactly where a column that it reads is missing."""

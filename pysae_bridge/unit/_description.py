@@ -9,13 +9,17 @@ import polars as pl
 
 from pysae_bridge._results import coefficient_table
 from pysae_bridge.unit._survey import UnitSurvey
-from pysae_native.unit.diagnostics import cooks_distance, fit_statistics, standardised_effects
+from pysae_native.unit.diagnostics import fit_statistics, standardised_effects, unit_influence
 from pysae_native.unit.model import UnitFit
-from pysae_native.unit.transformations import POWER_FAMILIES
+from pysae_native.unit.transformations import POWER_FAMILIES, Transformation
 
 ZERO_AREA_VARIANCE = (
     "The area variance is estimated as exactly 0, so the areas get no effects of their own and MSEs may be "
     "too small. Compare the estimates with direct ones."
+)
+ZERO_CLUSTER_VARIANCE = (
+    "The cluster variance is estimated as exactly 0, so the clusters get no effects of their own. A model "
+    "without cluster= may do."
 )
 _METHOD_NAMES = {
     "reml": "REML",
@@ -23,6 +27,7 @@ _METHOD_NAMES = {
     "henderson": "Henderson III",
     "iwee": "IWEE",
     "ell": "ELL",
+    "pwigls": "PWIGLS",
     "survey_regression": "survey regression",
 }
 
@@ -30,7 +35,7 @@ _METHOD_NAMES = {
 def method_name(fit: UnitFit) -> str:
     name = _METHOD_NAMES[fit.options.method]
     if fit.sample.weights is not None and fit.options.method in ("reml", "ml", "henderson"):
-        return f"pseudo-EBLUP ({name})"
+        name = f"pseudo-EBLUP ({name})"
     return name if fit.parameters.heteroscedasticity is None else f"{name} (heteroscedastic)"
 
 
@@ -48,7 +53,9 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
     effects = cluster_effects = heteroscedasticity = pl.DataFrame()
     if fit.options.has_area_effect(sample):
         components["area"] = parameters.area_variance
-        effects = _effects(parameters.area_effect, parameters.area_variance, parameters.area_effect_variance)
+        effects = effect_table(
+            parameters.area_effect, parameters.area_variance, parameters.area_effect_variance
+        )
         effects = effects.insert_column(0, survey.domains.alias("domain"))
     if survey.clusters is not None:
         components["cluster"] = parameters.cluster_variance
@@ -59,7 +66,7 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
             survey.clusters.alias("cluster"),
         ]
         cluster_effects = pl.DataFrame(labels).hstack(
-            _effects(parameters.cluster_effect, parameters.cluster_variance, posterior)
+            effect_table(parameters.cluster_effect, parameters.cluster_variance, posterior)
         )
     components["unit"] = parameters.unit_variance
     if parameters.heteroscedasticity is not None and survey.variance_coding is not None:
@@ -67,12 +74,13 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
         heteroscedasticity = coefficient_table(
             survey.variance_coding.names, model.coefficients, model.covariance
         )
+    influence, leverage = unit_influence(fit)
     residuals = {
-        "domain": survey.areas,
         "fitted": fit.fitted,
         "residual": fit.residuals,
         "standardised": fit.residuals / np.sqrt(fit.unit_variances),
-        "influence": cooks_distance(fit),
+        "influence": influence,
+        "leverage": leverage,
     }
     return {
         "title": "Two-fold nested-error model" if len(components) == 3 else "Nested-error model",
@@ -82,7 +90,7 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
         "variance_components": components,
         "converged": fit.converged,
         "on_boundary": 0 in components.values() or on_search_edge(fit),
-        "residuals": survey.spelt_out(pl.DataFrame(residuals, nan_to_null=True)[survey.table_order]),
+        "residuals": survey.residual_table(residuals),
         "effects": survey.spelt_out(effects),
         "cluster_effects": survey.spelt_out(cluster_effects),
         "heteroscedasticity": heteroscedasticity,
@@ -90,20 +98,31 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
     }
 
 
-def _effects(effect: np.ndarray, variance: float, posterior_variance: np.ndarray) -> pl.DataFrame:
+def effect_table(effect: np.ndarray, variance: float, posterior_variance: np.ndarray) -> pl.DataFrame:
     standardised = standardised_effects(effect, variance, posterior_variance)
     return pl.DataFrame({"effect": effect.copy(), "standardised": standardised})
 
 
-def _facts(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
-    transformation, sample = fit.parameters.transformation, fit.sample
-    facts: dict[str, Any] = {"formula": str(survey.coding.formula), "method": method_name(fit)}
+def transformation_options(transformation: Transformation) -> dict[str, Any]:
+    """The options with which `nested_error` takes just this transformation."""
+    options: dict[str, Any] = {}
     if transformation.name != "none":
-        facts["transform"] = transformation.name
+        options["transform"] = transformation.name
     if transformation.name in POWER_FAMILIES:
-        facts["power"] = transformation.parameter
+        options["power"] = transformation.parameter
     if transformation.shift or transformation.name == "shifted_log":
-        facts["shift"] = transformation.shift
+        options["shift"] = transformation.shift
+    return options
+
+
+def _facts(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
+    sample, options = fit.sample, fit.options
+    facts: dict[str, Any] = {"formula": str(survey.coding.formula), "method": method_name(fit)}
+    facts |= transformation_options(fit.parameters.transformation)
+    if (model := fit.parameters.heteroscedasticity) is not None and options.variance_bounds == "estimated":
+        facts["unit variance between"] = f"{model.floor:.4g} and {model.bound:.4g}"
+    if options.variance_shift:
+        facts["variance shift"] = options.variance_shift
     facts |= {name.replace("_", " "): column for name, column in survey.columns.given.items()}
     facts |= {"sampled units": len(sample.design), "sampled areas": sample.n_domains}
     return facts | ({"sampled clusters": sample.n_clusters} if sample.n_clusters else {})

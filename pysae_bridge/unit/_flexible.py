@@ -66,9 +66,7 @@ class FlexibleModel(Fit):
     def _contents(self) -> _storage.Contents:
         document, tables = flatten_posterior(self._fit, self._survey)
         frame, columns = self._survey.frame, self._survey.used_columns
-        return _storage.Contents(
-            _storage.NESTED_ERROR, document, frame, columns, tables, _storage.POSTERIOR_VERSION
-        )
+        return _storage.Contents(_storage.NESTED_ERROR, document, frame, columns, tables)
 
 
 def flexible_fit(survey: UnitSurvey, sample: Sample, y: np.ndarray, draws: int, seed: int) -> FlexibleModel:
@@ -131,7 +129,6 @@ def flexible_model(fit: FlexibleFit, survey: UnitSurvey) -> FlexibleModel:
     curve, effects, spread = fit.parts()
     residuals = fit.transformed - curve - effects
     table = {
-        "domain": survey.areas,
         "fitted": curve + effects,
         "residual": residuals,
         "standardised": fit.normal_scores(residuals / spread),
@@ -149,7 +146,7 @@ def flexible_model(fit: FlexibleFit, survey: UnitSurvey) -> FlexibleModel:
         covariance=covariance,
         variance_components=variance_components(fit),
         converged=drift <= _LARGEST_DRIFT,
-        residuals=survey.spelt_out(pl.DataFrame(table, nan_to_null=True)[survey.table_order]),
+        residuals=survey.residual_table(table),
         effects=survey.spelt_out(
             pl.DataFrame({"domain": survey.domains} | _effects(posterior.unit * location.area))
         ),

@@ -2,56 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    EstimateWarning,
     InputError,
-    listing,
     number,
     records_warnings,
-    warn,
     whole_number,
 )
 from pysae_bridge._results import Fit, coefficient_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit import _proportions, _storage
-from pysae_bridge.unit._description import ZERO_AREA_VARIANCE
+from pysae_bridge.unit._description import effect_table
+from pysae_bridge.unit._logistic_checks import checked_fit
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
-from pysae_native.unit.diagnostics import binomial_statistics, pearson_residuals, standardised_effects
-from pysae_native.unit.logistic import LARGEST_SPREAD, LogisticFit, LogisticModel
+from pysae_native.unit.diagnostics import binomial_statistics, pearson_residuals
+from pysae_native.unit.logistic import LogisticFit, LogisticModel
+from pysae_native.unit.logistic_clusters import ClusteredLogisticModel
+from pysae_native.unit.logistic_weights import Selection, estimate_selection
 from pysae_native.unit.model import Sample
-from pysae_native.unit.separation import find_separation, separates_within
 
-_MOST_NODES = 100
+_MOST_NODES, _FEWEST_NESTED_NODES = 100, 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LogisticMixedModel(Fit):
     """A unit-level logistic mixed model, as `logistic_mixed` returns it.
 
-    `coefficients`, `effects` and the `"area"` entry of `variance_components` are on the scale of the
-    log odds. `residuals` has probabilities as `fitted`, and Pearson's residuals as `standardised`.
+    `coefficients`, `effects` and `variance_components` are on the scale of the log odds. `residuals` has
+    probabilities as `fitted`, and Pearson's residuals as `standardised`. With weights, the coefficients are
+    the population's, while the effects, residuals and likelihood describe the sample.
 
     Attributes
     ----------
     covariance
         The covariance matrix of the coefficients, in their order.
+    cluster_effects
+        `domain, cluster, effect, standardised`; empty without clusters.
     """
 
     covariance: np.ndarray
+    cluster_effects: pl.DataFrame = field(default_factory=pl.DataFrame)
     _fit: LogisticFit
     _model: LogisticModel
+    _selection: Selection | None
     _survey: UnitSurvey
     _sample: Sample  # its weights are the trials
+    _survey_weights: np.ndarray | None
     _successes: np.ndarray
     _arguments: dict[str, Any]  # with which `logistic_mixed` repeats the fit
 
@@ -60,22 +64,31 @@ class LogisticMixedModel(Fit):
 
     def _contents(self) -> _storage.Contents:
         survey, trials = self._survey, self._arguments["trials"]
-        document = {"arguments": self._arguments, "coefficients": self._fit.coefficients}
+        document: dict[str, Any] = {
+            "arguments": self._arguments,
+            "coefficients": self.coefficients["estimate"].to_numpy(),
+        }
+        if len(survey.columns.given) > 1:
+            document["errors"] = "binomial"
         columns = [*survey.used_columns, *([] if trials is None else [trials])]
         return _storage.Contents(_storage.LOGISTIC, document, survey.frame[survey.table_order], columns)
 
 
 @records_warnings
+@one_blas_thread()
 def logistic_mixed(
     formula: str,
     data: Table,
     *,
     domain: LabelColumns,
+    weights: str | None = None,
+    cluster: LabelColumns | None = None,
     trials: str | None = None,
+    household_id: str | None = None,
     quadrature: int = 15,
     missing: str = "error",
 ) -> LogisticMixedModel:
-    """Fit logit P(y = 1) = x'β + u_area to a survey, by maximum likelihood.
+    """Fit logit P(y = 1) = x'β + u_area + v_cluster to a survey, by maximum likelihood.
 
     Parameters
     ----------
@@ -85,10 +98,18 @@ def logistic_mixed(
         The survey, one row per unit, or per cell with `trials`.
     domain
         The column of area labels, or several that are crossed.
+    weights
+        The column of survey weights, which correct the model where the chance of selection is related to the
+        outcome. With `trials`, the weight of each unit in the row.
+    cluster
+        The column of cluster labels. Clusters lie within areas, and get effects of their own.
     trials
         A column with the number of units in each row. The outcome then counts those with y = 1.
+    household_id
+        A column of identifiers, which the residuals carry.
     quadrature
-        The number of adaptive quadrature nodes. 1 is Laplace's approximation, lme4's default.
+        The number of adaptive quadrature nodes. 1 is Laplace's approximation, lme4's default. With
+        `cluster`, each level gets half of them.
     missing
         ``"drop"`` leaves incomplete rows out, and says how many.
 
@@ -105,61 +126,82 @@ def logistic_mixed(
     0.35
     """
     nodes = whole_number("quadrature", number("quadrature", quadrature, at_least=1, at_most=_MOST_NODES))
-    frame = as_frame(data, use=used_columns(domain, numbers=trials, formulas=formula, keep_others=True))
-    also = () if trials is None else (trials,)
-    columns = Columns.of(domain)
+    if cluster is not None and nodes < _FEWEST_NESTED_NODES:
+        raise InputError(
+            "With cluster=, the areas and the clusters get half of the quadrature= nodes each, so it must "
+            f"be at least {_FEWEST_NESTED_NODES}. Leave it out."
+        )
+    use = used_columns(
+        domain, cluster, household_id, numbers=[trials, weights], formulas=formula, keep_others=True
+    )
+    frame, also = as_frame(data, use=use), () if trials is None else (trials,)
+    columns = Columns.of(domain, cluster, weights=weights, household_id=household_id)
     require_columns(frame, also, "trials")
     parsed = parse_formula(formula, frame, reserved=[*columns.names, trials])
     survey, sample, y = read_survey(parsed, frame, columns, missing=missing, also=also, spare=1)
     counts = _trials(survey, y, trials)
-    model = LogisticModel(sample.design, sample.domain, counts, nodes)
+    if sample.cluster is None:
+        model = LogisticModel(sample.design, sample.domain, counts, nodes)
+    else:
+        model = ClusteredLogisticModel(sample.design, sample.domain, counts, nodes // 2, sample.cluster)
+    fit = checked_fit(model, survey, sample, y, counts)
     cells = model.cells.total(y)
-    _check_identified(model, survey, sample, y, counts)
-    if model.runs_off(cells):
-        _refuse_separation(survey, sample, y, counts)
-    fit = model.fit(cells)
-    if fit.spread > LARGEST_SPREAD:
-        _doubt_large_effects(fit, survey, sample, y, counts)
-    if not (fit.converged and fit.finite):
-        warn("The fit did not converge. Use fewer covariates, or more quadrature= nodes.", ConvergenceWarning)
-    if fit.spread == 0:
-        warn(ZERO_AREA_VARIANCE, BoundaryWarning)
-    covariance = model.covariance(fit, cells)
-    effect, effect_variance, fitted = model.describe(fit, cells)
-    residuals = {"domain": survey.areas, "fitted": fitted, "residual": y / counts - fitted}
-    residuals["standardised"] = pearson_residuals(y, counts, fitted)
-    standardised = standardised_effects(effect, fit.spread**2, effect_variance)
+    coefficients, covariance = fit.coefficients, model.covariance(fit, cells)
+    effects, selection = model.describe(fit, cells), None
+    method = "ML, Laplace" if nodes == 1 else f"ML, adaptive quadrature with {nodes} nodes"
+    diagnostics = binomial_statistics(fit, y, counts, 1 if cluster is None else 2)
+    if sample.weights is not None:
+        selection = estimate_selection(sample, y, counts, fit, effects.areas)
+        if not selection.converged:
+            raise InputError(
+                f"The model cannot be corrected for weights='{weights}': a few units have nearly all the "
+                "weight of their areas or categories. Trim the largest weights, or merge rare categories."
+            )
+        coefficients, covariance = (
+            coefficients + selection.shift.coefficients,
+            covariance + selection.covariance,
+        )
+        method += ", corrected for selection"
+        diagnostics["selection_area_variance"] = selection.area_variance
+
+    components, cluster_effects = {"area": fit.spread**2}, pl.DataFrame()
+    facts = {"formula": str(parsed), "method": method}
+    facts |= {option.replace("_", " "): name for option, name in columns.given.items()}
+    sizes = {"sampled units": int(counts.sum()), "sampled areas": sample.n_domains}
+    if survey.clusters is not None:
+        components["cluster"], sizes["sampled clusters"] = fit.cluster_spread**2, sample.n_clusters
+        labels = {"domain": survey.domains.gather(sample.cluster_domain), "cluster": survey.clusters}
+        cluster_effects = pl.DataFrame(labels).hstack(_effects(effects.clusters, fit.cluster_spread))
+    residuals = {"fitted": effects.fitted, "residual": y / counts - effects.fitted}
+    residuals["standardised"] = pearson_residuals(y, counts, effects.fitted)
+    arguments = {option: columns.argument(option) for option in columns.given}
     return LogisticMixedModel(
         title="Logistic mixed model",
-        facts={
-            "formula": str(parsed),
-            "method": "ML, Laplace" if nodes == 1 else f"ML, adaptive quadrature with {nodes} nodes",
-            "domain": columns.domain,
-            "sampled units": int(counts.sum()),
-            "sampled areas": sample.n_domains,
-        },
-        coefficients=coefficient_table(survey.coding.names, fit.coefficients, covariance),
+        facts={**facts, **sizes},
+        coefficients=coefficient_table(survey.coding.names, coefficients, covariance),
         covariance=covariance,
-        variance_components={"area": fit.spread**2},
+        variance_components=components,
         converged=fit.converged and fit.finite,
-        on_boundary=fit.spread == 0,
-        residuals=survey.spelt_out(pl.DataFrame(residuals)[survey.table_order]),
+        on_boundary=0 in components.values(),
+        residuals=survey.residual_table(residuals),
         effects=survey.spelt_out(
-            pl.DataFrame({"domain": survey.domains, "effect": effect, "standardised": standardised})
+            _effects(effects.areas, fit.spread).insert_column(0, survey.domains.alias("domain"))
         ),
-        diagnostics=binomial_statistics(fit, y, counts),
+        cluster_effects=survey.spelt_out(cluster_effects),
+        diagnostics=diagnostics,
         _fit=fit,
         _model=model,
+        _selection=selection,
         _survey=survey,
-        _sample=Sample(sample.design, sample.domain, weights=counts),
+        _sample=replace(sample, weights=counts),
+        _survey_weights=sample.weights,
         _successes=y,
-        _arguments={
-            "formula": parsed.text,
-            "domain": columns.argument("domain"),
-            "trials": trials,
-            "quadrature": nodes,
-        },
+        _arguments={"formula": parsed.text, **arguments, "trials": trials, "quadrature": nodes},
     )
+
+
+def _effects(moments: np.ndarray, spread: float) -> pl.DataFrame:
+    return effect_table(moments[0], spread**2, moments[1])
 
 
 def _trials(survey: UnitSurvey, y: np.ndarray, trials: str | None) -> np.ndarray:
@@ -170,7 +212,7 @@ def _trials(survey: UnitSurvey, y: np.ndarray, trials: str | None) -> np.ndarray
         if (bad := counts % 1 != 0).any():
             raise InputError(
                 f"trials='{trials}' must count units, but is no whole number in {where(bad, survey.areas)}. "
-                "The model takes no survey weights; put the variables behind them in the formula."
+                "Give survey weights as weights=."
             )
     if (bad := (y % 1 != 0) | (y < 0) | (y > counts)).any():
         rule = "0 or 1" if trials is None else f"a whole number from 0 to '{trials}'"
@@ -179,55 +221,3 @@ def _trials(survey: UnitSurvey, y: np.ndarray, trials: str | None) -> np.ndarray
             f"first such value is {y[bad][0]:g}. Recode it, as in I(y == 2); for counts, give trials=."
         )
     return counts
-
-
-def _check_identified(
-    model: LogisticModel, survey: UnitSurvey, sample: Sample, y: np.ndarray, counts: np.ndarray
-) -> None:
-    if y.sum() in (0, counts.sum()):
-        raise InputError(
-            f"The outcome '{survey.response}' is {'0' if y.sum() == 0 else '1'} for every sampled unit, so "
-            "there is nothing to model. Check its coding."
-        )
-    successes = sample.groups.total(y)
-    if np.all((successes == 0) | (successes == sample.groups.total(counts))):
-        raise InputError(
-            f"The areas separate '{survey.response}': it never varies within one, so the area variance has "
-            "no finite estimate. Use larger areas, or an area-level model."
-        )
-    if model.area_level_parameters() >= sample.n_domains:
-        raise InputError(
-            f"The sample has {sample.n_domains} areas, and the model as many parameters that describe whole "
-            "areas (the intercept is one), so the area variance cannot be estimated. Drop covariates that "
-            "are constant within areas."
-        )
-
-
-def _refuse_separation(survey: UnitSurvey, sample: Sample, y: np.ndarray, counts: np.ndarray) -> None:
-    found = find_separation(sample.design, y, counts)
-    if found is not None:
-        names = listing(np.array(survey.coding.names)[found.columns], 8)
-        raise InputError(
-            f"Separation: the terms {names} predict '{survey.response}' without error in "
-            f"{where(found.rows, survey.areas)}, so their coefficients have no finite estimate. Merge a "
-            "category in which the outcome never varies with another, or remove the covariate."
-        )
-
-
-def _doubt_large_effects(
-    fit: LogisticFit, survey: UnitSurvey, sample: Sample, y: np.ndarray, counts: np.ndarray
-) -> None:
-    """Covariates and effects can separate the outcome together, and then grow together."""
-    if separates_within(sample.groups, sample.design @ fit.coefficients, y, counts):
-        terms = listing(survey.coding.formula.term_labels, 8)
-        raise InputError(
-            f"Separation: within each area the terms {terms} predict '{survey.response}' without error, so "
-            "the coefficients and the area variance have no usable estimate. Remove the covariate that "
-            "determines the outcome, or use larger areas."
-        )
-    warn(
-        f"The area effects have a standard deviation of {fit.spread:.3g} in log odds, so the areas nearly "
-        f"separate '{survey.response}'. Above {LARGEST_SPREAD:g} the fit is unstable and its integrals lose "
-        "accuracy. Add covariates that describe areas, or use larger areas.",
-        EstimateWarning,
-    )

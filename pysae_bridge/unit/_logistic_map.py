@@ -37,23 +37,27 @@ def logistic_map(
     """The proportions, for options that `predict` has checked."""
     trials, size, persons = model._sample.weights, request.household_size, np.ones(survey.values.size)
     assert trials is not None
+    weights, selection = model._survey_weights, model._selection
+    if weights is not None:
+        survey = dataclasses.replace(survey, weights=weights * trials / np.mean(weights * trials))
     if size is not None and (observed or size in survey.frame.columns):
         areas = survey.domains.gather(survey.domain)
         persons = numeric_column(
             survey.frame, size, "household_size", areas=areas, table="the survey", sign="positive"
         )
-    sample = CountedRows(survey.design, survey.groups, trials, persons)
+    sample = CountedRows(survey.design, survey.groups, trials, persons, 1.0 if weights is None else weights)
     options = {"model": model._model, "fit": model._fit, "observed": observed, "scale": ShareScale(arcsine)}
     fitted = survey.values, survey.domain, survey.domains.to_list(), model._arguments, *vars(sample).values()
     applied = CensusModel(
         fit=model,
         survey=survey,
-        coefficients=model._fit.coefficients,
+        coefficients=model.coefficients["estimate"].to_numpy(),
         linear_range=(-np.inf, np.inf),
-        predictor=partial(ProportionPredictor, sample=sample, **options),
+        predictor=partial(ProportionPredictor, sample=sample, selection=selection, **options),
         inputs=lambda: {"model": digest(*fitted), "observed": observed},
         check=partial(_check_census, survey, trials, observed),
         simulates=False,
+        needs_clusters=False,
     )
     return _result(run_map(applied, census, request, resources, seed))
 

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
 import polars as pl
 
 from pysae_bridge._blas import one_blas_thread
@@ -19,29 +17,31 @@ from pysae_bridge._errors import (
     InputError,
     choice,
     listing,
-    number,
     records_warnings,
     resolve_seed,
     warn,
     whole_number,
 )
-from pysae_bridge._screening import screen_logarithms
-from pysae_bridge._tables import Table, as_frame, where
+from pysae_bridge._tables import Table, as_frame
 from pysae_bridge.formula import parse_formula, used_columns
-from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, describe, on_search_edge
+from pysae_bridge.unit._description import ZERO_AREA_VARIANCE, ZERO_CLUSTER_VARIANCE, describe, on_search_edge
+from pysae_bridge.unit._fit_options import (
+    check_combination,
+    check_transformable,
+    fit_options,
+    with_variance_model,
+)
 from pysae_bridge.unit._flexible import FlexibleModel, flexible_fit
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import area_effect_test
 from pysae_native.unit.fitting import fit
-from pysae_native.unit.model import METHODS, FitOptions, Sample, UnitFit
-from pysae_native.unit.transformations import POWER_FAMILIES, TRANSFORMATIONS
+from pysae_native.unit.model import FitOptions, Sample, UnitFit
 
 if TYPE_CHECKING:
     from pysae_native.design.sample import Design
 
 _DRAWS, _FEWEST_DRAWS = 400, 20
-_LARGEST_POWER = 5.0
 # ELL's variance model may miss the residuals' own variance by this share before it is called doubtful.
 _VARIANCE_MODEL_GAP = 0.15
 _AREA_EFFECT_LEVEL = 0.05
@@ -64,6 +64,9 @@ def nested_error(
     shift: float | tuple[float, float] | None = None,
     variance_factor: str | None = None,
     heteroscedasticity: str | None = None,
+    variance_bounds: str = "fixed",
+    variance_shift: float = 0.0,
+    household_id: str | None = None,
     strata: LabelColumns | None = None,
     fpc: str | None = None,
     single_cluster: str = "error",
@@ -87,9 +90,9 @@ def nested_error(
         covariates, and lets relations bend and slopes differ by area. It takes values of 0 or less.
     method
         ``"reml"``, ``"ml"`` or ``"henderson"`` (method III), each of which gives the pseudo-EBLUP of
-        You and Rao if there are `weights`; ``"iwee"``, which weights the variance components too;
-        ``"ell"``; or ``"survey_regression"``, weighted least squares with a sandwich variance. The
-        last three have one level of effects: the clusters if `cluster` is given, else the areas.
+        You and Rao if there are `weights`; ``"iwee"`` or ``"pwigls"`` (Pfeffermann's), which weight the
+        variance components too; ``"ell"``; or ``"survey_regression"``, weighted least squares with a sandwich
+        variance. The last four have one level of effects: the clusters if `cluster` is given, else the areas.
     weights
         The column of survey weights.
     cluster
@@ -98,7 +101,8 @@ def nested_error(
     area_effect
         With `cluster`, False leaves the area effect out.
     transform
-        ``"log"``, ``"shifted_log"``, ``"box_cox"`` or ``"dual"``. Predictions are on the scale of y.
+        ``"log"``, ``"shifted_log"``, ``"box_cox"``, ``"dual"`` or ``"ordered_quantile"``. Predictions are on
+        the scale of y.
     power
         The power of ``"box_cox"`` or ``"dual"``, or an interval to search. By default REML chooses
         it between -1 (dual: 0) and 2.
@@ -109,7 +113,13 @@ def nested_error(
         A column of known positive factors k, such that Var(e) = k·σ². This is K² in texts that
         write the standard deviation as K·σ.
     heteroscedasticity
-        With ``method="ell"``, the covariates of ELL's model of the unit variance, as in ``"~ age"``.
+        The covariates of a model of the unit variance (the alpha model), as in ``"~ age"``. Its variances are
+        scaled to average the pooled one, except in ELL's original: ``method="ell"`` without the next two.
+    variance_bounds, variance_shift
+        For that model: ``"estimated"`` finds its lower and upper bounds by maximum likelihood. With
+        ``"fixed"`` bounds, a shift may be added to the squared residuals, so that tiny ones do not dominate.
+    household_id
+        A column of identifiers, which the residuals carry and `save` keeps.
     strata, fpc
         The rest of the survey's design, as in `direct`. It gives the direct estimates beside a map their
         standard errors, and ``method="survey_regression"`` its sandwich variance.
@@ -152,14 +162,24 @@ def nested_error(
             "draws= belongs to errors='flexible'; the normal model's fit draws nothing. Give it "
             "to predict() instead."
         )
-    options = _fit_options(method, transform, power, shift, area_effect)
-    columns = Columns.of(domain, cluster, strata, weights=weights, fpc=fpc, variance_factor=variance_factor)
-    _check_combination(options, columns, heteroscedasticity, single_cluster)
+    options = fit_options(method, transform, power, shift, area_effect)
+    options = with_variance_model(options, heteroscedasticity, variance_bounds, variance_shift)
+    columns = Columns.of(
+        domain,
+        cluster,
+        strata,
+        weights=weights,
+        fpc=fpc,
+        variance_factor=variance_factor,
+        household_id=household_id,
+    )
+    check_combination(options, columns, heteroscedasticity, single_cluster)
     # A prediction may later ask for other columns, such as the household's size.
     use = used_columns(
         domain,
         cluster,
         strata,
+        household_id,
         numbers=[weights, fpc, variance_factor],
         formulas=[formula, heteroscedasticity],
         keep_others=True,
@@ -180,7 +200,7 @@ def nested_error(
         _check_design(survey, sample)
     if draws is not None and seed is not None:
         return flexible_fit(survey, sample, y, draws, seed)
-    _check_transformable(y, options, survey)
+    check_transformable(y, options, survey)
     fitted = fit(sample, y, options)
     if options.method == "survey_regression":
         fitted = _with_sandwich(fitted, survey, single_cluster)
@@ -201,80 +221,6 @@ def _check_design(survey: UnitSurvey, sample: Sample) -> None:
     columns = survey.columns
     if columns.strata is not None or columns.fpc is not None:
         _read_design(survey, sample, columns.cluster, "adjust")
-
-
-def _fit_options(
-    method: str, transform: str | None, power: object, shift: object, area_effect: bool
-) -> FitOptions:
-    if isinstance(method, str) and method.casefold().replace("-", "_") == "pseudo_eblup":
-        raise InputError("For the pseudo-EBLUP give weights=, with method='reml', 'ml' or 'henderson'.")
-    method = choice("method", method, METHODS)
-    name = choice("transform", "none" if transform is None else transform, TRANSFORMATIONS)
-    if not isinstance(area_effect, bool | np.bool_):
-        raise InputError(f"area_effect must be True or False, but is {area_effect!r}.")
-    if power is not None and name not in POWER_FAMILIES:
-        raise InputError("power= belongs to transform='box_cox' or 'dual'. Choose one, or leave it out.")
-    if shift is not None and name == "none":
-        raise InputError("shift= is added before a transformation. Give transform= too, or leave it out.")
-    if name == "shifted_log":
-        parameter, interval = _value_or_interval("shift", shift)
-        constant = 0.0
-    else:
-        lowest = 0.0 if name == "dual" else -_LARGEST_POWER
-        parameter, interval = _value_or_interval("power", power, at_least=lowest, at_most=_LARGEST_POWER)
-        constant = 0.0 if shift is None else number("shift", shift)
-    return FitOptions(method, name, parameter, constant, interval, area_effect=bool(area_effect))
-
-
-def _value_or_interval(
-    argument: str, value: object, **limits: float
-) -> tuple[float | None, tuple[float, float] | None]:
-    if value is None:
-        return None, None
-    if isinstance(value, str) or not isinstance(value, Sequence):
-        return number(argument, value, **limits), None
-    ends = [number(argument, end, **limits) for end in value]
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"{argument} must be a number or an interval (low, high), but is {value!r}.")
-    return None, (ends[0], ends[1])
-
-
-def _check_combination(
-    options: FitOptions, columns: Columns, heteroscedasticity: str | None, single_cluster: str
-) -> None:
-    if not options.area_effect and columns.cluster is None:
-        raise InputError("area_effect=False leaves the model with no random effect. Give cluster= too.")
-    if heteroscedasticity is not None and options.method != "ell":
-        raise InputError(
-            "heteroscedasticity= belongs to method='ell'. With other methods, give known factors as "
-            "variance_factor=."
-        )
-    if columns.variance_factor is not None and options.method in ("ell", "survey_regression"):
-        raise InputError(
-            f"method='{options.method}' has no known variance factors. Use method='reml' with "
-            "variance_factor=, or method='ell' with heteroscedasticity=."
-        )
-    if single_cluster != "error" and options.method != "survey_regression":
-        raise InputError(
-            "single_cluster= only enters the variance of method='survey_regression'. Leave it out."
-        )
-
-
-def _check_transformable(y: np.ndarray, options: FitOptions, survey: UnitSurvey) -> None:
-    if options.transform == "none":
-        return
-    shift = options.shift
-    if options.transform == "shifted_log":
-        shift = options.interval[0] if options.interval else options.parameter
-    if shift is not None and (bad := y + shift <= 0).any():
-        added = f" plus the shift {shift:g}" if shift else ""
-        raise InputError(
-            f"transform='{options.transform}' needs positive values, but '{survey.response}'{added} is not "
-            f"positive in {where(bad, survey.areas)}; the smallest is {y.min():g}. Pass a shift= above "
-            f"{0 - y.min():g}, or transform='shifted_log' with no shift= to have one chosen."
-        )
-    if shift is not None and not (options.transform == "shifted_log" and options.interval):
-        screen_logarithms(y, survey.response, lambda rows: where(rows, survey.areas), shift)
 
 
 def _with_sandwich(fitted: UnitFit, survey: UnitSurvey, single_cluster: str) -> UnitFit:
@@ -332,11 +278,7 @@ def _warn_of_doubts(fitted: UnitFit) -> None:
     if options.has_area_effect(sample) and parameters.area_variance == 0:
         warn(ZERO_AREA_VARIANCE, BoundaryWarning)
     if sample.cluster is not None and parameters.cluster_variance == 0:
-        warn(
-            "The cluster variance is estimated as exactly 0, so the clusters get no effects of their own. "
-            "A model without cluster= may do.",
-            BoundaryWarning,
-        )
+        warn(ZERO_CLUSTER_VARIANCE, BoundaryWarning)
     test = None if options.has_area_effect(sample) else area_effect_test(fitted)
     if test is not None and (p := test.p_value) < _AREA_EFFECT_LEVEL:
         warn(
@@ -359,14 +301,14 @@ def _warn_of_doubts(fitted: UnitFit) -> None:
             "Express the response in another unit, with values nearer 1.",
             EstimateWarning,
         )
-    if parameters.heteroscedasticity is not None:
+    if parameters.heteroscedasticity is not None and not options.scales_variances:
         plain = fit(dataclasses.replace(sample, variance_design=None), fitted.transformed, FitOptions("ell"))
         ratio = parameters.unit_variance / plain.parameters.unit_variance
         if abs(ratio - 1) > _VARIANCE_MODEL_GAP:
             warn(
                 f"The unit variances of the heteroscedasticity model average {ratio:.0%} of the one "
                 "estimated without it, which will shift poverty and inequality figures. ELL's model runs "
-                "low when clusters have few units or residuals are skewed. Compare with a fit that has no "
-                "heteroscedasticity=.",
+                "low when clusters have few units or residuals are skewed. With method='henderson' or 'reml' "
+                "they are scaled to that one.",
                 EstimateWarning,
             )

@@ -71,7 +71,13 @@ def _model_digest(fit: UnitFit, survey: MapSurvey) -> str:
     sample, places = fit.sample, survey_places(survey)
     rows = sample.design, sample.domain, sample.cluster, sample.weights
     variances = sample.variance_factor, sample.variance_design
-    return digest(fit.options, fit.response, *rows, *variances, places.domain_key, places.cluster_key)
+    keys, later = (
+        (places.domain_key, places.cluster_key),
+        (fit.options.variance_bounds, fit.options.variance_shift),
+    )
+    return digest(
+        fit.options, fit.response, *rows, *variances, *keys, *(() if later == ("fixed", 0) else later)
+    )
 
 
 def _facts(fit: UnitFit, run: MapRun, method: str, draws: int, mse: str) -> dict[str, Any]:

@@ -31,6 +31,7 @@ def predict(
     household_size: str | None = None,
     observed: bool = True,
     domain: str | None = None,
+    cluster: str | None = None,
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
@@ -62,8 +63,8 @@ def predict(
     observed
         Whether the sampled units, being a part of the census, keep their observed outcomes. The tables
         need no link for that. With False, every unit of the census is predicted.
-    domain
-        The census's column of area labels, if it is not named as in the survey.
+    domain, cluster
+        The census's columns for the model's domains and clusters, if it names them differently.
     replicates, seed
         For the parametric bootstrap; 0 replicates skips it.
     confidence, intervals
@@ -85,8 +86,8 @@ def predict(
     Returns
     -------
     FitResult
-        Its `details` has `direct` (the sample's proportion), `direct_variance` (its binomial variance
-        at the estimate), `synthetic` and `size`.
+        Its `details` has `direct` (the sample's weighted proportion), `direct_variance` (its binomial
+        variance at the estimate), `synthetic` and `size`.
 
     Examples
     --------
@@ -107,6 +108,7 @@ def predict(
         indicators=means_or_totals(indicators),
         levels=levels,
         domain=domain,
+        cluster=cluster,
         household_size=household_size,
         count=count if size is None else size,
         count_option="count" if size is None else "size",

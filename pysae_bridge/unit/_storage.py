@@ -38,8 +38,8 @@ NESTED_ERROR = "pysae-bridge nested-error model"
 LOGISTIC = "pysae-bridge logistic mixed model"
 MULTIVARIATE = "pysae-bridge multivariate nested-error model"
 VERSION = 1
-#: Version 2 of the nested-error model holds a posterior. Other fits keep version 1.
-POSTERIOR_VERSION = 2
+#: Version 2 has the entry "errors". It holds a posterior, or a fit with options that version 1 lacks.
+LATER_VERSION = 2
 
 _DOCUMENT, _SURVEY = "model.json", "survey"
 # A repeated fit may differ from the stored one by this share of a standard error, for rounding.
@@ -55,7 +55,6 @@ class Contents:
     survey: pl.DataFrame
     columns: Sequence[str]
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
-    version: int = VERSION
 
 
 def save(model: UnitModel, path: str | os.PathLike[str], *, keep: str | Sequence[str] = ()) -> None:
@@ -91,7 +90,7 @@ def save(model: UnitModel, path: str | os.PathLike[str], *, keep: str | Sequence
         raise InputError("keep names a column of Python objects, which cannot be stored. Convert it to text.")
     document = {
         "format": contents.format,
-        "version": contents.version,
+        "version": LATER_VERSION if "errors" in contents.document else VERSION,
         "written_by": __version__,
         **contents.document,
         "warnings": model.warnings,
@@ -135,7 +134,7 @@ def load_model(path: str | os.PathLike[str]) -> UnitModel:
             document = json.loads(archive.read(_DOCUMENT))
             require(document["format"] in (NESTED_ERROR, LOGISTIC, MULTIVARIATE))
             version = document["version"]
-            if version == VERSION or (version == POSTERIOR_VERSION and document.get("errors") == "flexible"):
+            if version == VERSION or (version == LATER_VERSION and "errors" in document):
                 with collect_warnings(quiet=True):
                     model = _model(document, lambda table: pl.read_parquet(archive.read(f"{table}.parquet")))
                 return dataclasses.replace(model, warnings=tuple(map(str, document["warnings"])))
@@ -157,7 +156,7 @@ def _model(document: dict[str, Any], read: Callable[[str], pl.DataFrame]) -> Uni
     from pysae_bridge.unit._model import NestedErrorModel
     from pysae_bridge.unit._multivariate import multivariate_nested_error
 
-    if document["version"] == POSTERIOR_VERSION:
+    if document.get("errors") == "flexible":
         with np.errstate(divide="raise", over="raise"):
             return flexible_model(*restore_posterior(document, read))
     if document["format"] == NESTED_ERROR:

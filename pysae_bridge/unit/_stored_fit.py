@@ -10,16 +10,32 @@ import polars as pl
 
 from pysae_bridge.formula import Coding
 from pysae_bridge.unit._survey import Columns, UnitSurvey
-from pysae_native.unit.model import METHODS, FitOptions, Heteroscedasticity, Parameters, Sample, UnitFit
+from pysae_native.unit.model import (
+    METHODS,
+    VARIANCE_BOUNDS,
+    FitOptions,
+    Heteroscedasticity,
+    Parameters,
+    Sample,
+    UnitFit,
+)
 from pysae_native.unit.transformations import Transformation
 
 
 def flatten(fit: UnitFit, survey: UnitSurvey) -> tuple[dict[str, Any], pl.DataFrame]:
     """The entries of the model file's document, and the arrays that have a row for each unit."""
     document, units = flatten_survey(survey, fit.sample, fit.response)
+    options, parameters = fit.options, dataclasses.asdict(fit.parameters)
+    # The ordered quantiles are found again from the response.
+    del parameters["transformation"]["quantiles"]
+    later = (
+        options.method == "pwigls" or options.transform == "ordered_quantile" or survey.columns.household_id
+    )
+    if later or (fit.sample.variance_design is not None and options.scales_variances):
+        document["errors"] = "normal"
     document |= {
-        "options": dataclasses.asdict(fit.options),
-        "parameters": dataclasses.asdict(fit.parameters),
+        "options": dataclasses.asdict(options),
+        "parameters": parameters,
         "covariance": fit.covariance,
         "loglikelihood": fit.loglikelihood,
         "search_interval": fit.search_interval,
@@ -33,6 +49,8 @@ def flatten_survey(
     """The part of `flatten` that does not depend on the fit."""
     columns = dataclasses.asdict(survey.columns)
     crossed = columns.pop("crossed")
+    if columns["household_id"] is None:
+        del columns["household_id"]
     document = {
         "columns": columns,
         **({"crossed": crossed} if crossed else {}),
@@ -124,7 +142,7 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
     """The fit that `flatten` described. Any exception means that the parts are damaged."""
     survey, sample, response = restore_survey(document, frame, units)
     p, q = sample.design.shape[1], 0 if sample.variance_design is None else sample.variance_design.shape[1]
-    parameters = _parameters(document["parameters"], sample, p, q)
+    parameters = _parameters(document["parameters"], sample, response, p, q)
     options = _options(document["options"])
     transformation = parameters.transformation
     require(options.transform == transformation.name)
@@ -145,6 +163,8 @@ def restore(document: dict[str, Any], frame: pl.DataFrame, units: pl.DataFrame) 
 
 def _options(stored: dict[str, Any]) -> FitOptions:
     require(stored["method"] in METHODS and stored["search"] == "exact")
+    bounds = stored.get("variance_bounds", "fixed")
+    require(bounds in VARIANCE_BOUNDS)
     return FitOptions(
         stored["method"],
         stored["transform"],
@@ -152,10 +172,12 @@ def _options(stored: dict[str, Any]) -> FitOptions:
         _number(stored["shift"]),
         _interval(stored["interval"]),
         area_effect=bool(stored["area_effect"]),
+        variance_bounds=bounds,
+        variance_shift=_number(stored.get("variance_shift", 0), 0),
     )
 
 
-def _parameters(stored: dict[str, Any], sample: Sample, p: int, q: int) -> Parameters:
+def _parameters(stored: dict[str, Any], sample: Sample, response: np.ndarray, p: int, q: int) -> Parameters:
     transformation, model = stored["transformation"], stored["heteroscedasticity"]
     require((model is None) == (sample.variance_design is None))
     if model is not None:
@@ -164,16 +186,18 @@ def _parameters(stored: dict[str, Any], sample: Sample, p: int, q: int) -> Param
             stored_numbers(model["covariance"], q, q),
             _number(model["bound"], 0),
             _number(model["residual_variance"], 0),
+            _number(model.get("floor", 0), 0),
         )
     effects = {
         f"{level}_{part}": stored_numbers(stored[f"{level}_{part}"], count, at_least=lowest)
         for level, count in (("area", sample.n_domains), ("cluster", sample.n_clusters))
         for part, lowest in (("effect", -np.inf), ("effect_variance", 0), ("shrinkage", 0))
     }
+    name, numbers = transformation["name"], (_number(transformation[key]) for key in ("parameter", "shift"))
     return Parameters(
-        Transformation(
-            transformation["name"], _number(transformation["parameter"]), _number(transformation["shift"])
-        ),
+        Transformation.ordered(response, sample.weights)
+        if name == "ordered_quantile"
+        else Transformation(name, *numbers),
         stored_numbers(stored["coefficients"], p),
         _number(stored["area_variance"], 0),
         _number(stored["cluster_variance"], 0),

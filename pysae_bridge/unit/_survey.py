@@ -29,6 +29,7 @@ class Columns:
     strata: str | None = None
     fpc: str | None = None
     variance_factor: str | None = None
+    household_id: str | None = None
     crossed: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -118,6 +119,13 @@ class UnitSurvey:
         """A table by `domain`, followed by the crossed columns."""
         return self.columns.crossing().spelt_out(table, self.frame) if table.width else table
 
+    def residual_table(self, figures: Mapping[str, np.ndarray]) -> pl.DataFrame:
+        """Figures for each unit, in the table's order, with its domain and any identifier."""
+        table = pl.DataFrame({"domain": self.areas, **figures}, nan_to_null=True)
+        if self.columns.household_id is not None:
+            table = table.with_columns(household_id=self.frame[self.columns.household_id])
+        return self.spelt_out(table[self.table_order])
+
 
 def read_survey(
     formula: Formula,
@@ -167,10 +175,11 @@ def read_survey(
 
     keys = [weights, factors, *design.T, y, cluster, domains.codes]
     order = np.lexsort([key for key in keys if key is not None])
+    design = design[order]
     optional = [
         None if part is None else part[order] for part in (cluster, weights, factors, variance_design)
     ]
-    sample = Sample(np.ascontiguousarray(design[order]), domains.codes[order], *optional)
+    sample = Sample(np.ascontiguousarray(design), domains.codes[order], *optional)
     survey = UnitSurvey(
         frame[order], columns, coding, variance_coding, domains.labels, cluster_labels, np.argsort(order)
     )

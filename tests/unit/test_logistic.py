@@ -165,7 +165,7 @@ def test_zero_variance_is_exact_and_flagged():
         ({"y": pl.col("area") % 2}, {}, "The areas separate 'y'"),
         ({"y": 0}, {}, "is 0 for every sampled unit"),
         ({"y": pl.col("y") + 1}, {}, "must be 0 or 1"),
-        ({"n": 1.5}, {"trials": "n"}, "no survey weights"),
+        ({"n": 1.5}, {"trials": "n"}, "Give survey weights as weights="),
         ({"n": 1, "y": pl.col("y") * 2}, {"trials": "n"}, "from 0 to 'n'"),
         ({"area": 1}, {}, "area variance cannot be estimated"),
         ({}, {"quadrature": 0}, "quadrature must be"),

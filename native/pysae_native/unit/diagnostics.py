@@ -29,7 +29,11 @@ def fit_statistics(fit: UnitFit) -> dict[str, float]:
         "residual_skewness": float(np.mean(residuals**3)),
         "residual_kurtosis": float(np.mean(residuals**4)),
     }
-    if fit.loglikelihood is not None and fit.sample.weights is None:
+    if (
+        fit.loglikelihood is not None
+        and fit.sample.weights is None
+        and parameters.transformation.quantiles is None
+    ):
         count = n - p if fit.options.method == "reml" else n
         loglikelihood = fit.loglikelihood + count * parameters.transformation.mean_log_slope(fit.response)
         k = p + 1 + fit.options.has_area_effect(fit.sample) + (fit.sample.cluster is not None)
@@ -65,11 +69,16 @@ def information_criteria(loglikelihood: float, parameters: int, n: float) -> dic
     }
 
 
-def binomial_statistics(fit: LogisticFit, successes: np.ndarray, trials: np.ndarray) -> dict[str, float]:
-    """The likelihood of the rows' counts, and the areas' share in a latent logistic response's variance."""
+def binomial_statistics(
+    fit: LogisticFit, successes: np.ndarray, trials: np.ndarray, levels: int = 1
+) -> dict[str, float]:
+    """The likelihood of the rows' counts, and the effects' share in a latent logistic response's variance."""
     ways = np.sum(gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1))
-    criteria = information_criteria(fit.loglikelihood + float(ways), fit.coefficients.size + 1, trials.size)
-    return {"intraclass_correlation": fit.spread**2 / (fit.spread**2 + np.pi**2 / 3), **criteria}
+    criteria = information_criteria(
+        fit.loglikelihood + float(ways), fit.coefficients.size + levels, trials.size
+    )
+    shared = fit.spread**2 + fit.cluster_spread**2
+    return {"intraclass_correlation": shared / (shared + np.pi**2 / 3), **criteria}
 
 
 def pearson_residuals(successes: np.ndarray, trials: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -82,12 +91,13 @@ def correlations(covariance: np.ndarray) -> np.ndarray:
     return np.clip(np.divide(covariance, spreads, out=np.zeros_like(covariance), where=spreads > 0), -1, 1)
 
 
-def cooks_distance(fit: UnitFit) -> np.ndarray:
-    """(n,) how far the coefficients move without each unit: Δ'Cov⁻¹Δ/p at fixed variance components.
+def unit_influence(fit: UnitFit) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's Cook's distance Δ'Cov⁻¹Δ/p at fixed variance components, and its leverage H_ii.
 
-    Δ = L_i·r_i/(1 - H_ii), with r the residuals and H_ii the weight of y_i in its own fitted value
-    (Christensen, Pearson and Johnson 1992). This is exact for generalised least squares and a
-    one-step value for weighted fits. It is NaN for a unit that alone determines a coefficient.
+    Without the unit the coefficients move by Δ = L_i·r_i/(1 - H_ii), with r the residuals and H_ii the weight
+    of y_i in its own fitted value (Christensen, Pearson and Johnson 1992). This is exact for generalised
+    least squares and a one-step value for weighted fits. It is NaN for a unit that alone determines a
+    coefficient.
     """
     sample, parameters = fit.sample, fit.parameters
     refitter = Refitter(sample, fit.options)
@@ -100,7 +110,7 @@ def cooks_distance(fit: UnitFit) -> np.ndarray:
     free -= np.sum(influence * (refitter.basis.columns - sample.groups.spread(effects, axis=0)), axis=1)
     precision = np.linalg.inv(model_covariance(influence, sample, parameters))
     deleted = fit.residuals / np.where(free > 1e-9, free, np.nan)
-    return np.sum(influence * (influence @ precision), axis=1) * deleted**2 / len(precision)
+    return np.sum(influence * (influence @ precision), axis=1) * deleted**2 / len(precision), 1 - free
 
 
 def standardised_effects(

@@ -12,7 +12,7 @@ from pysae_native.errors import InputError
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.model import Heteroscedasticity
 from pysae_native.unit.shrinkage import VarianceComponents
-from pysae_native.unit.sums import orthonormal_basis, times
+from pysae_native.unit.sums import Basis, orthonormal_basis, times
 
 
 class WeightedLeastSquares:
@@ -86,14 +86,19 @@ def fit_heteroscedasticity(deviations: np.ndarray, design: np.ndarray) -> Hetero
     squares = deviations**2
     bound = 1.05 * float(squares.max())
     used = squares > 1e-24 * bound
+    basis = variance_basis(design, used)
+    coordinates, residuals = basis.split(np.log(squares[used] / (bound - squares[used]))[None])
+    variance = float(np.sum(residuals**2) / (used.sum() - design.shape[1]))
+    root = basis.to_coefficients
+    return Heteroscedasticity(root @ coordinates[0], variance * root @ root.T, bound, variance)
+
+
+def variance_basis(design: np.ndarray, used: np.ndarray) -> Basis:
+    """The basis of a variance model's covariates in the `used` rows."""
     try:
-        basis = orthonormal_basis(design[used])
+        return orthonormal_basis(design[used])
     except InputError:
         raise InputError(
             f"The heteroscedasticity model has {design.shape[1]} columns, which the {used.sum()} units that "
             "share a cluster with another cannot tell apart. Remove one of its covariates."
         ) from None
-    coordinates, residuals = basis.split(np.log(squares[used] / (bound - squares[used]))[None])
-    variance = float(np.sum(residuals**2) / (used.sum() - design.shape[1]))
-    root = basis.to_coefficients
-    return Heteroscedasticity(root @ coordinates[0], variance * root @ root.T, bound, variance)

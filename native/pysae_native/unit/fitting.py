@@ -5,11 +5,13 @@ Every method takes the same three steps: variance components, coefficients, pred
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pysae_native.errors import InputError
+from pysae_native.unit.alpha import fit_scaled
 from pysae_native.unit.ell import EllRegression, WeightedLeastSquares, fit_heteroscedasticity
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.henderson import Henderson
@@ -17,6 +19,7 @@ from pysae_native.unit.iwee import iwee_components
 from pysae_native.unit.likelihood import UnitLikelihood
 from pysae_native.unit.model import FitOptions, Heteroscedasticity, Parameters, Sample, UnitFit
 from pysae_native.unit.power import choose_transformations, search_interval
+from pysae_native.unit.pwigls import WeightedLikelihood
 from pysae_native.unit.shrinkage import Shrinkage, VarianceComponents, instruments, solve_coefficients
 from pysae_native.unit.sums import GroupedDesign, Sums, orthonormal_basis
 from pysae_native.unit.transformations import Transformation
@@ -100,13 +103,17 @@ class Refitter:
     def basis_influence(self, parameters: Parameters, *, weighted: bool = True) -> np.ndarray:
         """As `influence`, for coordinates in the basis; if not `weighted`, for generalised least squares."""
         sample, method = self.sample, self.options.method
+        ratio = (parameters.area_variance + parameters.cluster_variance) / parameters.unit_variance
         if method == "survey_regression":
             solved = self._least_squares.instruments
+        elif method == "pwigls":
+            solved = self._weighted_likelihood.instruments(ratio)
         elif method == "ell":
-            ratio = (parameters.area_variance + parameters.cluster_variance) / parameters.unit_variance
             solved = self._ell(parameters.factors(sample)).instruments(ratio)
         else:
             design = self.weighted if weighted else self.unweighted
+            if weighted and parameters.heteroscedasticity is not None:
+                design = self.grouped(parameters.factors(sample))
             solved = instruments(design, shrinkage_of(parameters, design, sample.parents))
         return solved @ np.linalg.inv(self.basis.columns.T @ solved)
 
@@ -118,6 +125,10 @@ class Refitter:
     @cached_property
     def _least_squares(self) -> WeightedLeastSquares:
         return WeightedLeastSquares(self.basis.columns, self.sample.groups, self.sample.relative_weights)
+
+    @cached_property
+    def _weighted_likelihood(self) -> WeightedLikelihood:
+        return WeightedLikelihood(self.basis.columns, self.sample)
 
     def _ell(self, factors: np.ndarray) -> EllRegression:
         return EllRegression(self.basis.columns, self.sample.groups, self.sample.relative_weights, factors)
@@ -140,7 +151,13 @@ class Refitter:
     def _choose(self, responses: np.ndarray) -> list[Transformation]:
         columns = self.basis.columns
         has_constant = bool(np.isclose(np.sum(columns.sum(axis=0) ** 2), len(columns), rtol=1e-12))
-        return choose_transformations(responses, self.options, self._reml_deviance, has_constant=has_constant)
+        return choose_transformations(
+            responses,
+            self.options,
+            self._reml_deviance,
+            has_constant=has_constant,
+            weights=self.sample.weights,
+        )
 
     def _reml_deviance(self, responses: np.ndarray) -> np.ndarray:
         sums = self.unweighted.reduce(self.basis.split(responses)[1])
@@ -155,22 +172,29 @@ class Refitter:
         start, residuals = self.basis.split(responses)
         design, variance_model, coefficients = self.weighted, None, None
         if method in ("ell", "survey_regression"):
-            coefficients, components, deviations = self._least_squares.fit(
-                residuals, clustered=self._clustered
-            )
-            if sample.variance_design is not None:
-                variance_model = fit_heteroscedasticity(deviations[0], sample.variance_design)
-                variances = variance_model.variance(sample.variance_design)
-                unit = variances.mean(keepdims=True)
-                components = VarianceComponents(components.area, components.cluster, unit, unit > 0)
-                design = self.grouped(variances / unit)
-            if method == "ell":
-                ratio = (components.area + components.cluster) / components.unit
-                coefficients = self._ell(design.factors).coefficients(residuals, ratio)
+            coefficients, components, _ = self._least_squares.fit(residuals, clustered=self._clustered)
             sums = design.reduce(residuals)
+        elif method == "pwigls":
+            coefficients, components = self._weighted_likelihood.fit(residuals)
+            components, sums = replace(components, deviance=None), design.reduce(residuals)
         else:
             sums = design.reduce(residuals)
             components = self._components(residuals, sums)
+        if sample.variance_design is not None:
+            deviations = self._least_squares.fit(residuals, clustered=self._clustered)[2][0]
+            if self.options.scales_variances:
+                variance_model = fit_scaled(deviations, sample, self.options, float(components.unit[0]))
+            else:
+                variance_model = fit_heteroscedasticity(deviations, sample.variance_design)
+            variances = variance_model.variance(sample.variance_design)
+            unit = variances.mean(keepdims=True)
+            converged = components.converged if self.options.scales_variances else unit > 0
+            components = VarianceComponents(components.area, components.cluster, unit, converged)
+            design = self.grouped(variances / unit)
+            sums = design.reduce(residuals)
+        if method == "ell":
+            ratio = (components.area + components.cluster) / components.unit
+            coefficients = self._ell(design.factors).coefficients(residuals, ratio)
         ratios = components.area / components.unit, components.cluster / components.unit
         shrinkage = Shrinkage(design.noise, sample.parents, *ratios)
         if coefficients is None:

@@ -1,27 +1,27 @@
-"""The logistic mixed model, logit p_i = x_i'β + σ·z_d with z_d ~ N(0, 1), fitted by maximum likelihood.
-
-Each domain's integral over z is taken by adaptive Gauss-Hermite quadrature (Liu and Pierce 1994),
-which with one node is Laplace's approximation.
-"""
+"""The logistic mixed model, logit p_i = x_i'β + σ·z_d with z_d ~ N(0, 1), fitted by maximum likelihood."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit
 
 from pysae_native.unit.groups import Groups
+from pysae_native.unit.logistic_integrals import DomainIntegrals, normal_rule
 from pysae_native.unit.quasi_newton import descend, hessian, polish
-from pysae_native.unit.sums import GroupedDesign, orthonormal_basis
 
 #: The σ up to which the quadrature of predictions keeps its accuracy.
 LARGEST_SPREAD = 4.0
 
 _REGRESSION_STEPS = 25
-_SMALLEST_START = 0.3
-_ZERO_SPREAD = 1e-3
+SMALLEST_START = 0.3
+ZERO_SPREAD = 1e-3
+# The integrals are taken over runs of whole domains of about this many cells, to keep arrays small.
+_RUN_CELLS = 4096
+_NULL_EIGENVALUE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +31,30 @@ class LogisticFit:
     loglikelihood: float  # without the binomial coefficients
     converged: bool
     finite: bool  # False if the coefficients run off, as they do when the outcome is separated
+    cluster_spread: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Each domain's effect σ·z given its sample, as nodes and weights (D, K)."""
+    """The distribution of each place's whole effect given the sample, as nodes and weights (places, K)."""
 
     effects: np.ndarray
     weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FittedEffects:
+    """Posterior means and variances of the effects, (2, D) and (2, C), and each row's probability."""
+
+    areas: np.ndarray
+    clusters: np.ndarray
+    fitted: np.ndarray
+
+
+def mean_and_variance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(2, m), of the m distributions with these nodes and weights (K, m)."""
+    mean = np.sum(weights * values, axis=0)
+    return np.array([mean, np.sum(weights * (values - mean) ** 2, axis=0)])
 
 
 def prediction_nodes(spread: float) -> int:
@@ -46,31 +62,34 @@ def prediction_nodes(spread: float) -> int:
     return int(min(10 + 8 * spread**2, 140))
 
 
-@cache
-def normal_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes and weights for the standard normal distribution."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
-
-
 class LogisticModel:
-    """The covariates of a sample. Rows with the same domain and covariates are pooled into cells.
+    """The covariates of a sample. Rows with the same place and covariates are pooled into cells.
 
     Methods take the successes of each cell, `y = model.cells.total(successes)`.
     """
 
-    def __init__(self, design: np.ndarray, domain: np.ndarray, trials: np.ndarray, nodes: int) -> None:
-        cells, row_cell = np.unique(np.column_stack([domain, design]), axis=0, return_inverse=True)
-        self.cells = Groups(row_cell.ravel())
-        self.design, self.domains = cells[:, 1:], Groups(cells[:, 0].astype(np.intp))
-        self.trials = self.cells.total(trials)
+    def __init__(
+        self,
+        design: np.ndarray,
+        domain: np.ndarray,
+        trials: np.ndarray,
+        nodes: int,
+        cluster: np.ndarray | None = None,
+    ) -> None:
+        self.cells, self._rows = _pool(design, domain if cluster is None else cluster)
+        self.domains, self.trials = Groups(domain[self._rows]), self.cells.total(trials)
         self._nodes = nodes
-        # Twice each cell, so that a model with as many coefficients as cells still has a basis.
-        self._basis = orthonormal_basis(np.vstack([self.design, self.design]))
-        self._columns = np.ascontiguousarray(self._basis.columns[: len(cells)])
+        self._columns, self._to_coefficients = _basis(design, self._rows)
+        starts = np.cumsum(self.domains.sizes) - self.domains.sizes
+        starts = starts[np.unique(starts // _RUN_CELLS, return_index=True)[1]].tolist()
+        self._slices = [slice(*ends) for ends in pairwise([*starts, self.trials.size])]
 
-    def fit(self, y: np.ndarray, start: float = 1.0, *, exact: bool = True) -> LogisticFit:
-        """Fit from σ = `start`. σ is exactly 0 if the likelihood is highest there.
+    def log_odds(self, coefficients: np.ndarray) -> np.ndarray:
+        """x'β of each cell."""
+        return self._columns @ np.linalg.solve(self._to_coefficients, coefficients)
+
+    def fit(self, y: np.ndarray, start: LogisticFit | None = None, *, exact: bool = True) -> LogisticFit:
+        """Fit from the σ of `start`, or from 1. σ is exactly 0 if the likelihood is highest there.
 
         Without `exact` the search stops within 1e-4 of a standard error, which is enough for a bootstrap.
         """
@@ -87,16 +106,16 @@ class LogisticModel:
         )
         rises = np.sum(residual**2 - weight) > 0
         if rises or exact:
-            spread = max(start, _SMALLEST_START)
+            spread = max(start.spread if start else 1.0, SMALLEST_START)
             # A marginal coefficient is the conditional one over this factor (Zeger and others 1988).
             point = np.append(plain * np.sqrt(1 + 0.346 * spread**2), spread)
             scale = self._scale(point)
             point, converged = descend(objective, point, scale)
             if exact:
                 point = polish(objective, point, scale)
-            if rises or (abs(point[-1]) > _ZERO_SPREAD and objective(point)[0] < objective(best)[0]):
+            if rises or (abs(point[-1]) > ZERO_SPREAD and objective(point)[0] < objective(best)[0]):
                 best = point
-        coefficients = self._basis.to_coefficients @ best[:-1]
+        coefficients = self._to_coefficients @ best[:-1]
         return LogisticFit(coefficients, abs(float(best[-1])), -objective(best)[0], converged, finite)
 
     def runs_off(self, y: np.ndarray) -> bool:
@@ -105,35 +124,41 @@ class LogisticModel:
 
     def area_level_parameters(self) -> int:
         """How many combinations of the covariates are constant within every domain."""
+        return self._constant_within(self.domains)
+
+    def _constant_within(self, groups: Groups) -> int:
         ones = np.ones(self.trials.size)
-        design = GroupedDesign(self._columns, self.domains, ones, ones)
-        return self._columns.shape[1] - design.inverse_root(design.within).shape[1]
+        totals = self._totals(groups, ones)
+        within = self._information(ones) - totals.T @ (totals / groups.sizes[:, None])
+        return int(np.sum(np.linalg.eigvalsh(within) < _NULL_EIGENVALUE))
 
     def covariance(self, fit: LogisticFit, y: np.ndarray) -> np.ndarray:
-        """(p, p), from the observed information of β and σ together."""
-        to_coefficients = self._basis.to_coefficients
-        point = np.append(np.linalg.solve(to_coefficients, fit.coefficients), fit.spread)
-        scale = self._scale(point)[:, : None if fit.spread else -1]
-        root = to_coefficients @ scale[:-1]
+        """(p, p), from the observed information of β and the spreads together. One of 0 is held there."""
+        p, spreads = fit.coefficients.size, self._spreads(fit)
+        point = np.append(np.linalg.solve(self._to_coefficients, fit.coefficients), spreads)
+        scale = self._scale(point)[:, np.append(np.ones(p), spreads) > 0]
+        root = self._to_coefficients @ scale[:p]
         return root @ np.linalg.solve(hessian(lambda at: self._objective(at, y), point, scale), root.T)
 
     def posterior(self, fit: LogisticFit, y: np.ndarray, nodes: int) -> Posterior:
-        fixed = self.design @ fit.coefficients
-        mode, curvature = self._modes(fixed, fit.spread, y)
-        z, weights = self._integrate(fixed, fit.spread, y, mode, curvature, nodes)[:2]
-        return Posterior(fit.spread * z.T, weights.T)
+        """A row for each domain, and last one for a domain that the sample did not reach."""
+        fixed, (z, rule) = self.log_odds(fit.coefficients), normal_rule(nodes)
+        found = [run.posterior(fixed[cells], fit.spread, y[cells], nodes)[:2] for cells, run in self._runs]
+        effects, weights = (np.hstack(parts).T for parts in zip(*found, strict=True))
+        return Posterior(np.vstack([effects, fit.spread * z]), np.vstack([weights, rule]))
 
-    def describe(self, fit: LogisticFit, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each domain's posterior mean and variance of its effect, and each row's expected probability."""
-        posterior = self.posterior(fit, y, prediction_nodes(fit.spread))
-        mean = np.sum(posterior.weights * posterior.effects, axis=1)
-        variance = np.sum(posterior.weights * (posterior.effects - mean[:, None]) ** 2, axis=1)
-        p = expit((self.design @ fit.coefficients)[:, None] + self.domains.spread(posterior.effects, axis=0))
-        return (
-            mean,
-            variance,
-            self.cells.spread(np.sum(p * self.domains.spread(posterior.weights, axis=0), axis=1)),
-        )
+    def describe(self, fit: LogisticFit, y: np.ndarray) -> FittedEffects:
+        fixed, moments, fitted = self.log_odds(fit.coefficients), [], []
+        for cells, run in self._runs:
+            effects, weights, p = run.posterior(
+                fixed[cells], fit.spread, y[cells], prediction_nodes(fit.spread)
+            )
+            moments.append(mean_and_variance(effects, weights))
+            fitted.append(np.sum(p * run.domains.spread(weights), axis=0))
+        return FittedEffects(np.hstack(moments), np.empty((2, 0)), self.cells.spread(np.concatenate(fitted)))
+
+    def _spreads(self, fit: LogisticFit) -> list[float]:
+        return [fit.spread]
 
     def _regression(self, y: np.ndarray) -> tuple[np.ndarray, bool]:
         """Logistic regression with no effects, by Newton's method; and whether it came to rest."""
@@ -146,7 +171,7 @@ class LogisticModel:
         value = deviance(coordinates)
         for _ in range(_REGRESSION_STEPS):
             p = expit(self._columns @ coordinates)
-            information = self._columns.T @ (self._columns * (self.trials * p * (1 - p))[:, None])
+            information = self._information(self.trials * p * (1 - p))
             ridge = 1e-14 * np.trace(information) * np.eye(len(information))
             step = np.linalg.solve(information + ridge, self._columns.T @ (y - self.trials * p))
             if np.abs(self._columns @ step).max() < 1e-7:
@@ -158,82 +183,72 @@ class LogisticModel:
 
     def _scale(self, point: np.ndarray) -> np.ndarray:
         """A square root of the parameters' approximate covariance, from the linearised model."""
-        p, spread = expit(self._columns @ point[:-1]), max(point[-1], _SMALLEST_START)
+        p, spread = expit(self._columns @ point[:-1]), max(point[-1], SMALLEST_START)
         weight = self.trials * np.maximum(p * (1 - p), 1e-4)
-        size, totals = self.domains.total(weight), self.domains.total(self._columns * weight[:, None], axis=0)
+        size, totals = self.domains.total(weight), self._totals(self.domains, weight)
         shared = spread**2 / (1 + spread**2 * size)
         information = np.zeros((point.size, point.size))
-        information[:-1, :-1] = self._columns.T @ (self._columns * weight[:, None])
+        information[:-1, :-1] = self._information(weight)
         information[:-1, :-1] -= totals.T @ (totals * shared[:, None])
         information[-1, -1] = 2 * np.sum((shared * size) ** 2) / spread**2 + 1
         return np.linalg.inv(np.linalg.cholesky(information)).T
 
-    def _modes(self, fixed: np.ndarray, spread: float, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each domain's most likely z, and the curvature there, by Newton steps kept inside a bracket."""
-        domains = self.domains
-        successes = domains.total(y)
-        low, high = np.sort([spread * successes, spread * (successes - domains.total(self.trials))], axis=0)
-        z, last = np.zeros(domains.count), high - low
-        for _ in range(200):
-            p = expit(fixed + spread * domains.spread(z))
-            expected = self.trials * p
-            slope = spread * (successes - domains.total(expected)) - z
-            curvature = 1 + spread**2 * domains.total(expected * (1 - p))
-            step = slope / curvature
-            if np.abs(step).max() < 1e-11:
-                break
-            low, high = np.where(slope > 0, z, low), np.where(slope < 0, z, high)
-            trusted = (z + step >= low) & (z + step <= high) & (np.abs(step) < last)
-            step = np.where(trusted | (np.abs(step) < 1e-9), step, (low + high) / 2 - z)
-            z, last = z + step, 0.9 * np.abs(step)
-        return z, curvature
-
-    def _integrate(
-        self,
-        fixed: np.ndarray,
-        spread: float,
-        y: np.ndarray,
-        mode: np.ndarray,
-        curvature: np.ndarray,
-        count: int,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """Nodes z and posterior weights (K, D), cell probabilities (K, cells), and the log-likelihood."""
-        nodes, rule = normal_rule(count)
-        z = mode + nodes[:, None] / np.sqrt(curvature)
-        eta = fixed + self.domains.spread(spread * z)
-        odds = np.exp(np.minimum(eta, 700.0))
-        height = self.domains.total(y * eta - self.trials * (np.log1p(odds) + np.maximum(eta - 700.0, 0.0)))
-        height += (np.log(rule) + nodes**2 / 2)[:, None] - z**2 / 2
-        top = height.max(axis=0)
-        weights = np.exp(height - top)
-        total = weights.sum(axis=0)
-        return (
-            z,
-            weights / total,
-            odds / (1 + odds),
-            float(np.sum(top + np.log(total) - np.log(curvature) / 2)),
-        )
-
     def _objective(self, point: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
-        """Minus the log-likelihood, and a gradient that allows for the nodes moving with the parameters."""
-        total, to_cells, spread = self.domains.total, self.domains.spread, point[-1]
-        fixed = self._columns @ point[:-1]
-        mode, curvature = self._modes(fixed, spread, y)
-        z, weights, p, loglikelihood = self._integrate(fixed, spread, y, mode, curvature, self._nodes)
-        residuals = y - self.trials * p
-        by_domain = total(residuals)
-        rise = weights * (spread * by_domain - z)
+        """Minus the log-likelihood, and its gradient."""
+        values, gradients = zip(*(run.objective(point, y[cells]) for cells, run in self._runs), strict=True)
+        return sum(values), np.sum(gradients, axis=0)
 
-        at_mode = expit(fixed + spread * to_cells(mode))
-        variance = self.trials * at_mode * (1 - at_mode)
-        skew = variance * (1 - 2 * at_mode)
-        per_curvature = -(1 + np.sum(rise * (z - mode), axis=0)) / (2 * curvature)
-        # The mode solves σΣ(y - mp) = z, so it moves by that equation's derivative over the curvature.
-        per_equation = (rise.sum(axis=0) + per_curvature * spread**3 * total(skew)) / curvature
-        indirect = spread**2 * skew * to_cells(per_curvature) - spread * variance * to_cells(per_equation)
-        per_cell = np.sum(to_cells(weights) * residuals, axis=0) + indirect
-        per_spread = np.sum(weights * by_domain * z) + total(indirect) @ mode
-        per_spread += per_equation @ total(y - self.trials * at_mode) + 2 * spread * per_curvature @ total(
-            variance
-        )
-        return -loglikelihood, -np.append(per_cell @ self._columns, per_spread)
+    @cached_property
+    def _runs(self) -> list[tuple[slice, DomainIntegrals]]:
+        return [
+            (
+                cells,
+                DomainIntegrals(
+                    self._columns[cells], self.trials[cells], part(self.domains, cells), self._nodes
+                ),
+            )
+            for cells in self._slices
+        ]
+
+    def _information(self, weight: np.ndarray) -> np.ndarray:
+        return sum(self._columns[at].T @ (self._columns[at] * weight[at, None]) for at in self._slices)
+
+    def _totals(self, groups: Groups, weight: np.ndarray) -> np.ndarray:
+        return np.column_stack([groups.total(column * weight) for column in self._columns.T])
+
+
+def part(groups: Groups, items: slice) -> Groups:
+    """The groups of a run of items that are in order of their groups."""
+    return Groups(groups.codes[items] - groups.codes[items.start])
+
+
+def _pool(design: np.ndarray, place: np.ndarray) -> tuple[Groups, np.ndarray]:
+    """The cells, in order of place and then of the covariates; and a row of each."""
+    keys = [place, *design.T]
+    order = np.lexsort(keys[::-1])
+    first = np.zeros(place.size, dtype=bool)
+    first[0] = True
+    for key in keys:
+        first[1:] |= np.diff(key[order]) != 0
+    codes = np.empty_like(order)
+    codes[order] = np.cumsum(first) - 1
+    return Groups(codes), order[first]
+
+
+def _basis(design: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal columns that span design[rows], and the matrix that turns coordinates into coefficients.
+
+    They are found a run of rows at a time, so that no further copy of the design is made.
+    """
+    runs, centring = np.array_split(rows, -(-rows.size // _RUN_CELLS)), np.eye(design.shape[1])
+    constant = (np.ptp(design, axis=0) == 0) & (design[0] != 0)
+    means = design.mean(axis=0) * ~constant * constant.any()
+    if constant.any():
+        centring[constant.argmax()] -= means / design[0, constant.argmax()]
+    triangles = [np.linalg.qr(design[run] - means, mode="r") for run in runs]
+    inverse = np.linalg.inv(np.linalg.qr(np.vstack(triangles * 2), mode="r"))
+    columns, done = np.empty((rows.size, design.shape[1])), 0
+    for run in runs:
+        columns[done : done + run.size] = (design[run] - means) @ inverse
+        done += run.size
+    return columns, centring @ inverse

@@ -8,7 +8,7 @@ and Lanjouw (2003) have no u; the two-fold model has both.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,8 +17,9 @@ from scipy.special import expit
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.transformations import POWER_FAMILIES, Transformation
 
-METHODS = ("reml", "ml", "henderson", "iwee", "ell", "survey_regression")
-ONE_LEVEL_METHODS = ("iwee", "ell", "survey_regression")
+METHODS = ("reml", "ml", "henderson", "iwee", "ell", "survey_regression", "pwigls")
+ONE_LEVEL_METHODS = ("iwee", "ell", "survey_regression", "pwigls")
+VARIANCE_BOUNDS = ("fixed", "estimated")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,14 @@ class FitOptions:
     interval: tuple[float, float] | None = None  # where to look for the parameter
     search: str = "exact"  # or "emdi": Brent's method with that package's tolerance and intervals
     area_effect: bool = True  # False leaves cluster effects alone in the model
+    # Of the variance model. Stored checkpoints match the repr of the other fields, so these stay out of it.
+    variance_bounds: str = field(default="fixed", repr=False)
+    variance_shift: float = field(default=0.0, repr=False)  # δ, added to the squared residuals
+
+    @property
+    def scales_variances(self) -> bool:
+        """Whether a variance model is scaled to the pooled variance, as all are but ELL's original."""
+        return self.method != "ell" or self.variance_bounds != "fixed" or self.variance_shift > 0
 
     @property
     def estimates_parameter(self) -> bool:
@@ -84,7 +93,8 @@ class FitOptions:
 
     @property
     def estimates_transformation(self) -> bool:
-        return self.estimates_parameter or (self.shift is None and self.transform != "none")
+        chooses_shift = self.shift is None and self.transform != "none"
+        return self.estimates_parameter or chooses_shift or self.transform == "ordered_quantile"
 
     def has_area_effect(self, sample: Sample) -> bool:
         return sample.cluster is None or (self.area_effect and self.method not in ONE_LEVEL_METHODS)
@@ -92,22 +102,23 @@ class FitOptions:
 
 @dataclass(frozen=True, eq=False)
 class Heteroscedasticity:
-    """ELL's model of the unit variance: Haslett, Isidro and Jones (2010), eqs. (12) and (13)."""
+    """ELL's model of the unit variance: Haslett, Isidro and Jones (2010), eqs. (11) to (13)."""
 
     coefficients: np.ndarray  # (q,) α
     covariance: np.ndarray  # (q, q)
     bound: float  # A
     residual_variance: float  # σ_r²
+    floor: float = 0.0  # B
 
     def variance(self, design: np.ndarray) -> np.ndarray:
-        """A·s·(1 + σ_r²(1 - s)(1 - 2s)/2) with s = C/(1 + C) and C = exp(z'α).
+        """A·s·(1 + σ_r²(1 - s)(1 - 2s)/2) + B(1 - s), with s = C/(1 + C) and C = exp(z'α).
 
         The second-order term can turn the sum negative when σ_r² > 16, so it is
         not allowed to take away more than 99% of the first.
         """
         share = expit(design @ self.coefficients)
         correction = 1 + 0.5 * self.residual_variance * (1 - share) * (1 - 2 * share)
-        return self.bound * share * np.maximum(correction, 0.01)
+        return self.bound * share * np.maximum(correction, 0.01) + self.floor * (1 - share)
 
 
 @dataclass(frozen=True, eq=False)

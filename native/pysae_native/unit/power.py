@@ -39,22 +39,32 @@ def search_interval(y: np.ndarray, options: FitOptions) -> tuple[float, float]:
 
 
 def choose_transformations(
-    responses: np.ndarray, options: FitOptions, deviance: Deviance, *, has_constant: bool
+    responses: np.ndarray,
+    options: FitOptions,
+    deviance: Deviance,
+    *,
+    has_constant: bool,
+    weights: np.ndarray | None = None,
 ) -> list[Transformation]:
     """The transformation for each row of `responses` (B, n); `has_constant` if the design spans one."""
     if not options.estimates_parameter:
-        return [_candidate(y, options, options.parameter or 0.0) for y in responses]
+        return [candidate(y, options, options.parameter or 0.0, weights) for y in responses]
     searched, settings = responses, options
     if options.transform == "box_cox" and has_constant:
         # The unit then leaves the best power as it is, and values near 1 keep their digits at every power.
-        shifted = responses + [[_candidate(y, options, 0.0).shift] for y in responses]
+        shifted = responses + [[candidate(y, options, 0.0).shift] for y in responses]
         searched = shifted / np.exp(np.log(shifted).mean(axis=1, keepdims=True))
         settings = dataclasses.replace(options, shift=0.0)
     found = (_brent_search if options.search == "emdi" else _exact_search)(searched, settings, deviance)
-    return [_candidate(y, options, float(value)) for y, value in zip(responses, found, strict=True)]
+    return [candidate(y, options, float(value)) for y, value in zip(responses, found, strict=True)]
 
 
-def _candidate(y: np.ndarray, options: FitOptions, parameter: float) -> Transformation:
+def candidate(
+    y: np.ndarray, options: FitOptions, parameter: float, weights: np.ndarray | None = None
+) -> Transformation:
+    """The transformation of y with this parameter. Only the ordered quantiles use the weights."""
+    if options.transform == "ordered_quantile":
+        return Transformation.ordered(y, weights)
     if options.transform == "none":
         return Transformation()
     if options.transform == "shifted_log":
@@ -64,7 +74,7 @@ def _candidate(y: np.ndarray, options: FitOptions, parameter: float) -> Transfor
 
 
 def _standardised(y: np.ndarray, options: FitOptions, parameter: float) -> np.ndarray:
-    transformation = _candidate(y, options, parameter)
+    transformation = candidate(y, options, parameter)
     return transformation.forward(y) * np.exp(-transformation.mean_log_slope(y))
 
 
@@ -74,7 +84,7 @@ def _standardiser(responses: np.ndarray, options: FitOptions) -> Callable[[np.nd
         return lambda shifts: np.array(
             [_standardised(y, options, c) for y, c in zip(responses, shifts, strict=True)]
         )
-    logarithms = np.log(responses + [[_candidate(y, options, 0.0).shift] for y in responses])
+    logarithms = np.log(responses + [[candidate(y, options, 0.0).shift] for y in responses])
     mean_log = logarithms.mean(axis=1)
 
     def box_cox(y: np.ndarray, mean: float, power: float, out: np.ndarray) -> None:

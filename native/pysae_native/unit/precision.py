@@ -16,9 +16,9 @@ def component_moments(refitter: Refitter, parameters: Parameters) -> tuple[np.nd
     """The covariance (3, 3) and the bias (3,) of the estimated components.
 
     REML and ML take the inverse of the information, and ML its bias, from Datta and Lahiri (2000).
-    Henderson's covariance is exact (Prasad and Rao 1990). IWEE and ELL have no published one, and
-    take the inverse information of the weighted group means that they are computed from. IWEE,
-    like ML, makes no allowance for the coefficients, and takes ML's bias too.
+    Henderson's covariance is exact (Prasad and Rao 1990). The others have no published one, and
+    take the inverse information of the weighted group means that they are computed from. IWEE and
+    PWIGLS, like ML, make no allowance for the coefficients, and take ML's bias too.
     """
     sample, method = refitter.sample, refitter.options.method
     present = np.flatnonzero([refitter.options.has_area_effect(sample), sample.cluster is not None, True])
@@ -30,7 +30,7 @@ def component_moments(refitter: Refitter, parameters: Parameters) -> tuple[np.nd
     design = refitter.unweighted if method in ("reml", "ml") else refitter.grouped(parameters.factors(sample))
     information = _information(design, sample, parameters)[block]
     covariance[block] = parameters.unit_variance**2 * np.linalg.inv(information)
-    if method in ("ml", "iwee"):
+    if method in ("ml", "iwee", "pwigls"):
         parts = covariance_parts(refitter.basis_influence(parameters, weighted=False), sample, sample.factors)
         precision = np.linalg.inv(np.tensordot(parameters.variances, parts, axes=1))
         bias = -0.5 * covariance @ np.sum(precision * parts, axis=(1, 2))

@@ -13,7 +13,9 @@ _DIFFERENCE_STEP = 1e-4
 _FLAT = 1e-7
 
 
-def descend(function: Smooth, start: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, bool]:
+def descend(
+    function: Smooth, start: np.ndarray, scale: np.ndarray, tolerance: float = 1e-4
+) -> tuple[np.ndarray, bool]:
     """BFGS over start + scale @ t, where a unit of t is about a standard error; and whether it converged."""
     from scipy.optimize import minimize
 
@@ -21,7 +23,7 @@ def descend(function: Smooth, start: np.ndarray, scale: np.ndarray) -> tuple[np.
         value, gradient = function(start + scale @ t)
         return value, gradient @ scale
 
-    found = minimize(scaled, np.zeros(scale.shape[1]), jac=True, method="BFGS", options={"gtol": 1e-4})
+    found = minimize(scaled, np.zeros(scale.shape[1]), jac=True, method="BFGS", options={"gtol": tolerance})
     return start + scale @ found.x, bool(np.abs(found.jac).max() < 1e-2)
 
 

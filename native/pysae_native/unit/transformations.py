@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-TRANSFORMATIONS = ("none", "log", "shifted_log", "box_cox", "dual")
+from pysae_native.unit.ordered_quantile import OrderedQuantile
+
+TRANSFORMATIONS = ("none", "log", "shifted_log", "box_cox", "dual", "ordered_quantile")
 POWER_FAMILIES = ("box_cox", "dual")
 
 # Below this size a power is the logarithm to within rounding.
@@ -19,21 +21,27 @@ class Transformation:
 
     none: v.  log and shifted_log: ln v.  box_cox: (v^λ - 1) / λ, Box and Cox (1964).
     dual: (v^λ - v^-λ) / (2λ), Yang (2006).  λ is `parameter`, and λ = 0 gives ln v.
+    ordered_quantile: the normal scores of a sample's `quantiles`. No value lies below that sample's smallest.
     """
 
     name: str = "none"
     parameter: float = 0.0
     shift: float = 0.0
+    quantiles: OrderedQuantile | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.name not in TRANSFORMATIONS:
             raise ValueError(f"unknown transformation {self.name!r}")
 
+    @classmethod
+    def ordered(cls, y: np.ndarray, weights: np.ndarray | None) -> Transformation:
+        return cls("ordered_quantile", quantiles=OrderedQuantile.fit(y, weights))
+
     @property
     def is_log(self) -> bool:
         if self.name in POWER_FAMILIES:
             return abs(self.parameter) <= _ZERO_POWER
-        return self.name != "none"
+        return self.name in ("log", "shifted_log")
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -48,6 +56,8 @@ class Transformation:
         shifted = np.asarray(y, dtype=float) + self.shift
         if self.name == "none":
             return shifted
+        if self.quantiles is not None:
+            return np.where(shifted < self.quantiles.values[0], -np.inf, self.quantiles.forward(shifted))
         with np.errstate(divide="ignore"):
             logarithm = np.log(np.maximum(shifted, 0.0))
         if self.is_log:
@@ -60,6 +70,8 @@ class Transformation:
         t = np.asarray(t, dtype=float)
         if self.name == "none":
             return t - self.shift
+        if self.quantiles is not None:
+            return self.quantiles.inverse(np.maximum(t, self.quantiles.scores[0]))
         with np.errstate(divide="ignore", over="ignore"):
             if self.is_log:
                 logarithm = t
@@ -69,16 +81,16 @@ class Transformation:
                 logarithm = np.arcsinh(self.parameter * t) / self.parameter
             return np.exp(logarithm) - self.shift
 
-    def mean_log_slope(self, y: np.ndarray) -> float:
+    def mean_log_slope(self, y: np.ndarray, weights: np.ndarray | None = None) -> float:
         """The mean of ln T'(y). Dividing T by its exponential makes the Jacobian 1."""
         if self.name == "none":
             return 0.0
         logarithm = np.log(y + self.shift)
         if self.is_log:
-            return -float(logarithm.mean())
+            return -float(np.average(logarithm, weights=weights))
         if self.name == "box_cox":
-            return (self.parameter - 1) * float(logarithm.mean())
-        return float(np.mean(np.log(np.cosh(self.parameter * logarithm)) - logarithm))
+            return (self.parameter - 1) * float(np.average(logarithm, weights=weights))
+        return float(np.average(np.log(np.cosh(self.parameter * logarithm)) - logarithm, weights=weights))
 
 
 def shift_for(y: np.ndarray) -> float:

@@ -34,7 +34,7 @@ from pysae_bridge.presentation._colours import ColourScale
 from pysae_bridge.presentation._figure import Palette
 from pysae_bridge.presentation._maps import choropleth, match_shapes
 from pysae_bridge.presentation._view import View
-from pysae_native.unit.diagnostics import cooks_distance
+from pysae_native.unit.diagnostics import unit_influence
 from pysae_native.unit.fitting import fit
 
 _COLOURS = ("blue", "lightblue3")
@@ -107,7 +107,7 @@ def _as_fit(object: RList, function: str, *, cooks: bool) -> Fit:
     effects = accessors.ranef(object).to_numpy()[:, 0]
     table = pl.DataFrame({"domain": errors.index.tolist(), "standardised": errors.to_numpy()})
     if cooks and not is_fh:
-        table = table.with_columns(influence=cooks_distance(object._hidden))
+        table = table.with_columns(influence=unit_influence(object._hidden)[0])
     return Fit(
         title="",
         coefficients=pl.DataFrame(),

@@ -83,6 +83,7 @@ class EmpiricalBest(Predictor):
         scenarios, sample, tables = models.scenarios, self.fit.sample, {}
         if (
             scenarios.inverse.has_closed_forms
+            or scenarios.inverse.kind == "ordered_quantile"
             or scenarios.variance_models
             or sample.variance_factor is not None
         ):
@@ -112,6 +113,8 @@ class EmpiricalBest(Predictor):
         truth.inverse.apply(responses, populations.model)
         if not fit.options.estimates_transformation:
             return truth, responses, self._refitter.fit_transformed(values, transformation)
+        if transformation.quantiles is not None:
+            return truth, responses, self._refitter.fit_original(responses)
         # A value on the floor of the range has no logarithm; the survey's smallest stands in for it.
         usable = np.where(responses > -transformation.shift, responses, fit.response.min())
         return truth, responses, self._refitter.fit_original(usable)

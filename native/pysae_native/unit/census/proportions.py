@@ -8,7 +8,7 @@ census's less the sample's, so the two tables need no link.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,7 +27,9 @@ from pysae_native.census.streams import Purpose
 from pysae_native.replicates.intervals import t_interval
 from pysae_native.replicates.loop import Batch
 from pysae_native.unit.census.risks import ExpectedRisks, Risks, TrueRisks
-from pysae_native.unit.logistic import LogisticFit, LogisticModel, normal_rule, prediction_nodes
+from pysae_native.unit.logistic import LogisticFit, LogisticModel, prediction_nodes
+from pysae_native.unit.logistic_clusters import ClusteredLogisticModel
+from pysae_native.unit.logistic_weights import Selection, Shift
 
 _FEWEST_DEGREES = 3.0
 
@@ -58,6 +60,7 @@ class CountedRows:
     place: np.ndarray  # the cluster, or the domain in a model without clusters
     counts: np.ndarray
     weights: np.ndarray
+    survey_weights: np.ndarray | float = 1.0
 
 
 class ProportionPredictor(Predictor):
@@ -66,6 +69,8 @@ class ProportionPredictor(Predictor):
     If not `observed`, every census unit is predicted. The bootstrap is the parametric one of
     González-Manteiga and others (2007). Given a replicate's effects, the true sum over r has a known mean and
     variance, and the MSE uses those in place of a draw.
+
+    With survey weights, `fit` is the sample's model, and `selection` shifts it to the population's.
     """
 
     def __init__(
@@ -76,8 +81,10 @@ class ProportionPredictor(Predictor):
         sample: CountedRows,
         observed: bool,
         scale: ShareScale,
+        selection: Selection | None = None,
     ) -> None:
         super().__init__(setting)
+        self.selection = selection
         self.model, self.fit, self.sample, self.observed, self.scale = model, fit, sample, observed, scale
         self.size, self.sampled_size = setting.sizes, self._sample_total(sample.counts * sample.weights)
         #: The weighted successes in the sample, and the weight of the units that are predicted.
@@ -96,37 +103,53 @@ class ProportionPredictor(Predictor):
 
     def estimate(self) -> Prediction:
         """Also finds the `synthetic` estimates, and where the sample is `inconsistent` with the census."""
-        z, rule = normal_rule(prediction_nodes(self.fit.spread))
         posterior = self._posterior([self.fit], [self.model.cells.total(self.setting.values)])
-        shape = posterior.nodes.shape
-        prior = replace(
-            posterior, nodes=np.broadcast_to(self.fit.spread * z, shape), weights=np.broadcast_to(rule, shape)
-        )
+        nodes, weights = (np.broadcast_to(t[:, -1:], t.shape) for t in (posterior.nodes, posterior.weights))
+        shift = [] if self.selection is None else [self.selection.shift]
+        prior = replace(self._shifted(posterior, shift), nodes=nodes, weights=weights)
         self.synthetic = self._census_sums(prior)[0] / self.size
-        rest, slack = self._rest_sums(posterior)[0], 1e-9 * self.size
+        rest, slack = self._rest_sums(self._shifted(posterior, shift), posterior)[0], 1e-9 * self.size
         self.inconsistent = (rest < -slack) | (rest > self.size - self.sampled_size * self.observed + slack)
         share = np.minimum((np.clip(rest, 0, self.rest) + self.seen * self.observed) / self.size, 1.0)
         return Prediction(share[None, :, None], np.zeros(2))
 
     def direct(self, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sample's proportions, and their binomial variances at the estimates; NaN where unsampled."""
-        base = np.where(self.sampled_size > 0, self.sampled_size, np.nan)
-        spread = self._sample_total(self.sample.counts * self.sample.weights**2) / base**2
-        return self.seen / base, estimate * (1 - estimate) * spread * self.rest / self.size
+        weights = self.sample.weights * self.sample.survey_weights
+        base = np.where(self.sampled_size > 0, self._sample_total(self.sample.counts * weights), np.nan)
+        spread = self._sample_total(self.sample.counts * weights**2) / base**2
+        seen = self._sample_total(self.setting.values * weights)
+        return seen / base, estimate * (1 - estimate) * spread * self.rest / self.size
 
     def replicate(self, numbers: range) -> Batch:
         """Fits that did not converge, or whose coefficients ran off, are kept and counted as "irregular"."""
         while self._generated < numbers.start:
             self._generate()
         effects, responses = zip(*(self._generate() for _ in numbers), strict=True)
-        fits = [self.model.fit(y, self.fit.spread, exact=False) for y in responses]
+        fits = [self.model.fit(y, self.fit, exact=False) for y in responses]
         own = self.streams(Purpose.TRUTH, numbers)
-        truth = TrueRisks(self.fit.coefficients[None], False, np.array(effects), streams.combine(own, 1))
+        sampled = truth = TrueRisks(
+            self.fit.coefficients[None],
+            False,
+            np.array(effects),
+            streams.combine(own, 1),
+            self.fit.cluster_spread,
+        )
+        posterior, shifts = self._posterior(fits, list(responses)), []
+        if self.selection is not None:
+            codes = self._census_domains
+            true_shifts, shifts = zip(
+                *(self.selection.draw(int(stream), codes) for stream in own), strict=True
+            )
+            coefficients = truth.coefficients + self.selection.shift.coefficients
+            truth = replace(truth, coefficients=coefficients, area_effects=truth.area_effects + true_shifts)
 
         expected = self._census_sums(truth)
-        errors = self._rest_sums(self._posterior(fits, list(responses)))
-        errors -= expected - self._sample_sums(truth) * self.observed
-        variance = np.maximum(self._rest_sums(replace(truth, variance=True)), 0.0)
+        errors = self._rest_sums(self._shifted(posterior, shifts), posterior)
+        errors -= expected - self._sample_sums(sampled) * self.observed
+        variance = np.maximum(
+            self._rest_sums(*(replace(each, variance=True) for each in (truth, sampled))), 0.0
+        )
         errors, variance = errors * (self.rest > 0), variance * (self.rest > 0)
 
         state = self.state
@@ -176,22 +199,39 @@ class ProportionPredictor(Predictor):
         """The next replicate's effects of the census's domains, and its sample's successes by cell."""
         model, codes = self.model, self._census_domains
         drawn = self.fit.spread * self._generator.standard_normal(model.domains.count + codes.size)
-        risk = expit(model.design @ self.fit.coefficients + drawn[model.domains.codes])
-        successes = self._generator.binomial(model.trials.astype(np.int64), risk).astype(float)
+        log_odds = model.log_odds(self.fit.coefficients) + drawn[model.domains.codes]
+        if isinstance(model, ClusteredLogisticModel):
+            # These are the effects that `TrueRisks` gives the same clusters in the census.
+            stream = streams.combine(
+                self.streams(Purpose.TRUTH, range(self._generated, self._generated + 1)), 1
+            )
+            assert self.setting.places.cluster_key is not None
+            effects = self.fit.cluster_spread * streams.normals(stream, self.setting.places.cluster_key)[0]
+            log_odds += model.clusters.spread(effects)
+        successes = self._generator.binomial(model.trials.astype(np.int64), expit(log_odds)).astype(float)
         self._generated += 1
         return drawn[np.where(codes >= 0, codes, model.domains.count + np.arange(codes.size))], successes
 
     def _posterior(self, fits: list[LogisticFit], responses: list[np.ndarray]) -> ExpectedRisks:
-        z, rule = normal_rule(prediction_nodes(self.fit.spread))
-        nodes, weights = [], []
-        for fit, y in zip(fits, responses, strict=True):
-            posterior = self.model.posterior(fit, y, z.size)
-            nodes.append(np.vstack([posterior.effects, fit.spread * z]))
-            weights.append(np.vstack([posterior.weights, rule]))
-        coefficients = np.array([fit.coefficients for fit in fits])
+        count = prediction_nodes(float(np.hypot(self.fit.spread, self.fit.cluster_spread)))
+        found = [self.model.posterior(fit, y, count) for fit, y in zip(fits, responses, strict=True)]
         return ExpectedRisks(
-            coefficients, False, np.array(nodes), np.array(weights), self.model.domains.count
+            np.array([fit.coefficients for fit in fits]),
+            False,
+            np.array([each.effects for each in found]),
+            np.array([each.weights for each in found]),
+            self.model.domains.count,
         )
+
+    def _shifted(self, risks: ExpectedRisks, shifts: Sequence[Shift]) -> ExpectedRisks:
+        """The population's models, from the sample's and a shift for each, if there are any."""
+        if not shifts:
+            return risks
+        clustered = isinstance(self.model, ClusteredLogisticModel)
+        parents = self.setting.places.survey_domain if clustered else np.empty(0, dtype=np.intp)
+        areas = np.array([np.concatenate([each.areas, each.areas[parents], [0.0]]) for each in shifts])
+        coefficients = risks.coefficients + [each.coefficients for each in shifts]
+        return replace(risks, coefficients=coefficients, nodes=risks.nodes + areas[..., None])
 
     def _census_sums(self, risks: Risks) -> np.ndarray:
         """The weighted sums of the terms over each area, (n_models, n_groups)."""
@@ -203,8 +243,8 @@ class ProportionPredictor(Predictor):
         risks.add_expectations(block, slice(0, len(risks)), terms, sums, np.zeros(2))
         return sums[:, 1:, 0]
 
-    def _rest_sums(self, risks: Risks) -> np.ndarray:
-        return self._census_sums(risks) - self._sample_sums(risks) * self.observed
+    def _rest_sums(self, population: Risks, sampled: Risks) -> np.ndarray:
+        return self._census_sums(population) - self._sample_sums(sampled) * self.observed
 
     def _sample_total(self, values: np.ndarray) -> np.ndarray:
         return sum(

@@ -11,6 +11,8 @@ from pysae_native.census import streams
 from pysae_native.census.blocks import Block
 from pysae_native.census.protocol import Places, Terms
 from pysae_native.indicators.compiling import summing_kernel
+from pysae_native.unit.logistic import prediction_nodes
+from pysae_native.unit.logistic_integrals import normal_rule
 
 _LARGEST_LOG_ODDS = 300.0
 
@@ -89,6 +91,10 @@ class TrueRisks(Risks):
         effects = self.area_effects[models].take(places.domain, axis=1)
         if places.cluster_key is not None:
             effects += self.cluster_spread * streams.normals(self.cluster_streams[models], places.cluster_key)
+        elif self.cluster_spread:
+            # The census does not tell its clusters apart, so their effects are averaged out.
+            z, rule = normal_rule(prediction_nodes(self.cluster_spread))
+            return effects[..., None] + self.cluster_spread * z, np.tile(rule, (*effects.shape, 1))
         return effects[..., None], np.ones((*effects.shape, 1))
 
 

@@ -15,6 +15,7 @@ from pysae_native.census.protocol import Places, Populations, PovertyLine, Terms
 from pysae_native.census.runner import tiles
 from pysae_native.unit.census.closed_forms import add_closed_forms, add_effects, add_terms, scratch_for
 from pysae_native.unit.census.quadrature import Shape, power_terms
+from pysae_native.unit.census.smoothing import smoothed_terms
 from pysae_native.unit.census.tables import TermTable
 from pysae_native.unit.model import Heteroscedasticity, Parameters
 from pysae_native.unit.transformations import Transformation
@@ -35,7 +36,7 @@ class Inverse:
 
     @cached_property
     def kind(self) -> str:
-        """none, log, box_cox or dual."""
+        """none, log, box_cox, dual or ordered_quantile."""
         first = self.transformations[0]
         return "log" if all(item.is_log for item in self.transformations) else first.name
 
@@ -76,6 +77,9 @@ class Inverse:
             values -= self.shift[model, None]
         elif self.kind == "log":
             kernels.invert_log(values, self.shift[model])
+        elif self.kind == "ordered_quantile":
+            for row, number in zip(values, model, strict=True):
+                row[:] = self.transformations[number].inverse(row)
         else:
             dual = self.kind == "dual"
             return kernels.invert_power(
@@ -312,7 +316,7 @@ class NormalScenarios:
         terms: Terms,
         sums: np.ndarray,
     ) -> np.ndarray:
-        """Add the terms under a power transformation. Returns the expected households outside its range."""
+        """Add terms that have no closed forms. Returns the expected households outside the range of T."""
         inverse, groups, outside = self.inverse, block.outline.cell_groups, np.zeros(2)
         tables, scale = self.tables.get(terms.line, [None] * len(self)), self.scale(block, models)
         counted = len(self) == 1 and inverse.kind == "box_cox"
@@ -328,7 +332,11 @@ class NormalScenarios:
                     continue
             mean, sd = block.location(coefficients)[0], np.empty(block.n_rows)
             add_effects(mean, self.unit_sd[model], spread, effect[s], variance[s], block.starts, sd)
-            if table is None:
+            if inverse.kind == "ordered_quantile":
+                lines = np.broadcast_to(factor * block.lines(terms.line), mean.shape)
+                found = smoothed_terms(inverse.transformations[model], mean, sd, lines, terms.count)
+                add_terms(found, terms.weights, block.starts, groups, sums[s])
+            elif table is None:
                 cut, found = np.empty(block.n_rows), np.empty((4, block.n_rows))
                 cut[:] = inverse.transformations[model].forward(factor * block.threshold(terms.line))
                 power_terms(

@@ -1,0 +1,131 @@
+"""Survey weights in the logistic mixed model: the step from the sample's log odds to the population's.
+
+By Bayes's rule, the two differ by the logarithm of the ratio of the chances of selection with y = 1 and with
+y = 0. The likelihood of the unweighted sample gives the sample's model, with all the precision that the data
+allow. The weights then serve to estimate the difference, as x'δ + ε_d with ε_d ~ N(0, τ²). With m(η) a unit's
+expected probability given its domain's sample, and weights w of mean 1 in each domain, δ solves
+
+    Σ w x (y - m(x'β + x'δ)) = Σ x (y - m(x'β)).
+
+So weights that are equal within each domain change nothing. What is left of the equation in a domain
+estimates its ε_d, which is shrunk as in a Fay-Herriot model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from pysae_native.unit.groups import Groups
+from pysae_native.unit.logistic import LogisticFit
+from pysae_native.unit.logistic_integrals import normal_rule
+from pysae_native.unit.model import Sample
+
+_NODES = 7
+# A prior that keeps δ finite in a rare category: over a covariate's range, x·δ has a standard deviation of 3.
+_PRIOR_PRECISION = 1 / 9
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """What the population's log odds have beyond the sample's."""
+
+    coefficients: np.ndarray  # (p,) δ
+    areas: np.ndarray  # (D,) ε
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The estimated shift, and how well it is known."""
+
+    shift: Shift
+    covariance: np.ndarray  # of δ
+    area_variance: float  # τ²
+    area_noise: np.ndarray  # (D,) the variance of each domain's own estimate of ε
+    converged: bool
+
+    def draw(self, seed: int, codes: np.ndarray) -> tuple[np.ndarray, Shift]:
+        """For a bootstrap: true ε of the domains `codes` (-1 if unsampled), and an estimate of the shift."""
+        rng, count = np.random.default_rng(seed), self.area_noise.size
+        true = np.sqrt(self.area_variance) * rng.standard_normal(count + codes.size)
+        own = true[:count] + np.sqrt(self.area_noise) * rng.standard_normal(count)
+        values, vectors = np.linalg.eigh(self.covariance)
+        error = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T @ rng.standard_normal(values.size)
+        estimate = Shift(
+            self.shift.coefficients + error, own * _shrinkage(self.area_variance, self.area_noise)
+        )
+        return true[np.where(codes >= 0, codes, count + np.arange(codes.size))], estimate
+
+
+def estimate_selection(
+    sample: Sample, y: np.ndarray, trials: np.ndarray, fit: LogisticFit, effects: np.ndarray
+) -> Selection:
+    """From the sample's rows, its fit, and the posterior mean and variance (2, D) of each domain's effect."""
+    design, domains = sample.design, Groups(sample.domain)
+    clusters = None if sample.cluster is None else sample.groups
+    relative, scaled = _scaled_weights(sample.relative_weights, trials, domains, clusters)
+    log_odds = design @ fit.coefficients + domains.spread(effects[0])
+    # A cluster's own effect is left out, so that clusters chosen for their outcomes show in the residuals.
+    spread = domains.spread(np.sqrt(effects[1] + fit.cluster_spread**2))
+    sampled = _expected(log_odds, spread)[0]
+    prior = _PRIOR_PRECISION * np.ptp(design, axis=0) ** 2
+    delta, converged = np.zeros(design.shape[1]), False
+    for _ in range(100):
+        risk, slope = _expected(log_odds + design @ delta, spread)
+        scores = scaled * (y - trials * risk) - (y - trials * sampled)
+        slope *= relative * trials
+        inverse = np.linalg.inv(np.array([(column * slope) @ design for column in design.T]) + np.diag(prior))
+        step = inverse @ (scores @ design - prior * delta)
+        move = np.abs(design @ step).max()
+        if converged := bool(move < 1e-8):
+            break
+        delta += step / max(move, 1.0)
+
+    if clusters is None:
+        squares = (
+            y * (scaled * (1 - risk) - (1 - sampled)) ** 2 + (trials - y) * (scaled * risk - sampled) ** 2
+        )
+        middle, noise = np.array([(column * squares) @ design for column in design.T]), domains.total(squares)
+    else:
+        totals = np.array([clusters.total(column * scores) for column in design.T])
+        squares = clusters.total(scores) ** 2
+        middle, noise = totals @ totals.T, domains.total(clusters.spread(squares / clusters.sizes))
+    left, size = domains.total(scores), np.maximum(domains.total(slope), 1e-12)
+    variance = max(float(np.sum(left**2 - noise) / np.sum(size**2)), 0.0)
+    # A domain's own `noise` moves with its estimate, so the shrinkage takes the pooled one.
+    pooled = noise.sum() / size.sum() / size
+    shift = Shift(delta, left / size * _shrinkage(variance, pooled))
+    return Selection(shift, inverse @ middle @ inverse, variance, pooled, converged)
+
+
+def _shrinkage(variance: float, noise: np.ndarray) -> np.ndarray:
+    return variance / (variance + noise) if variance > 0 else np.zeros_like(noise)
+
+
+def _scaled_weights(
+    weights: np.ndarray, trials: np.ndarray, domains: Groups, clusters: Groups | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights of mean 1 in each domain; and the same with their spread between clusters or units restored.
+
+    Centring within a domain of m clusters or units takes away 1/m of the weights' covariance with the
+    outcome.
+    """
+    relative = weights / domains.spread(domains.mean(weights, trials))
+    if clusters is None:
+        between, count = relative, domains.total(trials)
+    else:
+        between = clusters.spread(clusters.mean(relative, trials))
+        count = np.rint(domains.total(clusters.spread(1 / clusters.sizes)))
+    return relative, relative + (between - 1) / domains.spread(np.maximum(count - 1, 1))
+
+
+def _expected(log_odds: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean probability under a normal effect, and its derivative in the log odds."""
+    risk, slope = np.zeros_like(log_odds), np.zeros_like(log_odds)
+    for node, weight in zip(*normal_rule(_NODES), strict=True):
+        p = expit(log_odds + node * spread)
+        risk += weight * p
+        slope += weight * p * (1 - p)
+    return risk, slope
