@@ -25,19 +25,30 @@ def logistic(rows: int) -> str:
     started = time.process_time()
     model = sb.logistic_mixed("y ~ a + b + c + d", survey, domain="area")
     seconds = time.process_time() - started
-    return f"{seconds:.1f} CPU s, {1e6 * seconds / rows:.1f} µs a row; σu² {model.variance_components['area']:.3f}"
+    variance = model.variance_components["area"]
+    return f"{seconds:.1f} CPU s, {1e6 * seconds / rows:.1f} µs a row; σu² {variance:.3f}"
 
 
 def selection(rows: int, candidates: int) -> str:
     """Twenty of the candidates matter, and all share a common factor."""
     random = np.random.default_rng(1)
-    area, x = random.integers(0, 200, rows), random.normal(size=(rows, candidates)) + random.normal(size=(rows, 1))
-    y = x[:, :20] @ np.resize([0.1, -0.08], 20) + 0.2 * random.normal(size=200)[area] + random.normal(0, 0.5, rows)
+    area, x = (
+        random.integers(0, 200, rows),
+        random.normal(size=(rows, candidates)) + random.normal(size=(rows, 1)),
+    )
+    y = (
+        x[:, :20] @ np.resize([0.1, -0.08], 20)
+        + 0.2 * random.normal(size=200)[area]
+        + random.normal(0, 0.5, rows)
+    )
     survey = pl.DataFrame(x).with_columns(area=area, income=np.exp(y), weight=random.uniform(1, 5, rows))
     started = time.process_time()
-    chosen = sb.select_covariates("income ~ .", survey, domain="area", weights="weight", transform="log", seed=1)
+    chosen = sb.select_covariates(
+        "income ~ .", survey, domain="area", weights="weight", transform="log", seed=1
+    )
     true = chosen.terms["term"].is_in([f"column_{j}" for j in range(20)])
-    return f"{time.process_time() - started:.1f} CPU s; {true.sum()} of the 20 true terms, and {(~true).sum()} others"
+    seconds = time.process_time() - started
+    return f"{seconds:.1f} CPU s; {true.sum()} of the 20 true terms, and {(~true).sum()} others"
 
 
 if __name__ == "__main__":

@@ -25,11 +25,15 @@ def select_covariates(
     vif: Annotated[float | None, option("The largest variance inflation factor; 5 by default.")] = None,
     missing: shared.Missing = None,
     seed: shared.Seed = None,
-    output: Annotated[Path | None, option("A table file for the fate of every candidate.", "--output", "-o")] = None,
+    output: Annotated[
+        Path | None, option("A table file for the fate of every candidate.", "--output", "-o")
+    ] = None,
     read: Reader,
 ) -> None:
     """Choose the covariates of a unit-level model: a lasso, backward elimination and a VIF limit."""
-    model = given(weights=weights, cluster=cluster, transform=transform, power=power, shift=shift, missing=missing)
+    model = given(
+        weights=weights, cluster=cluster, transform=transform, power=power, shift=shift, missing=missing
+    )
     search = given(keep=keep, folds=folds, rule=rule, significance=significance, vif=vif, seed=seed)
     chosen = sb.select_covariates(formula, read.main(data), domain=domain, **model, **search)
     deliver(chosen, (output, chosen.write))

@@ -13,7 +13,7 @@ from pysae_bridge._errors import InputError, listing, records_warnings
 from pysae_bridge._labels import find_labels, index_labels, label_text, why_unmatched
 from pysae_bridge._results import Described
 from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column, require_columns
-from pysae_bridge.census._source import TABLE, Source, open_whole, plain
+from pysae_bridge.census._source import TABLE, Source, _open, plain
 from pysae_bridge.formula import used_columns
 
 _MOST_CATEGORIES = 50
@@ -68,8 +68,8 @@ def add_census_means(
     Parameters
     ----------
     columns
-        Columns of the census. A numeric one gives its mean, named as in ``district_age``. One of text gives the
-        share of each category but the first, as in ``district_education_primary``.
+        Columns of the census. A numeric one gives its mean, named as in ``district_age``. One of text gives
+        the share of each category but the first, as in ``district_education_primary``.
     data, census
         The survey and the census.
     by
@@ -91,7 +91,7 @@ def add_census_means(
     places, names = Crossing.of(by, "by"), list(Crossing.of(columns, "columns").columns)
     keys, label = list(places.columns), places.column
     survey = as_frame(data, use=used_columns(by, keep_others=True))
-    whole = open_whole(census)
+    whole = _open(census, None)
     for option, wanted in {"columns": names, "by": keys, "count": [count] if count else []}.items():
         require_columns(whole.names(), wanted, option, TABLE)
     if not names or set(names) & set(keys):
@@ -114,14 +114,16 @@ def add_census_means(
 
     known, wanted = places.labelled(table)[label], places.labelled(survey)[label]
     if (twice := label_text(known).is_duplicated()).any():
-        raise InputError(f"The census spells the places {listing(known.filter(twice))} in several ways. Use one.")
+        raise InputError(
+            f"The census spells the places {listing(known.filter(twice))} in several ways. Use one."
+        )
     rows = find_labels(wanted, known)
     if (lost := wanted.filter(pl.Series(rows < 0) & wanted.is_not_null())).len():
         absent = label_text(lost.unique(maintain_order=True))
         raise InputError(
             f"by='{label}': the census lacks {len(absent):,} of the survey's places: {listing(absent)}."
-            f"{why_unmatched(absent, label_text(known))} Give both tables the same codes, or take the means in "
-            "larger places."
+            f"{why_unmatched(absent, label_text(known))} Give both tables the same codes, or take the means "
+            "in larger places."
         )
     on = [plain(name, schema) for name in keys]
     renamed = table.rename({name: f" key {name}" for name in keys}).lazy()
@@ -140,7 +142,7 @@ def add_census_means(
 
 
 def _values(source: Source, names: list[str], prefix: str) -> dict[str, pl.Expr]:
-    """What to average for each new column. Names have only the characters that a formula reads as they are."""
+    """What to average for each new column. A formula can read the names without backquotes."""
     schema, values = source.table.collect_schema(), []
     for name in names:
         if schema[name].is_numeric() or schema[name] == pl.Boolean:

@@ -31,7 +31,8 @@ class CovariateCheck(Described):
     table
         `region, term, n, survey_mean, census_mean, survey_sd, census_sd, difference, differs` for each column
         of the model. The rows for the whole country come first, and have no region. `difference` is the
-        census's mean less the survey's, in standard deviations. `differs` is null where the sample is too small.
+        census's mean less the survey's, in standard deviations. `differs` is null where the sample is too
+        small.
     formula
         The formula without the terms that differ anywhere.
     """
@@ -69,7 +70,8 @@ def compare_covariates(
     """Compare each covariate's weighted mean and spread in the survey with those in the census.
 
     A covariate differs if the gap is beyond 4 standard errors, and is over a tenth of a standard deviation in
-    the mean or a quarter in the spread. That gives a `DataWarning`. Every map makes the national comparison too.
+    the mean or a quarter in the spread. That gives a `DataWarning`. Every map makes the national comparison
+    too.
 
     Parameters
     ----------
@@ -103,7 +105,9 @@ def compare_covariates(
     frame = regions.labelled(columns.labelled(frame))
     for option, name in columns.given.items():
         require_columns(frame, [name], option)
-    model = parse_formula(formula, frame, response=False, reserved=[*columns.names, *regions.columns, regions.name])
+    model = parse_formula(
+        formula, frame, response=False, reserved=[*columns.names, *regions.columns, regions.name]
+    )
     if not model.terms:
         raise InputError(f"The formula {formula!r} has no covariates to compare. Name some, as in '~ age'.")
     needed = [*model.covariate_columns, *columns.names, *regions.columns]
@@ -125,7 +129,9 @@ def compare_covariates(
     def compared(rows: np.ndarray, own: np.ndarray, region: str | None) -> pl.DataFrame:
         codes = np.unique(groups[rows], return_inverse=True)[1]
         table = comparison_table(coding, design[rows], mass[rows], codes, own)
-        if region is not None and (rows.size < _FEWEST_UNITS or (cluster and codes.max() + 1 < _FEWEST_CLUSTERS)):
+        if region is not None and (
+            rows.size < _FEWEST_UNITS or (cluster and codes.max() + 1 < _FEWEST_CLUSTERS)
+        ):
             table = table.with_columns(differs=pl.lit(None, pl.Boolean))
         first = pl.lit(region, pl.String).alias("region"), "term", pl.lit(rows.size, pl.Int64).alias("n")
         return table.select(*first, pl.exclude("term"))
@@ -137,15 +143,21 @@ def compare_covariates(
     table = pl.concat(tables)
     differing = table.filter("differs")
     where = pl.concat_str("term", pl.lit(" in '") + pl.col("region") + "'", ignore_nulls=True)
-    warn_of_differences(differing.unique("term", keep="first", maintain_order=True).with_columns(term=where), "table")
+    warn_of_differences(
+        differing.unique("term", keep="first", maintain_order=True).with_columns(term=where), "table"
+    )
     owner = dict(zip(coding.names, coding.column_terms, strict=True))
-    variables = {label: set(map(str, term)) for label, term in zip(model.term_labels, model.terms, strict=True)}
+    variables = {
+        label: set(map(str, term)) for label, term in zip(model.term_labels, model.terms, strict=True)
+    }
     bad = [variables[owner[name]] for name in differing["term"]]
-    agreeing = str(model.with_terms(label for label, own in variables.items() if not any(part <= own for part in bad)))
+    agreeing = str(
+        model.with_terms(label for label, own in variables.items() if not any(part <= own for part in bad))
+    )
     if (small := table.filter(pl.col("differs").is_null())["region"].unique(maintain_order=True)).len():
         warn(
-            f"The samples of {listing(small)} are too small for a verdict, which takes {_FEWEST_UNITS} units and, "
-            f"with cluster=, {_FEWEST_CLUSTERS} clusters. Compare by larger regions.",
+            f"The samples of {listing(small)} are too small for a verdict, which takes {_FEWEST_UNITS} units "
+            f"and, with cluster=, {_FEWEST_CLUSTERS} clusters. Compare by larger regions.",
             DataWarning,
         )
     facts = {"formula": agreeing, **columns.given, **({"by": regions.name} if index else {})}
@@ -160,7 +172,7 @@ def compare_covariates(
 def _census_moments(
     source: Source, coding: Coding, regions: Crossing, index: LabelIndex | None, count: str | None
 ) -> np.ndarray:
-    """Counts, sums and sums of squares (regions + 1, 3, p). The last row has the regions that were not sampled."""
+    """Counts, sums and sums of squares (regions + 1, 3, p). The last row is for unsampled regions."""
     from scipy.sparse import csr_array
 
     size, width = (len(index) if index else 0) + 1, len(coding.names)

@@ -31,8 +31,8 @@ class TransformationComparison(Described):
     ----------
     table
         `transform, power, shift, aic, skewness, kurtosis, rate_error, mean_error`, the best first. The
-        residuals of a normal model have skewness 0 and kurtosis 3. `rate_error` is the model's poverty rate in
-        the sample less the observed one, at the line from the 5th to the 95th percentile where they differ
+        residuals of a normal model have skewness 0 and kurtosis 3. `rate_error` is the model's poverty rate
+        in the sample less the observed one, at the line from the 5th to the 95th percentile where they differ
         most. `mean_error` is the same for the mean, as a share of it. The ordered quantiles have no AIC.
     best
         The options of `nested_error` for the smallest AIC, as in ``nested_error(..., **compared.best)``.
@@ -106,7 +106,9 @@ def compare_transformations(
             continue
         options = FitOptions(transform=name)
         scale, least = weighted_choice(y, likelihood.weights, options, deviance)
-        fitted = fit(sample, y, replace(options, parameter=scale.shift if name == "shifted_log" else scale.parameter))
+        fitted = fit(
+            sample, y, replace(options, parameter=scale.shift if name == "shifted_log" else scale.parameter)
+        )
         chosen = choices[name] = transformation_options(scale)
         aic = least + 2 * (sample.design.shape[1] + 2 + options.estimates_parameter)
         row = {"transform": name, "power": chosen.get("power", np.nan), "shift": chosen.get("shift", np.nan)}
@@ -115,7 +117,12 @@ def compare_transformations(
     best = choices[table["transform"][0]]
     return TransformationComparison(
         title="Comparison of transformations",
-        facts={"formula": str(model), **columns.given, "sampled units": y.size, "best": table["transform"][0]},
+        facts={
+            "formula": str(model),
+            **columns.given,
+            "sampled units": y.size,
+            "best": table["transform"][0],
+        },
         table=table,
         best=best,
     )

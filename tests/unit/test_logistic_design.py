@@ -17,7 +17,9 @@ def country(seed, areas, villages, size, cluster_sd=0.0):
     random = np.random.default_rng(seed)
     village = np.repeat(np.arange(areas * villages), size)
     area, x = village // villages, random.normal(size=village.size).round(1)
-    effect = 0.6 * random.normal(size=areas)[area] + cluster_sd * random.normal(size=areas * villages)[village]
+    effect = (
+        0.6 * random.normal(size=areas)[area] + cluster_sd * random.normal(size=areas * villages)[village]
+    )
     y = random.random(x.size) < expit(-1.2 + 0.8 * x + effect)
     return pl.DataFrame({"area": area, "village": village % villages, "x": x, "y": y.astype(int)})
 
@@ -40,7 +42,9 @@ def on_a_grid(survey, point):
     effects, found = point[2] * z[:, None] + point[3] * z, {}
     for (area, _), rows in survey.group_by("area", "village"):
         p = expit((point[0] + point[1] * rows["x"].to_numpy())[:, None, None] + effects)
-        found[area] = found.get(area, rule) * (np.where(rows["y"].to_numpy()[:, None, None], p, 1 - p).prod(0) @ rule)
+        found[area] = found.get(area, rule) * (
+            np.where(rows["y"].to_numpy()[:, None, None], p, 1 - p).prod(0) @ rule
+        )
     return found
 
 
@@ -126,7 +130,9 @@ def test_selection_that_differs_by_area_is_corrected_by_area():
 def test_a_saved_model_keeps_its_weights_and_clusters(clustered, tmp_path):
     census, survey, _ = clustered
     survey = survey.with_columns(w=2.0 + pl.col("y") + pl.col("village")).with_row_index("id")
-    model = sb.logistic_mixed("y ~ x", survey, domain="area", cluster="village", weights="w", household_id="id")
+    model = sb.logistic_mixed(
+        "y ~ x", survey, domain="area", cluster="village", weights="w", household_id="id"
+    )
     model.save(tmp_path / "model.pysae")
     loaded = sb.load_model(tmp_path / "model.pysae")
     first, second = (each.predict(census, replicates=3, seed=1).estimates for each in (model, loaded))
@@ -145,4 +151,6 @@ def test_a_saved_model_keeps_its_weights_and_clusters(clustered, tmp_path):
 )
 def test_bad_designs(clustered, change, options, message):
     with pytest.raises(sb.InputError, match=message):
-        sb.logistic_mixed("y ~ x", clustered[1].with_columns(**change), domain="area", cluster="village", **options)
+        sb.logistic_mixed(
+            "y ~ x", clustered[1].with_columns(**change), domain="area", cluster="village", **options
+        )

@@ -18,7 +18,14 @@ DESIGN = {"domain": "area", "weights": "w"}
 def households(n=900, noise=12, seed=0):
     random = np.random.default_rng(seed)
     area, (a, b), kind = random.integers(0, 30, n), random.normal(size=(2, n)), random.integers(0, 4, n)
-    y = 5 + 0.5 * a + 0.4 * b + 0.6 * (kind == 2) + 0.2 * random.normal(size=30)[area] + 0.5 * random.normal(size=n)
+    y = (
+        5
+        + 0.5 * a
+        + 0.4 * b
+        + 0.6 * (kind == 2)
+        + 0.2 * random.normal(size=30)[area]
+        + 0.5 * random.normal(size=n)
+    )
     table = {"area": area, "w": random.uniform(1, 5, n), "y": np.exp(y), "a": a, "b": b}
     table |= {"kind": np.array(list("pqrs"))[kind]} | {f"n{j}": random.normal(size=n) for j in range(noise)}
     return pl.DataFrame(table)
@@ -45,7 +52,9 @@ def test_the_group_lasso_meets_its_conditions_of_optimality():
     x = standardise(random.normal(size=(200, 7)) + random.normal(size=(200, 1)), w)
     y = x[:, 1] - 0.3 * x[:, 6] + random.normal(size=200)
     free = np.array([True, False, False, False])
-    path = cross_validate(fold_moments(x, y, w, np.arange(200) % 4), starts, free, wide=False, tolerance=1e-22)
+    path = cross_validate(
+        fold_moments(x, y, w, np.arange(200) % 4), starts, free, wide=False, tolerance=1e-22
+    )
     beta, share = path.coefficients[12], w / w.sum()
     assert beta[1:4].all() and not beta[4:6].any()
     for g in range(4):
@@ -66,7 +75,9 @@ def test_aliased_terms_are_skipped_but_kept_ones_go_first():
 
 def test_collinear_terms_go_but_powers_and_interactions_stay_whole():
     survey = households(3000, noise=2).with_columns(twin=pl.col("a") + 0.3 * pl.col("n0"), c=pl.col("b") + 4)
-    survey = survey.with_columns(pl.col("y") * (0.3 * pl.col("n0") + pl.col("a") * pl.col("n1") + pl.col("b") ** 2 / 2).exp())
+    survey = survey.with_columns(
+        pl.col("y") * (0.3 * pl.col("n0") + pl.col("a") * pl.col("n1") + pl.col("b") ** 2 / 2).exp()
+    )
     chosen = select("y ~ a * n1 + twin + c + I(c^2)", survey, rule="smallest_error")
     assert chosen.formula == "y ~ a + n1 + c + I(c^2) + a:n1"
     explained = np.corrcoef(survey["a"], survey["twin"])[0, 1] ** 2
@@ -108,7 +119,16 @@ def test_stepwise_skips_aliased_terms():
 
 def test_the_command_and_a_job_reach_the_whole_workflow(tmp_path):
     households(noise=2).write_csv(tmp_path / "survey.csv")
-    arguments = ["y ~ .", str(tmp_path / "survey.csv"), "--domain", "area", "--weights", "w", "--transform", "log"]
+    arguments = [
+        "y ~ .",
+        str(tmp_path / "survey.csv"),
+        "--domain",
+        "area",
+        "--weights",
+        "w",
+        "--transform",
+        "log",
+    ]
     run = CliRunner().invoke(app, ["select-covariates", *arguments, "--output", str(tmp_path / "steps.csv")])
     assert run.exit_code == 0, run.output
     assert pl.read_csv(tmp_path / "steps.csv").filter(stage="chosen")["term"].to_list() == ["a", "b", "kind"]
@@ -116,8 +136,8 @@ def test_the_command_and_a_job_reach_the_whole_workflow(tmp_path):
         format_version = 1
         seed = 1
         inputs.survey = "survey.csv"
-        steps.means = {call = "add_census_means", columns = "n0", data = "@survey", census = "@survey", by = "area"}
-        [steps.chosen]
+        steps.means = {call = "add_census_means", columns = "n0", data = "@survey", census = "@survey", by =
+        "area"} [steps.chosen]
         call = "select_covariates"
         formula = "log(y) ~ a + b + n1 + area_n0"
         data = "@means.survey"
@@ -153,7 +173,9 @@ def test_a_covariate_that_differs_in_one_region_is_found():
 def test_cells_compare_as_their_households_do():
     census = households(5000, noise=0)
     first = sb.compare_covariates("~ kind", census[:400], census, **DESIGN)
-    second = sb.compare_covariates("~ kind", census[:400], census.group_by("kind").len(), count="len", **DESIGN)
+    second = sb.compare_covariates(
+        "~ kind", census[:400], census.group_by("kind").len(), count="len", **DESIGN
+    )
     assert_allclose(first.table["difference"], second.table["difference"], atol=1e-12)
 
 
@@ -162,7 +184,9 @@ def test_census_means_meet_by_label():
     survey = census[:200].drop("a").with_columns(pl.col("area").cast(pl.String))
     added = sb.add_census_means(["a", "kind"], survey, census.lazy(), by=["area", "village"])
     assert added.terms == "village_a + village_kind_q + village_kind_r + village_kind_s"
-    expected = census.select(pl.col("a").mean().over("area", "village"), (pl.col("kind") == "r").mean().over("area", "village"))
+    expected = census.select(
+        pl.col("a").mean().over("area", "village"), (pl.col("kind") == "r").mean().over("area", "village")
+    )
     assert_allclose(added.census.collect().select("village_a", "village_kind_r"), expected, rtol=1e-9)
     assert_allclose(added.survey.select("village_a", "village_kind_r"), expected[:200], rtol=1e-9)
     cells = sb.add_census_means("kind", survey, census.group_by("area", "kind").len(), by="area", count="len")
@@ -186,7 +210,9 @@ def test_transformations_are_compared_by_their_likelihood_under_the_weights():
     chance = np.where(error > 0.3, 0.08, 0.4)
     survey = census.with_columns(w=1 / chance).filter(np.random.default_rng(1).random(chance.size) < chance)
     weighted, plain = (
-        sb.compare_transformations("y ~ a + b", survey, domain="area", weights=w).table.filter(transform="log")
+        sb.compare_transformations("y ~ a + b", survey, domain="area", weights=w).table.filter(
+            transform="log"
+        )
         for w in ("w", None)
     )
     assert abs(weighted["kurtosis"].item() - 3) < 0.3 < abs(plain["kurtosis"].item() - 3)

@@ -54,7 +54,9 @@ def test_variances_average_the_pooled_one_and_enter_the_coefficients(options):
 
 
 def test_estimated_bounds_find_the_true_ones():
-    model = sb.nested_error("y ~ x", unequal(200, 100), domain="area", heteroscedasticity="~ x", variance_bounds="estimated")
+    model = sb.nested_error(
+        "y ~ x", unequal(200, 100), domain="area", heteroscedasticity="~ x", variance_bounds="estimated"
+    )
     found = model._fit.parameters.heteroscedasticity
     assert_allclose([found.floor, found.bound, found.coefficients[1]], [0.1, 0.6, 2], rtol=0.2)
 
@@ -84,7 +86,9 @@ def test_leverage_is_the_weight_of_a_unit_in_its_own_fitted_value(tables):
     model = tables.fit(household_id="id")
     area, design = tables.survey["area"].to_numpy(), tables.survey.select(1.0, "x", "z").to_numpy()
     unit = model.variance_components["unit"]
-    inverse = np.linalg.inv(unit * np.eye(area.size) + model.variance_components["area"] * (area[:, None] == area))
+    inverse = np.linalg.inv(
+        unit * np.eye(area.size) + model.variance_components["area"] * (area[:, None] == area)
+    )
     projection = inverse - inverse @ design @ model.covariance @ design.T @ inverse
     assert_allclose(model.residuals["leverage"], 1 - unit * np.diag(projection), rtol=1e-8)
     assert model.residuals["household_id"].equals(tables.survey["id"])
@@ -108,7 +112,9 @@ def test_an_ordered_quantile_map_depends_on_ranks_alone_and_is_right():
 
     def rates(formula, line):
         model = sb.nested_error(formula, survey, domain="area", transform="ordered_quantile")
-        return model.predict(census, indicators=["head_count", "mean"], threshold=line, replicates=0).estimates
+        return model.predict(
+            census, indicators=["head_count", "mean"], threshold=line, replicates=0
+        ).estimates
 
     row = survey.sort("y").row(200, named=True)
     found, other = rates("income ~ x", row["income"]), rates("y ~ x", row["y"])
