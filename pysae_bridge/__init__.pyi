@@ -49,7 +49,12 @@ from .inference._benchmark import benchmark as benchmark
 from .inference._differences import change as change
 from .jobs._run import run_job as run_job
 from .presentation._flags import PublicationRules as PublicationRules
+from .unit._census_means import CensusMeans as CensusMeans, add_census_means as add_census_means
 from .unit._compare import FitComparison as FitComparison, compare_fits as compare_fits
+from .unit._covariate_comparison import (
+    CovariateCheck as CovariateCheck,
+    compare_covariates as compare_covariates,
+)
 from .unit._flexible import FlexibleModel as FlexibleModel
 from .unit._logistic import LogisticMixedModel as LogisticMixedModel, logistic_mixed as logistic_mixed
 from .unit._model import NestedErrorModel as NestedErrorModel
@@ -60,3 +65,7 @@ from .unit._multivariate import (
 from .unit._nested_error import nested_error as nested_error
 from .unit._selection import CovariateSelection as CovariateSelection, select_covariates as select_covariates
 from .unit._storage import load_model as load_model
+from .unit._transformation_comparison import (
+    TransformationComparison as TransformationComparison,
+    compare_transformations as compare_transformations,
+)

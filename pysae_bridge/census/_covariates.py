@@ -7,7 +7,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, warn
 from pysae_bridge.census._model import MapSurvey
-from pysae_bridge.formula import warn_of_survey_only_categories
+from pysae_bridge.formula import Coding, warn_of_survey_only_categories
 from pysae_native.census.comparability import compare_covariates
 
 
@@ -18,12 +18,20 @@ def check_covariates(survey: MapSurvey, census_moments: np.ndarray, covered: np.
     """
     areas, means = survey.domains.gather(survey.domain), census_moments[1] / census_moments[0]
     warn_of_survey_only_categories(survey.coding, survey.design, areas, means, "the census", covered)
-    found = compare_covariates(survey.design, survey.weights, survey.groups, census_moments)
-    table = pl.DataFrame(
-        {"term": pl.Series(survey.coding.names, dtype=pl.String), **vars(found)}, nan_to_null=True
-    )
-    table = table.filter(pl.col("term") != "(Intercept)")
-    differing = table.filter("differs")
+    table = comparison_table(survey.coding, survey.design, survey.weights, survey.groups, census_moments)
+    warn_of_differences(table.filter("differs"), "covariates table")
+    return table
+
+
+def comparison_table(
+    coding: Coding, design: np.ndarray, weights: np.ndarray, groups: np.ndarray, census_moments: np.ndarray
+) -> pl.DataFrame:
+    found = compare_covariates(design, weights, groups, census_moments)
+    table = pl.DataFrame({"term": pl.Series(coding.names, dtype=pl.String), **vars(found)}, nan_to_null=True)
+    return table.filter(pl.col("term") != "(Intercept)")
+
+
+def warn_of_differences(differing: pl.DataFrame, table_name: str) -> None:
     if differing.height:
         shown = "; ".join(
             f"{row['term']} has mean {row['survey_mean']:.3g} (sd {row['survey_sd']:.3g}) in the survey and "
@@ -33,7 +41,6 @@ def check_covariates(survey: MapSurvey, census_moments: np.ndarray, covered: np.
         more = f"; and {differing.height - 5} more" if differing.height > 5 else ""
         warn(
             f"Covariates differ between survey and census: {shown}{more}. Check that both use the same "
-            "definitions and units and cover the same population; see the result's covariates table.",
+            f"definitions and units and cover the same population; see the result's {table_name}.",
             DataWarning,
         )
-    return table

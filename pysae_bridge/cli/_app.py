@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pysae_bridge._version import __version__
-from pysae_bridge.cli import _bayes, _estimate, _planning, _production, _unit_level
+from pysae_bridge.cli import _bayes, _estimate, _planning, _production, _selection, _unit_level
 from pysae_bridge.cli._command import command
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ for function in (
     _estimate.direct,
     _estimate.fay_herriot,
     _bayes.bayes_area,
+    _selection.select_covariates,
     _unit_level.nested_error,
     _unit_level.poverty_map,
     _planning.allocate,

@@ -159,6 +159,7 @@ def test_options_have_the_names_of_the_python_arguments():
         "nested-error": [sb.nested_error, sb.NestedErrorModel.predict_means, sb.NestedErrorModel.save],
         "poverty-map": [sb.nested_error, sb.NestedErrorModel.predict],
         "allocate": [sb.allocate],
+        "select-covariates": [sb.select_covariates],
     }
     # Files to write, and arguments that two functions of one command both have.
     own = {

@@ -27,6 +27,8 @@ FITS = {
         "cluster": "village",
         "heteroscedasticity": "~ z",
     },
+    "alpha": {"weights": "w", "method": "henderson", "heteroscedasticity": "~ z"},
+    "pwigls": {"weights": "w", "method": "pwigls", "cluster": "village"},
     "survey-regression": {"weights": "w", "method": "survey_regression", "cluster": "village"},
     "two-fold": {"cluster": "village"},
     "two-fold-ml": {"cluster": "village", "method": "ml"},

@@ -40,7 +40,7 @@ def spoil(column, value):
         (None, {"transform": "dual", "power": -1}, "power must be a number at least 0"),
         (None, {"transform": "box_cox", "power": (2, 1)}, r"interval \(low, high\)"),
         (None, {"area_effect": False}, "Give cluster= too"),
-        (None, {"heteroscedasticity": "~ x"}, "belongs to method='ell'"),
+        (None, {"heteroscedasticity": "~ x", "method": "iwee"}, "has no model of the unit variance"),
         (None, {"method": "ell", "heteroscedasticity": "~ y"}, "covariates only"),
         (None, {"method": "ell", "variance_factor": "k"}, "no known variance factors"),
         (None, {"single_cluster": "adjust"}, "only enters the variance of method='survey_regression'"),
