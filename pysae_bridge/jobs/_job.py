@@ -174,9 +174,8 @@ def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> JobStep:
     if owner_of(call, arguments) == "result":
         if not isinstance(arguments.get("result"), Reference):
             raise InputError(f'{place} needs result = "@name": an earlier step that has estimates.')
-        check_arguments(
-            getattr(sb.NestedErrorModel if call == "diagnose" else sb.Result, call), arguments, place
-        )
+        if call != "diagnose":  # its options depend on the kind of result, so they are checked when it runs
+            check_arguments(getattr(sb.Result, call), arguments, place)
     elif call in FUNCTIONS:
         check_arguments(getattr(sb, call), arguments, place)
     elif not isinstance(arguments.get("model"), Reference):

@@ -23,7 +23,7 @@ from pysae_bridge._results import Fit, FitResult, coefficient_table
 from pysae_bridge._tables import Table, as_frame, complete_rows
 from pysae_bridge.design._table import outcome_limits
 from pysae_bridge.formula import parse_formula, used_columns
-from pysae_bridge.unit import _storage
+from pysae_bridge.unit import _checks, _storage
 from pysae_bridge.unit._population import ModelPopulation
 from pysae_bridge.unit._prediction import Means, Wanted, prediction
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
@@ -72,6 +72,7 @@ class MultivariateNestedErrorModel(Fit):
     _fit: MultivariateFit
     _outcomes: _Outcomes
 
+    diagnose = _checks.diagnose_multivariate
     save = _storage.save
 
     def _contents(self) -> _storage.Contents:

@@ -118,3 +118,16 @@ def test_direct_estimates_keep_the_design_when_the_census_has_no_clusters():
     np.testing.assert_allclose(result.estimates["estimate"][2::3], whole[2::3], rtol=0.025)
     with pytest.raises(sb.InputError, match="village"):
         model.predict(place.census.drop("village"), cluster="village", **options)
+
+
+def test_each_outcome_of_a_multivariate_fit_is_tested():
+    survey = world("clustered").survey.with_columns(
+        logs=pl.col("y").log(), noise=np.random.default_rng(1).normal(size=612)
+    )
+    found = p_values(
+        sb.multivariate_nested_error(
+            ["y ~ x", "logs ~ x + z", "noise ~ x"], survey.reverse(), domain="area"
+        ).diagnose()
+    )
+    assert max(found["skewness:y"], found["cluster_effects:village:logs"]) < 1e-6
+    assert min(p for test, p in found.items() if test.endswith(":noise")) > 0.005
