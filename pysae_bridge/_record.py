@@ -29,6 +29,8 @@ class ResultRecord:
         "tabulated" ones are direct estimates that the user gave as a table of areas.
     domain, period, outcome
         The names of these columns in the user's tables. Crossed domains have several.
+    levels
+        In a map, the columns of each level's labels. `domain` has those of the first.
     limits
         The range of each indicator.
     household_size
@@ -52,6 +54,7 @@ class ResultRecord:
 
     kind: Literal["direct", "tabulated", "synthetic", "composite", "model", "change"] = "model"
     domain: tuple[str, ...] = ()
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     period: str | None = None
     outcome: str | None = None
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
@@ -64,6 +67,12 @@ class ResultRecord:
     errors: JointErrors | None = None
     pooled_variances: bool = False
     withheld: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def crossed(self) -> list[str]:
+        """The columns of `estimates` that spell out crossed domains."""
+        groups = (self.domain, *self.levels.values())
+        return list(dict.fromkeys(name for names in groups if len(names) > 1 for name in names))
 
     def limits_of(self, indicator: str) -> tuple[float, float]:
         """The range of an indicator: as the estimator gave it, or as its name implies."""

@@ -142,7 +142,7 @@ class Reportable(Described):
         path: FilePath,
         *,
         shapes: Any = None,
-        domain: str | None = None,
+        domain: str | Sequence[str] | None = None,
         layer: str | None = None,
         flags: PublicationRules | bool | None = None,
         title: str | None = None,
@@ -164,7 +164,8 @@ class Result(Reportable, HasEstimates):
     ----------
     estimates
         One row per domain and indicator: `domain, indicator, estimate, mse, cv, lower, upper, n,
-        in_sample`, then `period` in a panel and `level` in a map of several levels. `cv` is a
+        in_sample`, then `period` in a panel and `level` in a map of several levels, and the
+        columns of a crossed domain. `cv` is a
         fraction, and null where the estimate is 0; `n` is null where sample sizes are unknown.
     details
         More columns for the same rows, such as `direct` and `direct_variance`.
@@ -218,6 +219,7 @@ class Result(Reportable, HasEstimates):
         indicator: str | None = None,
         period: Any = None,
         level: str | None = None,
+        where: str | None = None,
         flags: PublicationRules | bool | None = None,
         path: FilePath | None = None,
     ) -> Figure:
@@ -225,24 +227,25 @@ class Result(Reportable, HasEstimates):
 
         `kind` is `"comparison"` (direct against model), `"cv"`, `"intervals"`, `"ranks"` or, for a panel,
         `"series"`; for a fit also `"qq"`, `"residuals"` or `"influence"`. `indicator`, `period` and `level`
-        choose rows.
+        choose rows, as does a condition `where` on crossed columns, such as `"sex == 'F'"`.
         """
         from pysae_bridge.presentation._plots import plot_result
 
         return plot_result(
-            self, kind, indicator=indicator, period=period, level=level, flags=flags, path=path
+            self, kind, indicator=indicator, period=period, level=level, where=where, flags=flags, path=path
         )
 
     def map(
         self,
         shapes: Any,
         *,
-        domain: str,
+        domain: str | Sequence[str],
         indicator: str | None = None,
         value: str = "estimate",
         layer: str | None = None,
         period: Any = None,
         level: str | None = None,
+        where: str | None = None,
         flags: PublicationRules | bool | None = None,
         exceedance: float | None = None,
         classes: int | Sequence[float] | None = None,
@@ -257,6 +260,9 @@ class Result(Reportable, HasEstimates):
         ----------
         shapes, domain, layer
             A GeoJSON, GeoPackage or shapefile, or a GeoDataFrame; its column of labels; its layer.
+        where
+            For crossed domains, the rows to map, as in `"sex == 'F'"`. The shapes are those of the plain
+            areas.
         value
             A numeric column of `estimates` or `details`. For a change, `"significance"` shows where the
             interval lies wholly above or below 0.
@@ -282,6 +288,7 @@ class Result(Reportable, HasEstimates):
             layer=layer,
             period=period,
             level=level,
+            where=where,
             flags=flags,
             exceedance=exceedance,
             classes=classes,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, number, records_warnings, whole_number
 from pysae_bridge._labels import label_column, label_order, require_distinct
 from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column
@@ -26,7 +27,8 @@ class Allocation(PlanningTable):
     Attributes
     ----------
     table
-        `domain, exact, n, standard_error`, then `cv` if `mean` was given and `cost` if costs were.
+        `domain, exact, n, standard_error`, then `cv` if `mean` was given, `cost` if costs were, and
+        `publishable` if there is a rule for it.
         `exact` is the optimum in real numbers and `n` in whole ones; the rest refers to `n`.
     national_standard_error
         That of the stratified national mean, with the sizes `n`.
@@ -65,7 +67,7 @@ class Allocation(PlanningTable):
 def allocate(
     data: Table,
     *,
-    domain: str,
+    domain: LabelColumns,
     size: str,
     n: int | None = None,
     exponent: float | None = None,
@@ -81,6 +83,9 @@ def allocate(
     target_cv: float | str | None = None,
     mean: float | str | None = None,
     finite_population: bool = False,
+    publish_n: float | str | None = None,
+    publish_cv: float | str | None = None,
+    penalty: float | str | None = None,
 ) -> Allocation:
     """Share a sample among domains by their inferential priorities (Longford, 2006).
 
@@ -92,7 +97,7 @@ def allocate(
     data
         One row per domain.
     domain, size
-        The columns of labels and of population sizes.
+        The columns of labels, or several that are crossed, and of population sizes.
     n
         The total sample size. Leave out `n` and `budget` to get the smallest sample that meets `target_cv`.
     exponent, priority
@@ -115,7 +120,12 @@ def allocate(
     target_cv, mean
         The largest CV allowed in a domain, as a fraction, and the expected mean that it refers to.
     finite_population
-        Apply the finite-population correction to standard errors and to `target_cv`.
+        Apply the finite-population correction to standard errors and to the CVs that are asked for.
+    publish_n, publish_cv
+        The smallest sample, and the largest CV, with which a domain's estimate can be published.
+    penalty
+        What it costs not to publish a domain, as an addition to its MSE, in the unit of `variance`. Unlike
+        `target_cv`, it gives up the domains that would take too much from the others.
 
     Examples
     --------
@@ -125,10 +135,19 @@ def allocate(
     [750, 250]
     """
     _check_combination(n, budget, cost, exponent, priority, target_cv, mean)
+    if publish_cv is not None and mean is None:
+        raise InputError("publish_cv needs mean, the expected mean of the outcome, as a number or a column.")
+    if penalty is not None and publish_n is None and publish_cv is None:
+        raise InputError("penalty needs a rule for publication. Give publish_n, or publish_cv with mean.")
+    if penalty is not None and budget is None and (n is None or cost is not None):
+        raise InputError("penalty needs one fixed total to share. Give n without cost, or a budget with it.")
     figures = [size, priority, variance, variance_ratio, cost, minimum, maximum, target_cv, mean]
-    frame = as_frame(data, use=used_columns(domain, numbers=figures))
-    frame = frame[label_order(label_column(frame, domain))]
-    domains = frame.get_column(domain)
+    figures += [publish_n, publish_cv, penalty]
+    crossing = Crossing.of(domain)
+    frame = crossing.labelled(as_frame(data, use=used_columns(domain, numbers=figures)))
+    labels = label_column(frame, crossing.column)
+    frame = frame[np.argsort(crossing.index(frame).codes) if crossing.crossed else label_order(labels)]
+    domains = frame[crossing.column]
     require_distinct(domains)
 
     def required(argument: str, value: Any, sign: str = "positive") -> np.ndarray:
@@ -143,6 +162,7 @@ def allocate(
 
     plan = AllocationProblem(
         domains=domains,
+        parts=crossing.values(domains, frame),
         size=required("size", size),
         n=None if n is None else whole_number("n", n, at_least=1),
         budget=None if budget is None else number("budget", budget, above=0),
@@ -158,6 +178,9 @@ def allocate(
         target_cv=optional("target_cv", target_cv),
         mean=optional("mean", mean),
         finite_population=finite_population,
+        publish_n=optional("publish_n", publish_n, "non-negative"),
+        publish_cv=optional("publish_cv", publish_cv),
+        penalty=optional("penalty", penalty, "non-negative"),
     )
     if plan.priority is not None and not plan.priority.any():
         raise InputError(
@@ -172,6 +195,8 @@ def allocate(
         **({} if cost is None else {"total cost": solution.table["cost"].sum()}),
         "national standard error": solution.national_standard_error,
     }
+    if "publishable" in solution.table.columns:
+        facts["publishable domains"] = f"{solution.table['publishable'].sum():,} of {frame.height:,}"
     return Allocation(
         title="Sample allocation",
         facts=facts,

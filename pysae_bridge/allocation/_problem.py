@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import EstimateWarning, InputError, warn
+from pysae_bridge._errors import EstimateWarning, InputError, listing, warn
 from pysae_bridge._tables import where
 from pysae_native.allocation.objective import Objective
 from pysae_native.allocation.optimum import Constraints, OptimalSizes, optimise, whole_bounds
+from pysae_native.allocation.penalty import optimise_with_penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class AllocationProblem:
     """The arguments of `allocate`, as arrays in the order of `domains`."""
 
     domains: pl.Series
+    parts: list[pl.Series]  # the columns that a crossed domain is made of
     size: np.ndarray
     n: int | None
     budget: float | None
@@ -33,6 +35,9 @@ class AllocationProblem:
     target_cv: np.ndarray | None
     mean: np.ndarray | None
     finite_population: bool
+    publish_n: np.ndarray | None
+    publish_cv: np.ndarray | None
+    penalty: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +57,11 @@ def solve(plan: AllocationProblem) -> AllocationSolution:
     priority = (plan.size / plan.size.max()) ** plan.exponent if plan.priority is None else plan.priority
     objective = Objective(plan.size, plan.variance, priority, plan.national_priority, plan.variance_ratio)
     lower, upper = _bounds(plan, objective)
+    threshold = _threshold(plan, objective)
     if plan.n is None and plan.budget is None:
         optimum = OptimalSizes(lower, whole_bounds(lower, upper, plan.quota)[0].astype(np.int64))
+    elif plan.penalty is not None and threshold is not None:
+        optimum = optimise_with_penalty(objective, _constraints(plan, lower, upper), threshold, plan.penalty)
     else:
         optimum = optimise(objective, _constraints(plan, lower, upper))
     if not optimum.whole.all():
@@ -68,11 +76,25 @@ def solve(plan: AllocationProblem) -> AllocationSolution:
         columns["cv"] = errors / plan.mean
     if plan.cost is not None:
         columns["cost"] = plan.cost * optimum.whole
+    if threshold is not None:
+        columns["publishable"] = optimum.whole >= whole_bounds(threshold, upper, 1)[0]
+    if taken := [part.name for part in plan.parts if part.name in columns]:
+        raise InputError(
+            f"domain crosses {listing(taken)}, but the plan has a column of that name. Rename it."
+        )
     whole, exact = (
         objective.national_standard_error(sizes, finite_population=plan.finite_population)
         for sizes in (optimum.whole, optimum.exact)
     )
-    return AllocationSolution(pl.DataFrame(columns), whole, exact)
+    return AllocationSolution(pl.DataFrame(columns).with_columns(plan.parts), whole, exact)
+
+
+def _threshold(plan: AllocationProblem, objective: Objective) -> np.ndarray | None:
+    """The smallest sample with which each domain meets the rules for publication, if there are any."""
+    if plan.publish_cv is None or plan.mean is None:
+        return plan.publish_n
+    needed = objective.size_for(plan.publish_cv * plan.mean, finite_population=plan.finite_population)
+    return needed if plan.publish_n is None else np.maximum(needed, plan.publish_n)
 
 
 def _bounds(plan: AllocationProblem, objective: Objective) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from pysae_native.errors import InputError
 Formula = Annotated[str, typer.Argument(help="An R formula, such as 'y ~ x1 + factor(region)'.")]
 Survey = Annotated[Path, typer.Argument(help="The survey, one row per unit.")]
 Areas = Annotated[Path, typer.Argument(help="A table with one row per area.")]
-Domain = Annotated[str, option("The column of area labels.")]
+Domain = Annotated[list[str], option("The column of area labels; repeat it to cross several.")]
 Weights = Annotated[str | None, option("The column of survey weights.")]
 Strata = Annotated[str | None, option("The column of strata.")]
 SingleCluster = Annotated[

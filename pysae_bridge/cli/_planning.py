@@ -34,6 +34,13 @@ def allocate(
     finite_population: Annotated[
         bool, option("Apply the finite-population correction.", "--finite-population")
     ] = False,
+    publish_n: Annotated[
+        str | None, option("The smallest sample to publish from: a number or a column.")
+    ] = None,
+    publish_cv: Annotated[str | None, option("The largest CV to publish: a fraction or a column.")] = None,
+    penalty: Annotated[
+        str | None, option("Added to the MSE of an unpublished area: a number or a column.")
+    ] = None,
     output: Annotated[
         Path | None, option("Write the table: .csv, .parquet or .xlsx.", "--output", "-o")
     ] = None,
@@ -45,6 +52,7 @@ def allocate(
     totals = given(n=n, budget=budget, quota=quota, finite_population=finite_population)
     per_area = given(variance=variance, variance_ratio=variance_ratio, cost=cost, mean=mean)
     per_area |= given(minimum=minimum, maximum=maximum, target_cv=target_cv)
+    per_area |= given(publish_n=publish_n, publish_cv=publish_cv, penalty=penalty)
     per_area = {name: number_or_column(text) for name, text in per_area.items()}
     plan = sb.allocate(read.main(data), domain=domain, size=size, **priorities, **totals, **per_area)
     deliver(plan, (output, plan.write), (plot, lambda path: plan.plot(path=path)))

@@ -15,7 +15,8 @@ from pysae_native.errors import InputError
 
 _FIT = "Model"
 PopulationDomain = Annotated[
-    str | None, option("The column of area labels there, if it is named differently.")
+    list[str] | None,
+    option("The column of area labels there, if it is named differently; repeat it to cross several."),
 ]
 
 
@@ -23,7 +24,10 @@ PopulationDomain = Annotated[
 class FitFlags:
     """The options of `nested_error`."""
 
-    domain: Annotated[str | None, option("The survey's column of area labels. Required.", panel=_FIT)] = None
+    domain: Annotated[
+        list[str] | None,
+        option("The survey's column of area labels; repeat it to cross several. Required.", panel=_FIT),
+    ] = None
     errors: Annotated[
         str | None,
         option("normal (default); or flexible, which is recommended for poverty maps.", panel=_FIT),
@@ -32,9 +36,10 @@ class FitFlags:
         str | None, option("reml (default), ml, henderson, iwee, ell or survey_regression.", panel=_FIT)
     ] = None
     weights: Annotated[str | None, option("The column of survey weights.", panel=_FIT)] = None
-    cluster: Annotated[str | None, option("The column of clusters, for the two-fold model.", panel=_FIT)] = (
-        None
-    )
+    cluster: Annotated[
+        list[str] | None,
+        option("The column of clusters, for the two-fold model; repeat it to cross several.", panel=_FIT),
+    ] = None
     transform: Annotated[str | None, option("log, shifted_log, box_cox or dual.", panel=_FIT)] = None
     power: Annotated[float | None, option("The transformation's power. By default, by REML.", panel=_FIT)] = (
         None
@@ -46,7 +51,9 @@ class FitFlags:
     heteroscedasticity: Annotated[
         str | None, option("ELL's variance model, such as '~ age'.", panel=_FIT)
     ] = None
-    strata: Annotated[str | None, option("The column of the survey's strata.", panel=_FIT)] = None
+    strata: Annotated[
+        list[str] | None, option("The column of the survey's strata; repeat it to cross several.", panel=_FIT)
+    ] = None
     fpc: Annotated[str | None, option("The column of population counts of the strata.", panel=_FIT)] = None
     single_cluster: Annotated[
         str | None, option("error (default), adjust, average or certainty.", panel=_FIT)
@@ -68,7 +75,9 @@ def nested_error(
     formula: shared.Formula,
     data: shared.Survey,
     *,
-    population: Annotated[Path | None, option("Each area's population means of the covariates.")] = None,
+    population: Annotated[
+        Path | None, option("Each area's means of the covariates, or the population's units or cells.")
+    ] = None,
     population_domain: PopulationDomain = None,
     size: shared.Size = None,
     columns: Annotated[
@@ -131,7 +140,9 @@ def poverty_map(
             "for several, each of which may have a name, as in food=5000."
         ),
     ] = None,
-    levels: Annotated[list[str] | None, option("Census columns to report by, or 'national'.")] = None,
+    levels: Annotated[
+        list[str] | None, option("Census columns to report by, or 'national'. district*sex crosses two.")
+    ] = None,
     count: Annotated[str | None, option("For a census of cells, the column of households in each.")] = None,
     household_size: Annotated[str | None, option("The census's column of household sizes.")] = None,
     household_id: Annotated[str | None, option("A column that links survey and census households.")] = None,
@@ -173,13 +184,20 @@ def poverty_map(
     else:
         raise InputError("Give either a formula, a survey and the model's options, or a saved --model.")
     target = given(
-        indicators=names(indicators), threshold=shared.poverty_lines(threshold), levels=names(levels)
+        indicators=names(indicators), threshold=shared.poverty_lines(threshold), levels=_levels(levels)
     )
     rows = given(domain=census_domain, count=count, household_size=household_size, household_id=household_id)
     estimator = given(method=predictor, draws=draws, missing=missing, absent_domains=absent_domains)
     precision = given(mse=mse, replicates=replicates, seed=seed, confidence=confidence)
     running = given(export=export, threads=threads, client=client, checkpoint=checkpoint, progress=progress)
     output.deliver(fitted.predict(read.other(census), **target, **rows, **estimator, **precision, **running))
+
+
+def _levels(texts: list[str] | None) -> list[str | list[str]] | None:
+    found = [
+        [part.strip() for part in name.split("*")] if "*" in name else name for name in names(texts) or ()
+    ]
+    return found or None
 
 
 def _one_seed(seed: int | None, checkpoint: Path | None) -> int:

@@ -110,7 +110,7 @@ def _read_pairs(pairs: Any, rows: ChosenRows) -> tuple[pl.Series, pl.Series]:
 
 def _labels(given: list[Any], rows: ChosenRows) -> pl.Series:
     """A crossed domain may be given by its label, or as a tuple with a value for each of its columns."""
-    own, crossed = rows.table["domain"], rows.record.domain
+    own, crossed = rows.table["domain"], rows.domain_columns
     if len(crossed) > 1 and all(
         isinstance(each, list | tuple) and len(each) == len(crossed) for each in given
     ):

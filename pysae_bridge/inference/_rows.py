@@ -94,7 +94,7 @@ class ChosenRows:
     def domain_columns(self) -> tuple[str, ...]:
         """The names that the user's tables give to the columns of these areas' labels."""
         if "level" in self.table.columns and self.table["level"][0] != self.result.estimates["level"][0]:
-            return (self.table["level"][0],)
+            return self.record.levels.get(self.table["level"][0], (self.table["level"][0],))
         return self.record.domain
 
     @property
@@ -104,13 +104,12 @@ class ChosenRows:
 
     def labelled(self, **figures: np.ndarray) -> pl.DataFrame:
         """`domain`, `indicator` and these columns, followed by the columns that say more of each row."""
-        crossed = self.record.domain if len(self.record.domain) > 1 else ()
         return self.table.select(
             "domain",
             "indicator",
             *(pl.Series(name, values, nan_to_null=True) for name, values in figures.items()),
             *self.keys[1:],
-            *(name for name in crossed if name in self.table.columns),
+            *(name for name in self.record.crossed if name in self.table.columns),
         )
 
     def numbers(self, name: str) -> np.ndarray:

@@ -205,5 +205,7 @@ def published(result: Result, rules: PublicationRules | None, *, details: bool =
         table = table.hstack([column for column in result.details if column.name not in table.columns])
     if rules is None or not rules.blank:
         return table
-    figures = [name for name in table.columns if name not in (*_KEPT_WHEN_SUPPRESSED, *result._record.domain)]
+    figures = [
+        name for name in table.columns if name not in (*_KEPT_WHEN_SUPPRESSED, *result._record.crossed)
+    ]
     return table.with_columns(pl.when(pl.col("flag") != "suppress").then(pl.col(name)) for name in figures)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
+from pysae_bridge._crossing import SEPARATOR, Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
 from pysae_bridge._results import Result
@@ -31,7 +32,7 @@ from pysae_bridge.presentation._figure import (
     tick_format,
 )
 from pysae_bridge.presentation._flags import PublicationRules, read_rules
-from pysae_bridge.presentation._view import View, choose_view, full_table
+from pysae_bridge.presentation._view import View, choose_view, full_table, within
 
 _NAMES = {"cv": "CV", "direct_cv": "Direct CV", "mse": "MSE", "n": "Sample size", "direct": "Direct estimate"}
 
@@ -40,11 +41,12 @@ def map_result(
     result: Result,
     shapes: Any,
     *,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     value: str = "estimate",
     indicator: str | None = None,
     period: Any = None,
     level: str | None = None,
+    where: str | None = None,
     layer: str | None = None,
     flags: PublicationRules | bool | None = None,
     exceedance: float | None = None,
@@ -60,22 +62,28 @@ def map_result(
     in a warning and below the map.
     """
     boundaries = read_shapes(shapes, domain, layer)
-    rules = read_rules(flags)
+    result, rules = within(result, where), read_rules(flags)
     # A map of the CVs shows why estimates are suppressed, and gives none of them away.
     table = full_table(result, rules, intact=str(value).lower() == "cv")
     if result._record.kind == "change":
         sign = (pl.col("lower") > 0).cast(pl.Int8) - (pl.col("upper") < 0).cast(pl.Int8)
         table = table.with_columns(significance=sign)
     value = choice("value", value, [c.name for c in table.get_columns()[1:] if c.dtype.is_numeric()])
-    level = matching_level(table, boundaries) if level is None else level
-    view = choose_view(table, rules, indicator=indicator, period=period, level=level)
+    level = matching_level(table, boundaries, result._record.crossed) if level is None else level
+    view = choose_view(table, rules, indicator=indicator, period=period, level=level, where=where)
     usual = SIGNIFICANCE if value == "significance" else ColourScale()
     if exceedance is not None:
         if value != "estimate":
             raise InputError(f"exceedance= maps a probability, and value= maps '{value}'. Give one of them.")
         view, value, usual = _with_exceedance(result, view, exceedance, percent), "probability", EXCEEDANCE
     scale = read_scale(usual, colours, limits, classes, percent)
-    return saved(choropleth(view, boundaries, value, scale=scale), path)
+    views = by_shape(view, boundaries, result._record.crossed)
+    if len(views) > 1:
+        raise InputError(
+            f"Each shape has up to {len(views):,} estimates, so choose those to map, as in "
+            f'where="{next(iter(views))}". Or aggregate the result to the areas of the shapes.'
+        )
+    return saved(choropleth(next(iter(views.values())), boundaries, value, scale=scale), path)
 
 
 def _with_exceedance(result: Result, view: View, value: float, percent: bool) -> View:
@@ -90,16 +98,43 @@ def _with_exceedance(result: Result, view: View, value: float, percent: bool) ->
     )
 
 
-def matching_level(table: pl.DataFrame, shapes: Shapes) -> str | None:
+def matching_level(table: pl.DataFrame, shapes: Shapes, crossed: Sequence[str]) -> str | None:
     """The level, in a result that has several, whose areas are most nearly those of the shapes."""
     if "level" not in table.columns:
         return None
-    outlined = set(label_text(shapes.labels))
     shares = {}
     for (level,), rows in table.group_by("level", maintain_order=True):
-        areas = set(label_text(rows["domain"].unique()))
-        shares[level] = len(areas & outlined) / len(areas | outlined)
+        shares[level] = max((_overlap(rows[name], shapes), name == "domain") for name in ("domain", *crossed))
     return max(shares, key=shares.__getitem__)
+
+
+def _overlap(labels: pl.Series, shapes: Shapes) -> float:
+    areas, outlined = set(label_text(labels.unique())), set(label_text(shapes.labels))
+    return len(areas & outlined) / len(areas | outlined)
+
+
+def by_shape(view: View, shapes: Shapes, crossed: Sequence[str]) -> dict[str, View]:
+    """The view labelled as the shapes are; several, by their conditions, if a shape has several rows."""
+    rows, crossing = view.rows, Crossing(tuple(shapes.labels.name.split(SEPARATOR)))
+    crossed = [name for name in crossed if not rows[name].has_nulls()]
+    if not set(crossing.columns) <= set(crossed):
+        best = max(("domain", *crossed), key=lambda name: _overlap(rows[name], shapes))
+        crossing = Crossing((best,))
+    rows = rows.with_columns(domain=crossing.labelled(rows)[crossing.column])
+    others = [name for name in crossed if name not in crossing.columns and rows[name].n_unique() > 1]
+    if not others or not rows["domain"].is_duplicated().any():
+        return {"": replace(view, rows=rows)}
+    views = {}
+    for part in rows.partition_by(others, maintain_order=True):
+        condition = " & ".join(_equal_to_first(part[name]) for name in others)
+        views[condition] = replace(view, rows=part, caption=f"{view.caption}, {condition}")
+    return views
+
+
+def _equal_to_first(values: pl.Series) -> str:
+    """A condition as `where` takes it."""
+    name, text = values.name if values.name.isidentifier() else f"`{values.name}`", label_text(values)[0]
+    return f"{name} == {text if values.dtype.is_numeric() or values.dtype == pl.Boolean else repr(text)}"
 
 
 class Match(NamedTuple):

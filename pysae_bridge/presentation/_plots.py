@@ -16,7 +16,7 @@ from pysae_bridge.presentation import _estimate_plots, _model_plots
 from pysae_bridge.presentation._figure import label_axes, saved
 from pysae_bridge.presentation._flags import PublicationRules, read_rules
 from pysae_bridge.presentation._rank_plot import can_rank, ranks, with_ranks
-from pysae_bridge.presentation._view import View, choose_view, full_table
+from pysae_bridge.presentation._view import View, choose_view, full_table, within
 
 ESTIMATE_PLOTS = {
     "comparison": _estimate_plots.comparison,
@@ -107,17 +107,26 @@ def plot_result(
     indicator: str | None = None,
     period: Any = None,
     level: str | None = None,
+    where: str | None = None,
     flags: PublicationRules | bool | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """Draw one indicator of a result; by default against the direct estimates, if it has them."""
     if kind is not None:
         kind = choice("kind", kind, _NEEDS)
-    rules = read_rules(flags)
+    if where is not None and kind in MODEL_PLOTS:
+        raise InputError(f"The plot '{kind}' shows the whole fit. Leave where= out.")
+    result, rules = within(result, where), read_rules(flags)
     # The CV plot shows why estimates are suppressed, and gives none of them away.
     table = full_table(result, rules, intact=kind == "cv")
     view = choose_view(
-        table, rules, indicator=indicator, period=period, level=level, every_period=kind == "series"
+        table,
+        rules,
+        indicator=indicator,
+        period=period,
+        level=level,
+        where=where,
+        every_period=kind == "series",
     )
     fit = fit_behind(result)
     kind = _possible(kind, estimate_kinds(view) + ["ranks"] * can_rank(result, view) + model_kinds(fit))

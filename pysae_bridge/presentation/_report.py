@@ -12,6 +12,7 @@ from typing import Any
 import polars as pl
 from matplotlib.figure import Figure
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import InputError, ModelWarning, collect_warnings, warn
 from pysae_bridge._labels import label_text
 from pysae_bridge._results import Described, Fit, Result
@@ -22,7 +23,7 @@ from pysae_bridge.files._shapes import Shapes, read_shapes
 from pysae_bridge.files._write import output_format
 from pysae_bridge.presentation._figure import as_png
 from pysae_bridge.presentation._flags import FLAGS, PublicationRules, read_rules
-from pysae_bridge.presentation._maps import choropleth, matching_level
+from pysae_bridge.presentation._maps import by_shape, choropleth, matching_level
 from pysae_bridge.presentation._page import TEMPLATES, write_page
 from pysae_bridge.presentation._plots import (
     ESTIMATE_PLOTS,
@@ -37,6 +38,7 @@ from pysae_bridge.presentation._view import choose_view, full_table
 
 _MOST_ROWS = 20_000  # In all the tables of estimates together; a browser is slow with more.
 _MOST_ILLUSTRATED = 15
+_MOST_MAPPED = 6  # Groups, such as the sexes, of the areas of one map.
 _MOST_RANKED = 5_000  # Areas; ranking takes 2,000 draws of each.
 _MOST_RANKINGS = 4
 _AT_EACH_END = 10
@@ -83,7 +85,7 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     shapes: Any = None,
-    domain: str | None = None,
+    domain: LabelColumns | None = None,
     layer: str | None = None,
     flags: PublicationRules | bool | None = None,
     title: str | None = None,
@@ -223,11 +225,18 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
                 if kind in estimate_kinds(view)
             ]
             if shapes is not None:
-                maps, level = [], matching_level(table, shapes)
+                maps, level = [], matching_level(table, shapes, result._record.crossed)
                 for value, source in (("estimate", table), ("cv", intact)):
                     view = choose_view(source, rules, indicator=indicator, level=level)
-                    if view.has(value):
-                        maps.append(_picture(choropleth(view, shapes, value), ""))
+                    views = list(by_shape(view, shapes, result._record.crossed).values())
+                    shown_of = f"One of the first {_MOST_MAPPED} of {len(views):,} groups." * (
+                        len(views) > _MOST_MAPPED
+                    )
+                    maps += [
+                        _picture(choropleth(each, shapes, value), shown_of)
+                        for each in views[:_MOST_MAPPED]
+                        if each.has(value)
+                    ]
                 pictures = maps + pictures
         rows = table.filter(pl.col("indicator") == indicator)
         shown = rows.select(name for name in _SHOWN if name in rows and rows[name].is_not_null().any())

@@ -12,7 +12,9 @@ from pysae_bridge._errors import InputError, did_you_mean, listing
 from pysae_bridge._labels import find_labels, label_order, label_text
 from pysae_bridge._results import Result
 from pysae_bridge._unused import warn_unused
+from pysae_bridge.formula._condition import RowCondition
 from pysae_bridge.presentation._flags import PublicationRules, published
+from pysae_native.replicates.joint import DeferredErrors, picking
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,25 @@ def full_table(result: Result, rules: PublicationRules | None, *, intact: bool =
     return table
 
 
+def within(result: Result, where: str | None) -> Result:
+    """The result with only the rows that meet a condition, such as "sex == 'F'"."""
+    if where is None:
+        return result
+    rows = np.flatnonzero(RowCondition.read(where).test(result.estimates, "the table of estimates")[0])
+    if not rows.size:
+        raise InputError(f"where={where!r} selects no row of the estimates. Check its values.")
+    record = result._record
+    record = replace(
+        record,
+        errors=None
+        if record.errors is None
+        else DeferredErrors(record.errors.combined, (picking(rows, result.estimates.height),)),
+        sizes=None if record.sizes is None else record.sizes[rows],
+    )
+    details = result.details[rows] if result.details.width else result.details
+    return replace(result, estimates=result.estimates[rows], details=details, _record=record)
+
+
 def periods_in_order(periods: pl.Series) -> pl.Series:
     distinct = periods.unique().drop_nulls()
     return distinct.sort() if distinct.dtype == pl.Enum else distinct.gather(label_order(distinct))
@@ -60,8 +81,12 @@ def choose_view(
     period: Any = None,
     level: str | None = None,
     every_period: bool = False,
+    where: str | None = None,
 ) -> View:
-    """Unless told otherwise: the first indicator, the level with most areas, and the last period."""
+    """Unless told otherwise: the first indicator, the level with most areas, and the last period.
+
+    `where` is the condition that the table already meets, for the caption.
+    """
     words = []
     for name, wanted in (("indicator", indicator), ("level", level), ("period", period)):
         if name not in table.columns:
@@ -88,4 +113,4 @@ def choose_view(
         table = table.filter(values == known[position])
         text = label_text(known)[position]
         words.append({"indicator": text.replace("_", " "), "level": f"by {text}", "period": text}[name])
-    return View(table, ", ".join(words), rules)
+    return View(table, ", ".join([*words, *filter(None, [where])]), rules)

@@ -40,10 +40,20 @@ class Objective:
             return np.zeros_like(self.size)
         return _ratio(np.ones_like(self.size), self.variance_ratio)
 
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The priorities, scaled to sum to 1."""
+        return self.priority / self.priority.sum()
+
+    def losses(self, n: np.ndarray) -> np.ndarray:
+        """Each domain's term of the objective, over the sum of the priorities."""
+        local = _ratio(self.shares * self.variance, n + self._borrowed)
+        return local + _ratio(self.national_priority * self._national_terms, n)
+
     def gain(self, n: np.ndarray, step: float = 0.0) -> np.ndarray:
         """The fall of the objective per unit from n to n + step; at step 0, minus its derivative."""
         own = n + self._borrowed
-        local = _ratio(self.priority / self.priority.sum() * self.variance, own * (own + step))
+        local = _ratio(self.shares * self.variance, own * (own + step))
         return local + _ratio(self.national_priority * self._national_terms, n * (n + step))
 
     def standard_error(self, n: np.ndarray, *, finite_population: bool) -> np.ndarray:

@@ -36,6 +36,7 @@ class Constraints:
 class OptimalSizes:
     exact: np.ndarray
     whole: np.ndarray
+    price: float = 0.0  # what one more unit of cost would gain
 
 
 def whole_bounds(lower: np.ndarray, upper: np.ndarray, quota: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,10 +47,10 @@ def whole_bounds(lower: np.ndarray, upper: np.ndarray, quota: int) -> tuple[np.n
 def optimise(objective: Objective, constraints: Constraints) -> OptimalSizes:
     """Minimise the objective within feasible constraints."""
     exact, price = _exact_optimum(objective, constraints)
-    return OptimalSizes(exact, _whole_optimum(objective, constraints, price).astype(np.int64))
+    return OptimalSizes(exact, _whole_optimum(objective, constraints, price).astype(np.int64), price)
 
 
-def _sizes_at(price: float, objective: Objective, constraints: Constraints) -> np.ndarray:
+def sizes_at(price: float | np.ndarray, objective: Objective, constraints: Constraints) -> np.ndarray:
     """The sizes at which one more unit gains `price` per unit of cost, within the bounds."""
     threshold = price * constraints.cost
     low, high = constraints.lower, constraints.upper
@@ -65,7 +66,7 @@ def _exact_optimum(objective: Objective, constraints: Constraints) -> tuple[np.n
     cheap, dear = -600.0, 600.0  # logarithms of the price: any unit of variance or cost lies between
     for _ in range(_HALVINGS):
         middle = (cheap + dear) / 2
-        sizes = _sizes_at(np.exp(middle), objective, constraints)
+        sizes = sizes_at(np.exp(middle), objective, constraints)
         if sizes @ constraints.charge > constraints.total:
             cheap, too_many = middle, sizes
         else:
@@ -84,7 +85,7 @@ def _whole_optimum(objective: Objective, constraints: Constraints, price: float)
     """
     quota, cost = constraints.quota, constraints.cost
     lower, upper = whole_bounds(constraints.lower, constraints.upper, quota)
-    sizes = np.floor(_sizes_at(price, objective, constraints) / quota) * quota
+    sizes = np.floor(sizes_at(price, objective, constraints) / quota) * quota
     sizes = np.clip(sizes + quota * (objective.gain(sizes, quota) > price * cost), lower, upper)
     limit = constraints.total * (1 + 1e-14)
     order = np.argsort(-objective.size, kind="stable")  # on a tie, the larger domain has the larger sample
