@@ -158,14 +158,23 @@ def test_commands_and_jobs_cross_columns(tmp_path, monkeypatch):
         assert outcome.exit_code == 0, outcome.output
         return pl.read_csv("out.csv")
 
-    expected = area_model().estimates
-    assert_frame_equal(run("fay-herriot y~x areas.csv --variance v"), expected)
+    expected = area_model(sample_size="n").estimates
+    assert_frame_equal(run("fay-herriot y~x areas.csv --variance v --sample-size n"), expected)
     assert run("allocate areas.csv --size size -n 99 --publish-n 10 --penalty 50")["publishable"].sum() == 8
     mapped = run("poverty-map y~x survey.csv --census census.csv --replicates 0 --levels region*sex")
     assert mapped["domain"].unique(maintain_order=True).to_list() == ["0 / F", "0 / M", "1 / F", "1 / M"]
     (tmp_path / "job.toml").write_text(
-        'format_version = 1\ninputs.areas = "areas.csv"\n[steps.fit]\ncall = "fay_herriot"\nformula = "y ~ x"\n'
-        'data = "@areas"\ndomain = ["zone", "sex"]\nvariance = "v"\nwrite.estimates = "job.csv"\n'
+        """format_version = 1
+        inputs.areas = "areas.csv"
+        [steps.fit]
+        call = "fay_herriot"
+        formula = "y ~ x"
+        data = "@areas"
+        domain = ["zone", "sex"]
+        variance = "v"
+        sample_size = "n"
+        write.estimates = "job.csv"
+        """
     )
     sb.run_job("job.toml")
     assert_frame_equal(pl.read_csv("job.csv"), expected)

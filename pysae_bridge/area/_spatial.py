@@ -67,6 +67,12 @@ def neighbour_links(
     return sparse.kron(sparse.eye_array(len(groups)), links, format="csr")[rows][:, rows]
 
 
+def links_whole_labels(neighbours: Any, labels: pl.Series, columns: Sequence[str]) -> bool:
+    """Whether the neighbours name crossed domains, and not the areas of their first column."""
+    with collect_warnings(quiet=True):
+        return bool((find_labels(_read_pairs(neighbours, [*columns])["domain"], labels) >= 0).any())
+
+
 def _read_pairs(neighbours: Any, columns: list[str]) -> pl.DataFrame:
     """Polygons are labelled by all the columns of the domain if they have them, and else by the first."""
     if not has_polygons(neighbours):

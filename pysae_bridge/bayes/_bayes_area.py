@@ -64,7 +64,7 @@ def bayes_area(
     data
         One row per area, or per area and period, sampled or not.
     domain
-        The column of area labels, or several that are crossed. `neighbours` refers to the first.
+        The column of area labels, or several that are crossed. `neighbours` may then name the first's.
     direct
         A result of `direct` or `greg`, joined to `data` by label. With `period=`, make it with
         `domain=[area, period]`. An area that was wholly sampled keeps its value.

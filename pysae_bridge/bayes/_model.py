@@ -104,8 +104,7 @@ def make_structure(
     domains = np.arange(frame.height) if period is None else index_labels(rows.labels).codes
     areas, space, facts = domains, None, {}
     if neighbours is not None:
-        places = index_labels(frame[crossing.columns[0]])
-        areas, space = places.codes, _map(neighbours, places.labels)
+        areas, space = _map(neighbours, frame, crossing)
         facts["area effects"] = "BYM2"
     spread = Spread("area", "whole" if space is None else "independent")
     shared = [] if space is None else [SharedEffect(space, areas, Spread("area", "spatial"))]
@@ -136,10 +135,15 @@ def _same_groups(first: np.ndarray, second: np.ndarray) -> bool:
     return pairs == first.max() + 1 == second.max() + 1
 
 
-def _map(neighbours: Any, labels: pl.Series) -> effects.Field:
-    from pysae_bridge.area._spatial import neighbour_links
+def _map(neighbours: Any, frame: pl.DataFrame, crossing: Crossing) -> tuple[np.ndarray, effects.Field]:
+    """Each row's place on the map, and the map."""
+    from pysae_bridge.area._spatial import links_whole_labels, neighbour_links
 
-    links = neighbour_links(neighbours, labels)
+    if crossing.crossed and not links_whole_labels(neighbours, frame[crossing.column], crossing.columns):
+        crossing = Crossing(crossing.columns[:1])
+    places = crossing.index(frame)
+    labels = places.labels
+    links = neighbour_links(neighbours, labels, crossing.values(labels, frame))
     links = links.maximum(links.T).tocsr()
     links.eliminate_zeros()
     if (islands := links.sum(axis=1) == 0).any():
@@ -150,7 +154,7 @@ def _map(neighbours: Any, labels: pl.Series) -> effects.Field:
             "neighbours.",
             DataWarning,
         )
-    return effects.on_map(links)
+    return places.codes, effects.on_map(links)
 
 
 def _over_time(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._results import Fit
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class MapSurvey:
 
     frame: pl.DataFrame
     columns: Mapping[str, str]  # by the option that named them: domain, cluster, weights, strata, ...
+    crossed: Mapping[str, Sequence[str]]  # the columns behind those that are labels of several
     coding: Coding
     variance_coding: Coding | None
     domains: pl.Series  # labels by code
@@ -32,6 +34,9 @@ class MapSurvey:
     domain: np.ndarray
     cluster: np.ndarray | None
     weights: np.ndarray  # with mean 1
+
+    def crossing(self, option: str) -> Crossing:
+        return Crossing.of(self.crossed.get(option) or self.columns.get(option), option)
 
     @property
     def response(self) -> str:

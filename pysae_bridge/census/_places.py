@@ -67,7 +67,9 @@ def census_places(classes: Classes, request: Request, model: CensusModel, sample
     return Places(domain_key, domain, cluster_key, cluster, domains.codes)
 
 
-def survey_groups(survey: MapSurvey, places: Places, levels: dict[str, LabelIndex]) -> dict[str, np.ndarray]:
+def survey_groups(
+    survey: MapSurvey, places: Places, levels: dict[str, LabelIndex], request: Request
+) -> dict[str, np.ndarray]:
     """For each level, the area of each surveyed household, or -1. `places` are those of the census's classes.
 
     The census tells the area if the household's domain or cluster lies in just one. Failing that, the
@@ -80,8 +82,9 @@ def survey_groups(survey: MapSurvey, places: Places, levels: dict[str, LabelInde
             by_cluster = _sole_area(places.survey_cluster, level.codes, survey.group_domain.size)
             codes = np.where(codes < 0, by_cluster[survey.cluster], codes)
         unplaced = (codes < 0) & np.isin(survey.domain, places.survey_domain)
-        if unplaced.any() and name in survey.frame.columns:
-            codes = np.where(unplaced, find_labels(survey.frame[name], level.labels), codes)
+        if unplaced.any() and set(request.columns_of(name)) <= set(survey.frame.columns):
+            own = request.crossings[name].labelled(survey.frame)[name]
+            codes = np.where(unplaced, find_labels(own, level.labels), codes)
         placed[name] = codes
     return placed
 

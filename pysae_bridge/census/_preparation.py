@@ -32,6 +32,7 @@ class PreparedCensus:
     source: Source
     loader: Loader
     levels: dict[str, LabelIndex]  # each level's areas; groups are numbered through them in this order
+    parts: dict[str, list[pl.Series]]  # for each level, the values of its crossed columns in its areas
     placed: dict[str, np.ndarray]  # for each level, the area of each surveyed household, or -1
     lines: tuple[PovertyLine, ...]
     sampled: Places
@@ -55,7 +56,7 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
     """Check the census and count it; nothing is coded yet."""
     survey = model.survey
     survey_ids = _survey_ids(survey, request.household_id)
-    source, level_columns = _open(model, census, request)
+    source, level_columns, combinations = _open(model, census, request)
     if request.cluster is not None and request.cluster not in source.names():
         warn(
             f"The census has no column '{request.cluster}', so each of its households gets a cluster effect "
@@ -70,7 +71,14 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
     sampled = survey_places(survey)
     places = census_places(classes, request, model, sampled)
 
-    levels = {name: classes.level(name) for name in request.levels}
+    levels, parts = {}, {}
+    for name in request.levels:
+        level, crossing = classes.level(name), request.crossings[name]
+        if crossing.crossed:
+            order = crossing.index(pl.DataFrame(crossing.values(level.labels, combinations[name])))
+            level = LabelIndex(order.labels, order.codes[level.codes])
+        levels[name] = level
+        parts[name] = crossing.values(level.labels, combinations[name]) if crossing.crossed else []
     groups = np.column_stack([level.codes for level in levels.values()]) + _offsets(levels)
     exact = all(item.among(LINEAR) for item in request.indicators)
     simulated = request.replicates > 0 or request.export is not None or not exact
@@ -102,7 +110,8 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
         source,
         Loader(coder, fields, layout),
         levels,
-        survey_groups(survey, places, levels),
+        parts,
+        survey_groups(survey, places, levels, request),
         lines,
         sampled,
         weights,
@@ -115,29 +124,34 @@ def _offsets(levels: dict[str, LabelIndex]) -> np.ndarray:
     return np.cumsum([0, *map(len, levels.values())])[:-1]
 
 
-def _open(model: CensusModel, census: Any, request: Request) -> tuple[Source, list[str]]:
-    """The complete census, and the levels that are columns of it."""
+def _open(
+    model: CensusModel, census: Any, request: Request
+) -> tuple[Source, list[str], dict[str, pl.DataFrame]]:
+    """The complete census, the levels that are columns of it, and the combinations of each crossing."""
     survey = model.survey
     codings = [survey.coding, *filter(None, [survey.variance_coding])]
     optional = [NATIONAL] if NATIONAL in request.levels else []
-    if request.cluster is not None and not (model.needs_clusters or request.cluster_given):
-        optional.append(request.cluster)
+    columns = {"domain": request.columns_of(request.domain)}
+    if model.needs_clusters or request.cluster_given:
+        columns["The model has cluster effects, and cluster"] = request.columns_of(request.cluster)
+    else:
+        optional += request.columns_of(request.cluster)
     named = {
-        "domain": request.domain,
-        "The model has cluster effects, and cluster": None
-        if request.cluster in optional
-        else request.cluster,
         "household_size": request.household_size,
         "The model's variance_factor": survey.columns.get("variance_factor"),
         "household_id": request.household_id,
         request.count_option: request.count,
     }
-    columns = {argument: [name] for argument, name in named.items() if name is not None}
+    columns |= {argument: [name] for argument, name in named.items() if name is not None}
     columns["threshold"] = list(request.line_columns.values())
     columns["The formula"] = [name for coding in codings for name in coding.formula.covariate_columns]
-    columns["levels"] = [name for name in request.levels if name != NATIONAL]
+    columns["levels"] = request.columns_of(*(name for name in request.levels if name != NATIONAL))
     # Where the survey has codes, a census with value labels gives its codes too.
-    matched = [request.domain, request.cluster, request.household_id, *columns["The formula"]]
+    matched = [
+        *request.columns_of(request.domain, request.cluster),
+        request.household_id,
+        *columns["The formula"],
+    ]
     source = open_census(
         census,
         columns,
@@ -146,12 +160,16 @@ def _open(model: CensusModel, census: Any, request: Request) -> tuple[Source, li
         codes=[name for name, dtype in survey.frame.schema.items() if name in matched and dtype.is_numeric()],
         optional=optional,
     )
-    levels = [name for name in request.levels if name in source.names()]
     if request.export is not None:
         source = Source(source.table.with_row_index(ROW_NUMBER), source.portable)
+    combinations = {}
+    for name, crossing in request.crossings.items():
+        if crossing.crossed and set(crossing.columns) <= set(source.names()):
+            source, combinations[name] = source.labelled(crossing)
+    levels = [name for name in request.levels if name in source.names()]
     if request.count is not None:
         source = occupied_cells(source, request.count, request.count_option, request.domain, model.simulates)
-    return source.complete(request.domain, request.missing), levels
+    return source.complete(request.domain, request.missing), levels, combinations
 
 
 def _survey_ids(survey: MapSurvey, name: str | None) -> pl.Series | None:

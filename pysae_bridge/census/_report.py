@@ -62,7 +62,8 @@ def map_estimates(run: MapRun, sampled: np.ndarray | None = None) -> pl.DataFram
     if len(run.plan.levels) > 1:
         level = np.repeat(np.arange(len(groups)), [k * len(level) for level in run.plan.levels.values()])
         extra["level"] = pl.Series(list(run.plan.levels)).gather(level)
-    return estimate_table(
+    extra |= {part.name: part.gather(group) for part in _crossed_columns(run)}
+    table = estimate_table(
         labels.gather(group),
         pl.Series(figures.names).gather(np.tile(np.arange(k), len(labels))),
         figures.rows(found.estimate, run.sizes),
@@ -72,8 +73,16 @@ def map_estimates(run: MapRun, sampled: np.ndarray | None = None) -> pl.DataFram
         confidence=run.request.confidence,
         interval=None if found.interval is None else tuple(figures.rows(np.array(found.interval), run.sizes)),
         explained=True,
-        **extra,
     )
+    return table.with_columns(**extra)
+
+
+def _crossed_columns(run: MapRun) -> pl.DataFrame:
+    """The columns behind the crossed levels, for the areas of all levels; null where a level lacks one."""
+    levels, parts = run.plan.levels, run.plan.parts
+    names = list(dict.fromkeys(part.name for each in parts.values() for part in each))
+    tables = [pl.DataFrame(parts[name] or [level.labels.alias(name)]) for name, level in levels.items()]
+    return pl.concat(tables, how="diagonal_relaxed").select(names)
 
 
 def area_labels(run: MapRun) -> pl.Series:
@@ -92,7 +101,8 @@ def map_record(run: MapRun) -> ResultRecord:
         limits[name] = 0.0 if limits[name][0] >= 0 else -np.inf, np.inf
     shared = len(request.thresholds) == 1 and lines[0].field is None
     return ResultRecord(
-        domain=(request.levels[0],),
+        domain=request.crossings[request.levels[0]].columns,
+        levels={name: request.crossings[name].columns for name in request.levels},
         outcome=run.model.survey.response,
         limits=limits,
         household_size=request.household_size,

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, choice, listing, number, whole_number
 from pysae_bridge.census._model import MapSurvey
 from pysae_bridge.census._wanted import Figures, Threshold, ThresholdsLike, read_figures
@@ -28,6 +29,7 @@ class Request:
     cluster: str | None
     cluster_given: bool  # whether the user named that column, so that the census must have it
     levels: tuple[str, ...]
+    crossings: Mapping[str, Crossing]  # of the domain, the cluster and the levels, by those names
     household_size: str | None
     household_id: str | None
     count: str | None  # the column of households in each row, for a census of cells
@@ -45,9 +47,9 @@ class Request:
         *,
         indicators: Any,
         threshold: ThresholdsLike = None,
-        levels: str | Sequence[str] | None,
-        domain: str | None,
-        cluster: str | None = None,
+        levels: str | Sequence[LabelColumns] | None,
+        domain: LabelColumns | None,
+        cluster: LabelColumns | None = None,
         household_size: str | None,
         household_id: str | None = None,
         count: str | None = None,
@@ -59,9 +61,11 @@ class Request:
         absent_domains: str,
     ) -> Request:
         """Check the options as the user gave them."""
+        domains, clusters = survey.crossing("domain").renamed(domain), _census_cluster(cluster, survey)
+        reported = _read_levels(levels, domains)
         columns: dict[str, Any] = {
-            "domain": survey.columns["domain"] if domain is None else domain,
-            "cluster": _census_cluster(cluster, survey),
+            "domain": domains.column,
+            "cluster": clusters.name,
             "household_size": household_size,
             "household_id": household_id,
             "count": count,
@@ -87,12 +91,17 @@ class Request:
             **read_figures(indicators, threshold),
             **columns,
             cluster_given=cluster is not None,
-            levels=_read_levels(levels, columns["domain"]),
+            levels=tuple(level.column for level in reported),
+            crossings={each.column: each for each in (*reported, clusters, domains) if each.columns},
             replicates=whole_number("replicates", replicates),
             confidence=number("confidence", confidence, above=0, below=1),
             missing=choice("missing", missing, ("error", "drop")),
             absent_domains=choice("absent_domains", absent_domains, ("error", "fit_only")),
         )
+
+    def columns_of(self, *names: str | None) -> list[str]:
+        """The census's own columns behind the domain, the cluster or levels."""
+        return [column for name in names if name is not None for column in self.crossings[name].columns]
 
     @property
     def line_columns(self) -> dict[str, str]:
@@ -137,30 +146,34 @@ class Resources:
         return cls(threads=threads, client=client, checkpoint=checkpoint, progress=progress)
 
 
-def _read_levels(levels: str | Iterable[str] | None, domain: str) -> tuple[str, ...]:
-    """The names of the levels to report."""
+def _read_levels(levels: str | Iterable[LabelColumns] | None, domain: Crossing) -> list[Crossing]:
+    """The levels to report. One that crosses the model's own columns is its domain, in whatever order."""
     if levels is None:
-        return (domain,)
-    names = tuple(levels) if isinstance(levels, Iterable) and not isinstance(levels, str) else (levels,)
-    if not names or not all(isinstance(name, str) for name in names):
+        return [domain]
+    given = tuple(levels) if isinstance(levels, Iterable) and not isinstance(levels, str) else (levels,)
+    if not given or not all(isinstance(each, str | list | tuple) for each in given):
         raise InputError(f"levels must list columns of the census, or 'national', but is {levels!r:.80}.")
+    found = [
+        domain if each == domain.name else replace(domain, argument="levels").renamed(each) for each in given
+    ]
+    names = [level.column for level in found]
     if len(set(names)) < len(names):
         raise InputError(
             f"levels names {listing(n for n in names if names.count(n) > 1)} twice. Name each once."
         )
-    return names
+    return found
 
 
-def _census_cluster(cluster: str | None, survey: MapSurvey) -> str | None:
-    """The census's column of clusters, if the model has cluster effects."""
+def _census_cluster(cluster: LabelColumns | None, survey: MapSurvey) -> Crossing:
+    """The census's columns of clusters; none if the model has no cluster effects."""
     if survey.clusters is not None:
-        return survey.columns["cluster"] if cluster is None else cluster
+        return survey.crossing("cluster").renamed(cluster)
     if cluster is not None:
         raise InputError(
-            f"cluster='{cluster}' is given, but the model has no cluster effects. Fit it with cluster=, or "
-            f"report those clusters with levels=['{cluster}']."
+            f"cluster={cluster!r} is given, but the model has no cluster effects. Fit it with cluster=, or "
+            f"report those clusters with levels=[{cluster!r}]."
         )
-    return None
+    return Crossing((), "cluster")
 
 
 def available_cores() -> int:

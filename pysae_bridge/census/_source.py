@@ -10,6 +10,7 @@ from typing import Any
 
 import polars as pl
 
+from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._tables import ColumnUse, as_frame, file_of, require_columns
 from pysae_bridge.formula import Coding, used_columns
@@ -49,6 +50,20 @@ class Source:
         column = plain(labels.name, self.table.collect_schema())
         rows = self.table.filter(column.is_in(labels.implode()))
         return Source(rows if self.portable else self.collect(rows.lazy()))
+
+    def labelled(self, crossing: Crossing) -> tuple[Source, pl.DataFrame]:
+        """With the column of labels of crossed columns; and a labelled table of their combinations."""
+        schema, names = self.table.collect_schema(), list(crossing.columns)
+        lazy = (
+            self.table.lazy()
+            .drop(crossing.column, strict=False)
+            .with_columns(plain(name, schema) for name in names)
+        )
+        combinations = crossing.labelled(self.collect(lazy.select(names).unique()), TABLE)
+        joined = lazy.join(combinations.lazy(), on=names, how="left", maintain_order="left")
+        return replace(
+            self, table=joined.collect() if isinstance(self.table, pl.DataFrame) else joined
+        ), combinations
 
     def complete(self, domain: str, missing: str) -> Source:
         """This source if no value is missing; with `missing="drop"`, its complete rows."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import EstimateWarning, InputError, records_warnings, warn, whole_number
 from pysae_bridge._indicators import IndicatorsLike
 from pysae_bridge._tables import Table
@@ -31,12 +32,12 @@ def predict(
     *,
     indicators: IndicatorsLike = ("mean", "head_count", "poverty_gap"),
     threshold: ThresholdsLike = None,
-    levels: str | Sequence[str] | None = None,
+    levels: str | Sequence[LabelColumns] | None = None,
     count: str | None = None,
     household_size: str | None = None,
     household_id: str | None = None,
-    domain: str | None = None,
-    cluster: str | None = None,
+    domain: LabelColumns | None = None,
+    cluster: LabelColumns | None = None,
     draws: int | None = None,
     seed: int | None = None,
     confidence: float = 0.95,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import (
     EstimateWarning,
     InputError,
@@ -37,12 +38,12 @@ def predict(
     *,
     indicators: IndicatorsLike = ("mean", "head_count", "poverty_gap"),
     threshold: ThresholdsLike = None,
-    levels: str | Sequence[str] | None = None,
+    levels: str | Sequence[LabelColumns] | None = None,
     count: str | None = None,
     household_size: str | None = None,
     household_id: str | None = None,
-    domain: str | None = None,
-    cluster: str | None = None,
+    domain: LabelColumns | None = None,
+    cluster: LabelColumns | None = None,
     method: str = "eb",
     draws: int = 100,
     mse: str = "bootstrap",
@@ -78,7 +79,8 @@ def predict(
         as a list or as `{"food": 5000, "upper": 8000}`, give indicators such as "head_count:food".
     levels
         The census's columns of areas to report, such as `["municipality", "province", "national"]`.
-        "national" needs no column. By default, the model's domains.
+        "national" needs no column. A list within the list crosses columns, as in
+        `[["province", "sex"], "province"]`. By default, the model's domains.
     count
         For a census of cells, such as a grid or a cross-table, the column with the number of households in
         each row. The result is that of the census with every row repeated so many times.
@@ -167,6 +169,7 @@ def map_survey(survey: UnitSurvey, sample: Sample, values: np.ndarray) -> MapSur
     return MapSurvey(
         frame=survey.frame,
         columns=survey.columns.given,
+        crossed=survey.columns.crossed,
         coding=survey.coding,
         variance_coding=survey.variance_coding,
         domains=survey.domains,

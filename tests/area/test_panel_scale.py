@@ -39,13 +39,27 @@ def test_scaled_effects_follow_the_dense_model():
         return likelihood, design @ beta + pull @ residual, g - pull @ g[seen] + left @ covariance @ left.T
 
     found = np.array(list(fit.variance_components.values()))
-    likelihood, estimate, errors = dense(found)
+    likelihood, estimate, _ = dense(found)
     assert fit.diagnostics["log_likelihood"] == pytest.approx(likelihood, rel=1e-10)
     assert all(dense(found + step)[0] < likelihood for step in 1e-3 * np.vstack([np.eye(3), -np.eye(3)]))
     np.testing.assert_allclose(fit.estimates["estimate"], estimate, rtol=1e-9)
     np.testing.assert_allclose(fit.details["direct"].to_numpy()[seen], y[seen], rtol=1e-12)
-    # The MSE adds the error of the three parameters, which is a few percent with 25 areas.
-    ratio = fit.estimates["mse"].to_numpy() / errors.diagonal()
-    assert ratio.min() > 1 and ratio.max() < 1.25
-    # The joint errors have the dense correlations, with each row's own MSE.
-    np.testing.assert_allclose(fit.covariance() / np.sqrt(np.outer(ratio, ratio)), errors, atol=1e-8)
+
+    # Under REML the MSE is g1 + g2 + 2 g3. The derivatives in g3 are central differences here.
+    fit = sb.rao_yu("y ~ x", panel, scale="b", **options)
+    found = np.array(list(fit.variance_components.values()))
+    total = (effect_covariance(b, *found) + noise)[np.ix_(seen, seen)]
+    weight, x_seen = np.linalg.inv(total), design[seen]
+    projection = weight - weight @ x_seen @ np.linalg.solve(x_seen.T @ weight @ x_seen, x_seen.T @ weight)
+    slopes = (
+        np.array(
+            [effect_covariance(b, *found + h) - effect_covariance(b, *found - h) for h in 1e-5 * np.eye(3)]
+        )
+        / 2e-5
+    )
+    inner = slopes[:, seen][:, :, seen]
+    information = np.einsum("jab,kba->jk", projection @ inner, projection @ inner) / 2
+    moved = slopes[:, :, seen] - effect_covariance(b, *found)[:, seen] @ weight @ inner
+    g3 = np.einsum("jk,jan,kbn->ab", np.linalg.inv(information), moved @ weight, moved, optimize=True)
+    np.testing.assert_allclose(fit.covariance(), dense(found)[2] + 2 * g3, atol=1e-6)
+    np.testing.assert_allclose(fit.estimates["mse"], fit.covariance().diagonal(), rtol=1e-9)
