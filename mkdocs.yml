@@ -42,6 +42,7 @@ nav:
       - guides/area-level.md
       - guides/poverty-map.md
       - guides/migrate.md
+      - guides/accelerate.md
       - guides/planning.md
       - guides/large-censuses.md
       - guides/evaluate.md

@@ -255,7 +255,7 @@ _TABLE = (
         "emdi-fh-Q14",
         Kind.BREAKDOWN,
         "emdi::fh",
-        "For a very precise share, R's numerical integration in the bias-corrected arcsine back- "
+        "For a very precise share, R's numerical integration in the bias-corrected arcsine back-"
         "transformation misses the narrow peak, and gives nearly 0. In a bootstrap refit, that inflates "
         "the area's MSE.",
         "The integral is taken around the peak.",

@@ -13,6 +13,8 @@ from pysae_validation.bridge._values import RValue
 #: The versions whose figures and objects the compat layer and accelerate are tested against.
 TESTED_VERSIONS = {"sae": "1.3", "emdi": "2.2.2", "povmap": "1.0.1"}
 _WIDTH = 110
+# emdi's definitions of its indicators. Nearly every call meets them, and they are no faults.
+_DEFINITIONS = ("emdi-ebp-Q6", "emdi-ebp-Q7", "emdi-ebp-Q8")
 
 
 @dataclass
@@ -44,10 +46,8 @@ class AccelerationLog:
         row = self.rows.setdefault(key, LoggedCalls(title, place, where, remark.removesuffix(".")))
         row.count += 1
         row.seconds += float(entry.get("seconds").values[0])
-        found = entry.get("found").values
-        row.met |= dict.fromkeys(key for run in found for key in run.get("met").values)
-        # The last run is the full one. A trial's warnings are about its few draws.
-        row.warnings |= dict.fromkeys(found[-1].get("warnings").values if found else ())
+        row.met |= dict.fromkeys(key for key in entry.get("met").values if key not in _DEFINITIONS)
+        row.warnings |= dict.fromkeys(entry.get("warnings").values)
 
     @property
     def packages(self) -> list[str]:

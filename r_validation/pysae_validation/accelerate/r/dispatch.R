@@ -63,7 +63,8 @@ computed <- function(call, changes = list(), correct = FALSE, estimates = NULL) 
     estimates = estimates, cores = if (isTRUE(values$cpus > 1)) max(parallel::detectCores(), 1L, na.rm = TRUE) else 1L
   ))
   if (identical(found$problem, "interrupt")) invokeRestart("pysae_quit", 130L)
-  call$found <- c(call$found, list(found[c("met", "warnings")]))
+  call$met <- union(call$met, found$met)
+  call$warnings <- found$warnings
   if (length(found$breakdowns) && !correcting) {
     leave_to_r("R breaks down on this input (", toString(found$breakdowns), "), and we do not follow it")
   }
@@ -95,6 +96,8 @@ from_trial <- function(call, plan) {
   cheap <- plan$cheap(call$option)
   cheap <- cheap[names(cheap) %in% names(formals(call$original))]
   trial <- computed(call, cheap)
+  # What a trial warns of comes from its few draws.
+  call$warnings <- character()
   theirs <- called_in_r(call, cheap)
   if (!length(trial$breakdowns)) {
     difference <- largest_difference(theirs$object, grafted(theirs$object, trial$value), plan$compared)
@@ -120,7 +123,7 @@ natively <- function(call, plan) {
   if (!is_slow && !is.null(plan$cheap) && correcting) return(from_trial(call, plan))
   if (!is_slow) {
     if (!correcting && !is.null(plan$meets)) {
-      call$found <- list(list(met = plan$meets, warnings = character()))
+      call$met <- plan$meets
       leave_to_r(FASTER_IN_R)
     }
     key <- paste(call$title, call$place$file, call$place$line)
@@ -150,7 +153,7 @@ remember <- function(object, number) {
 log_call <- function(call, where, remark) {
   native$note(list(
     title = call$title, file = call$place$file, line = call$place$line, object = call$place$object, where = where,
-    remark = c(remark, "")[1], seconds = now() - call$started, found = call$found
+    remark = c(remark, "")[1], seconds = now() - call$started, met = call$met, warnings = call$warnings
   ))
 }
 
@@ -163,7 +166,7 @@ took_over <- function(package, key, frame, caller, matched) {
   name <- sub("\\.ebp$", "", key)
   call <- list2env(list(
     package = package, name = name, title = paste0(package, "::", name), original = original, frame = frame,
-    matched = matched, place = place_of(frame), found = list(),
+    matched = matched, place = place_of(frame), met = character(), warnings = character(),
     option = function(name) if (name %in% parameters) get(name, frame)
   ))
   call$given <- Filter(function(name) !eval(base::call("missing", as.name(name)), frame), setdiff(parameters, "..."))
