@@ -1,11 +1,6 @@
 """`pysae-validate script` against live R, on stand-ins for sae and emdi that need no download."""
 
-import json
-import os
 import runpy
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -13,53 +8,22 @@ from pysae_validation._comparison import compare, leaves, r_entries
 from pysae_validation.script import _storage
 from pysae_validation.script._replay import replay
 from pysae_validation.suite import ROUNDING
+from tests.validation.script_runs import FIXTURES, Run
 
-FIXTURES = Path(__file__).parent / "fixtures"
 needs_r = pytest.mark.needs_r()
 
 
-class Run:
-    def __init__(self, script, folder, *arguments, prelude="", **environment):
-        code = f"{prelude}\nfrom pysae_validation.cli import main; main()"
-        command = [sys.executable, "-c", code, "script", str(script), "-o", "out", *arguments]
-        done = subprocess.run(
-            command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
-        )
-        self.script, self.output, self.code, self.printed = (
-            script,
-            folder / "out",
-            done.returncode,
-            done.stdout + done.stderr,
-        )
-
-    @property
-    def report(self):
-        return json.loads((self.output / "report.json").read_text("utf-8"))
-
-    def calls(self, comment):
-        lines = self.script.read_text().splitlines()
-        return [call for call in self.report["calls"] if lines[call["line"] - 1].endswith(f"# {comment}")]
-
-
 @pytest.fixture(scope="module")
-def library(r, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("library")
-    command = [r('file.path(R.home("bin"), "R")').item(), "CMD", "INSTALL", "--no-test-load", "-l", folder]
-    subprocess.run([*command, FIXTURES / "sae", FIXTURES / "emdi"], check=True, capture_output=True)
-    return str(folder)
-
-
-@pytest.fixture(scope="module")
-def production(library, tmp_path_factory):
+def production(stand_ins, tmp_path_factory):
     arguments = ["--english-collation", "--", "2024", "--final"]
     return Run(
-        FIXTURES / "production.R", tmp_path_factory.mktemp("run"), *arguments, R_LIBS=library, LC_ALL="C"
+        FIXTURES / "production.R", tmp_path_factory.mktemp("run"), *arguments, R_LIBS=stand_ins, LC_ALL="C"
     )
 
 
 @pytest.fixture(scope="module")
-def troubled(library, tmp_path_factory):
-    return Run(FIXTURES / "troubled.R", tmp_path_factory.mktemp("run"), R_LIBS=library)
+def troubled(stand_ins, tmp_path_factory):
+    return Run(FIXTURES / "troubled.R", tmp_path_factory.mktemp("run"), R_LIBS=stand_ins)
 
 
 @needs_r
@@ -188,16 +152,22 @@ def test_only_the_draws_of_another_generator_go_unchecked(troubled):
 
 
 @needs_r
+def test_a_watched_function_shows_its_own_body_and_an_edited_copy_is_flagged(troubled):
+    assert troubled.report["failure"] == ""
+    assert any("edits a function of sae" in gap for gap in troubled.report["gaps"])
+
+
+@needs_r
 def test_calls_in_forked_processes_are_reported_as_unseen(troubled):
     assert "sae::notInPython was called 2 times in forked" in troubled.report["gaps"][0]
     assert "uses makeCluster" in troubled.report["gaps"][1]
 
 
 @needs_r
-def test_a_script_saved_on_windows_keeps_its_accents_and_lines(library, tmp_path):
+def test_a_script_saved_on_windows_keeps_its_accents_and_lines(stand_ins, tmp_path):
     text = 'stopifnot(utf8ToInt("é") == 233)\r\n\r\nsae::notInPython(1)\r\n'
     (tmp_path / "short.R").write_bytes(text.encode("cp1252"))
-    report = Run("short.R", tmp_path, R_LIBS=library).report
+    report = Run("short.R", tmp_path, R_LIBS=stand_ins).report
     assert (report["failure"], report["calls"][0]["line"]) == ("", 3)
 
 
@@ -213,9 +183,9 @@ def test_a_script_saved_on_windows_keeps_its_accents_and_lines(library, tmp_path
         ("x <- (", 2, 0, "unexpected end of input"),
     ],
 )
-def test_exit_codes_and_messages(library, tmp_path, text, code, calls, printed):
+def test_exit_codes_and_messages(stand_ins, tmp_path, text, code, calls, printed):
     (tmp_path / "short.R").write_text(text + "\n")
-    run = Run("short.R", tmp_path, R_LIBS=library)
+    run = Run("short.R", tmp_path, R_LIBS=stand_ins)
     assert (run.code, len(run.report["calls"])) == (code, calls)
     assert printed in run.printed
 

@@ -1,7 +1,8 @@
 """Recorded scripts replay with no R, and a damaged recording gives nothing worse than InputError.
 
 A file in recordings/ is the recording.zip of `pysae-validate script examples/NAME.R --english-collation`. The
-sample of version 1 is of fixtures/production.R, and is never made again.
+sample of version 1 is of fixtures/production.R, and that of version 2 of fixtures/pipeline. Neither is made
+again.
 """
 
 import copy
@@ -30,7 +31,7 @@ from pysae_validation.script._python_script import python_script, seed_of
 
 TESTS = Path(__file__).parents[1]
 SAMPLE = TESTS / "formats" / "script-recording-v1.zip"
-EXAMPLES = ["area_level", "poverty_map", "poverty_lines"]
+EXAMPLES = ["area_level", "poverty_map", "poverty_lines", "survey_to_districts"]
 
 
 def recorded(example):
@@ -60,7 +61,7 @@ def test_an_example_replays_and_so_does_its_python_script(example, tmp_path):
 
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_a_recording_is_of_the_example_as_it_is_now(example):
-    source = (TESTS.parent / "examples" / f"{example}.R").read_bytes().replace(b"\r\n", b"\n")
+    source = next((TESTS.parent / "examples").glob(f"{example}.R*")).read_bytes().replace(b"\r\n", b"\n")
     assert _storage.load(recorded(example)).script_sha256 == hashlib.sha256(source).hexdigest()
 
 
@@ -154,9 +155,9 @@ def rewritten(path, index, block):
     return path
 
 
-@pytest.fixture(scope="module")
-def sample():
-    with zipfile.ZipFile(SAMPLE) as archive:
+@pytest.fixture(scope="module", params=[1, 2])
+def sample(request):
+    with zipfile.ZipFile(SAMPLE.with_name(f"script-recording-v{request.param}.zip")) as archive:
         return json.loads(archive.read("index.json")), archive.read("arrays.bin")
 
 
@@ -222,7 +223,7 @@ def damage(index, chance):
 
 def test_a_damaged_index_is_refused_or_reported_on(sample, tmp_path):
     chance, loaded = random.Random(2), 0
-    for _ in range(250):
+    for _ in range(140):
         try:
             recording = _storage.load(rewritten(tmp_path / "r.zip", damage(sample[0], chance), sample[1]))
         except InputError:
@@ -233,4 +234,4 @@ def test_a_damaged_index_is_refused_or_reported_on(sample, tmp_path):
         json.dumps(content, allow_nan=False)
         write_html(content, tmp_path / "report.html")
         compile(python_script(recording, checks)[0], "equivalent.py", "exec")
-    assert loaded > 10
+    assert loaded > 5

@@ -21,6 +21,7 @@ from pysae_validation._comparison import differences
 _MOST_AREAS = 50_000
 # So few distinct values could match by chance.
 _FEWEST_VALUES = 3
+_KEPT = 40
 _STEPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "{}": lambda values: values,
     "{} ** 2": np.square,
@@ -124,23 +125,24 @@ class Links:
                 is_copy = np.isin(values, self._given).all() and (values % 1 != 0).any()
                 if _is_telling(vector.values) and not is_copy:
                     self._vectors.append(vector)
+        # A loop can make thousands of results. The first ones and the latest are those that get used.
+        del self._vectors[_KEPT:-_KEPT]
 
     def code_for(self, name: str, target: np.ndarray, keys: Mapping[str, pd.Series]) -> str | None:
         """Code for these values from an earlier result. `keys` has the table's other columns, by code."""
         if not _is_telling(target):
             return None
-        candidates = [
-            aligned for vector in self._vectors[-300:] for aligned in _aligned(vector, len(target), keys)
-        ]
+        candidates = [aligned for vector in self._vectors for aligned in _aligned(vector, len(target), keys)]
         return derived(target, candidates) or self._scaled(name, target, candidates)
 
     def _scaled(self, name: str, target: np.ndarray, candidates: list[Vector]) -> str | None:
         """A figure times a number, as a percentage is, or a variance function that keeps an earlier sum."""
         if len(np.unique(target)) < 2 * _FEWEST_VALUES:
             return None
+        largest = int(np.nanargmax(np.abs(target)))
         for code, values, tolerance in _stepped(candidates):
             with np.errstate(all="ignore"):
-                factor = float(np.nansum(np.abs(target)) / np.nansum(np.abs(values)))
+                factor = float(target[largest] / values[largest])
                 if not (np.isfinite(factor) and _close(factor * values, target, tolerance)):
                     continue
             if (short := _rounded(factor, tolerance)) is not None:
@@ -177,13 +179,17 @@ def _aligned(vector: Vector, size: int, keys: Mapping[str, pd.Series]) -> Iterat
 
 def _stepped(candidates: list[Vector]) -> Iterator[tuple[str, np.ndarray, float]]:
     for template, step in _STEPS.items():
-        for vector in candidates:
-            with np.errstate(all="ignore"):
-                values = step(vector.values)
+        with np.errstate(all="ignore"):
+            stepped = [step(vector.values) for vector in candidates]
+        for vector, values in zip(candidates, stepped, strict=True):
             yield template.format(vector.code), values, max(2 * vector.tolerance, 1e-12)
 
 
 def _close(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> bool:
+    # Most candidates fail on one value, which is far quicker to see.
+    first, second = float(ours[0]), float(theirs[0])
+    if abs(first - second) > 0.01 * abs(second) + 1e-9 * abs(float(theirs[-1])):
+        return False
     with np.errstate(all="ignore"):
         return bool(differences(ours, theirs).max() <= tolerance)
 

@@ -134,7 +134,7 @@ class _ScriptWriter:
         self._function_names: dict[str, str] = {}
         self._stream: list[int] | None = None
         expressions = [check.translation.expression for check in checks if check.translation]
-        self._texts = [part for part in parts_of(expressions) if isinstance(part, str)]
+        self._texts = {part for part in parts_of(expressions) if isinstance(part, str)}
         # With a dot in a formula, or with incomplete rows dropped, any column may count.
         self._needs_all = any(check.call.option("na.rm") for check in checks) or any(
             re.search(r"~.*(?<![\w.])\.(?![\w.])", text) for text in self._texts

@@ -20,6 +20,8 @@ from pysae_validation.script._names import Names
 from pysae_validation.script._running import file_sha256
 
 INPUTS = "inputs"
+# A loop can make thousands of tables, so each is compared with the latest ones only.
+_RECENT = 8
 Saver = Callable[[Path], object]
 
 
@@ -42,7 +44,7 @@ class ScriptInputs:
         self.files: dict[str, Saver] = {}
         self._used_files, self._folder, self._names, self._links = files, folder, names, links
         self._tables: list[_Origin] = []
-        self._known: list[tuple[Any, str]] = []
+        self._known: dict[int, tuple[Any, str]] = {}
 
     @cached_property
     def _data_files(self) -> list[_Origin]:
@@ -63,8 +65,10 @@ class ScriptInputs:
 
     def code(self, value: Any, name: str, needed: Collection[str] | None = None) -> str:
         """Code for a table or an array. Of a table that is read by name, the `needed` columns suffice."""
-        for known, code in self._known:
-            if known is value or (type(known) is type(value) and _equal(known, value)):
+        if id(value) in self._known:
+            return self._known[id(value)][1]
+        for known, code in list(self._known.values())[-_RECENT:]:
+            if type(known) is type(value) and _equal(known, value):
                 return code
         if isinstance(value, pd.DataFrame):
             code = self.built(value, name, needed) or self._partly_saved(value, name, needed)
@@ -73,7 +77,7 @@ class ScriptInputs:
             code = self.linked(value, name) or self._save(value, name)
             if value.ndim == 1:
                 self._links.note_input(pd.DataFrame({"values": value}))
-        self._known.append((value, code))
+        self._known[id(value)] = value, code
         return code
 
     def linked(self, values: Any, name: str) -> str | None:
@@ -104,7 +108,11 @@ class ScriptInputs:
         return None
 
     def _origins(self, height: int) -> list[_Origin]:
-        return [origin for origin in (*self._data_files, *self._tables) if len(origin.table) == height > 0]
+        return [
+            origin
+            for origin in (*self._data_files, *self._tables[-_RECENT:])
+            if len(origin.table) == height > 0
+        ]
 
     def _variable(self, origin: _Origin, name: str) -> str:
         if origin.path and not origin.variable:
@@ -196,11 +204,21 @@ class ScriptInputs:
 
 def _column_from(table: pd.DataFrame, name: Any, column: pd.Series) -> str | None:
     """Code that takes the column from the table. Another name counts only for values that are telling."""
-    others = [key for key in table if key != name and isinstance(key, str)] if column.nunique() > 1 else []
-    for key in [name] * (name in table) + others:
+    first = _rough(column.iat[0])
+    for key in sorted((key for key in table if isinstance(key, str)), key=lambda key: key != name):
+        if _rough(table[key].iat[0]) != first or (key != name and column.nunique() < 2):
+            continue
         if (suffix := conversion(table[key], column)) is not None:
             return f"[{quoted(key)}]{suffix}"
     return None
+
+
+def _rough(value: Any) -> str | None:
+    """A value in a form that its other types share. It tells most columns apart at once."""
+    try:
+        return None if pd.isna(value) else f"{float(value):.9g}"
+    except (TypeError, ValueError):
+        return str(value)
 
 
 def _equal(first: Any, second: Any) -> bool:

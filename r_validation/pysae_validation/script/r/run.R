@@ -58,8 +58,13 @@ run_statements <- function(document, piece, chosen = TRUE) {
       outcome <- do.call(withVisible, list(expressions[[i]]), envir = globalenv())
       if (outcome$visible && piece$prints) eval(quote(print(value)), outcome, globalenv())
       note_effect(expressions[[i]])
+      NULL
     }
-    if (isTRUE(piece$survives_errors)) try(show()) else show()
+    if (!isTRUE(piece$survives_errors)) {
+      show()
+    } else if (inherits(absent <- attr(try(show()), "condition"), "packageNotFoundError")) {
+      gaps <<- union(gaps, paste0("The package ", absent$package, " is not installed, so its calls were not made."))
+    }
   }
   end_source(depth)
 }
