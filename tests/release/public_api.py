@@ -14,6 +14,7 @@ MODULES = (
     "pysae_bridge.compat.sae",
     "pysae_bridge.compat.emdi",
     "pysae_bridge.compat.povmap",
+    "pysae_bridge.compat.stats",
     "pysae_validation",
     "pysae_validation.suite",
 )
