@@ -115,6 +115,8 @@ class _Replay:
             check.warnings += filter(None, [check.translation.note])
             check.unchecked |= check.translation.unconfirmed
             judge(check, figures, sources, check.translation.exceptions(result))
+            if check.verdict == "disagrees":
+                check.reason = check.reason or check.translation.suspicion
             check.result = self.results[call.number, ""] = result
             check.ours, check.seconds = figures, seconds
         except UnseenArgumentsError as error:

@@ -35,7 +35,8 @@ class Translation:
 
     `figures` turns its value into a mapping with the parts of R's figures. `tolerance` holds for all of them,
     except those that `exceptions` gives for that value. `unconfirmed` has the figures that R defines
-    otherwise, each with the reason. A `note` goes into the report and the Python script.
+    otherwise, each with the reason. A `note` goes into the report and the Python script. A `suspicion` is the
+    likely cause, should the figures disagree.
     """
 
     expression: Any
@@ -44,6 +45,7 @@ class Translation:
     exceptions: Callable[[Any], Mapping[str, Tolerance]] = field(default=lambda result: {})
     unconfirmed: Mapping[str, str] = field(default_factory=dict)
     note: str = ""
+    suspicion: str = ""
 
 
 def main_api(name: str, /, *positional: Any, **named: Any) -> PythonCall:

@@ -31,9 +31,15 @@ local({
     data <- stats::getCall(fit)$data
     formula <- stats::formula(fit, fixed.only = TRUE)
     model <- fixed_part(formula, frame, outcome, lme4::getME(fit, "X"), table_named(data, caller))
-    # The frame has a group's own labels, where the fit has made a factor of them.
-    labels <- Map(function(name, group) if (is.null(frame[[name]])) group else frame[[name]], names(groups), groups)
-    model <- with_groups(model, stats::setNames(labels, make.names(names(groups))))
+    # The script's own columns serve as labels where they can. The inner level of a/b is called b:a.
+    own <- table_named(data, caller)
+    columns <- vapply(strsplit(names(groups), ":", fixed = TRUE), `[`, "", 1L)
+    labels <- Map(function(name, group, outer) {
+      values <- if (is.data.frame(own)) own[[name]][match(rownames(frame), rownames(own))]
+      cells <- paste(if (outer) "" else groups[[1]], values)
+      if (!is.null(values) && !anyNA(values) && identical(match(cells, cells), match(group, group))) values else group
+    }, columns, groups, seq_along(groups) == 1L)
+    model <- with_groups(model, stats::setNames(labels, make.names(columns)))
     if (is_weighted && is_logistic) model <- with_column(model, "trials", "trials", round(weights))
     if (is_weighted && !is_logistic) model <- with_column(model, "variance_factor", "variance_factor", 1 / weights)
     effects <- lme4::ranef(fit, condVar = FALSE)[names(groups)]
@@ -49,7 +55,10 @@ local({
       if (!(is_logistic && is_weighted && nodes > 1L)) list(log_likelihood = as.numeric(stats::logLik(fit)))
     )
     method <- if (!is_logistic) if (lme4::isREML(fit)) "reml" else "ml"
-    described(model, figures, method = method, quadrature = if (is_logistic) nodes, data_name = data)
+    doubts <- any(grepl("converge|unidentifiable|Hessian", unlist(fit@optinfo$conv$lme4$messages)))
+    described(
+      model, figures, method = method, quadrature = if (is_logistic) nodes, doubted = if (doubts) TRUE, data_name = data
+    )
   }
 
   adapter(

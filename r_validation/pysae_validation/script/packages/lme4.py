@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -96,9 +97,12 @@ def _logistic(
     )
 
 
-def _generalised(**inputs: Any) -> Translation:
-    """glmer hands a normal model on to lmer."""
-    return (linear if "method" in inputs else _logistic)(**inputs)
+def _fit(doubted: bool = False, **inputs: Any) -> Translation:
+    """glmer hands a normal model on to lmer, so the inputs decide which model it is."""
+    translation = (linear if "method" in inputs else _logistic)(**inputs)
+    return dataclasses.replace(
+        translation, suspicion="lme4 itself warns that this fit did not converge." * doubted
+    )
 
 
-TRANSLATIONS = {"lmer": linear, "glmer": _generalised}
+TRANSLATIONS = {"lmer": _fit, "glmer": _fit}

@@ -33,7 +33,10 @@ fixed_part <- function(formula, frame, outcome, design, data = NULL) {
   attempt <- function(source, rows) {
     parts <- localised(formula, source)
     if (is.null(rows)) rows <- match(rownames(frame), rownames(parts$table))
-    table <- parts$table[rows, intersect(all.vars(parts$formula), names(parts$table)), drop = FALSE]
+    # A column of labels comes along, so that the Python script can tell which area a row is.
+    is_label <- function(column) (is.character(column) || is.factor(column)) && !anyDuplicated(column)
+    label <- utils::head(names(Filter(is_label, parts$table)), as.integer(!"." %in% all.vars(formula)))
+    table <- parts$table[rows, intersect(c(label, all.vars(parts$formula)), names(parts$table)), drop = FALSE]
     table[] <- lapply(table, function(column) if (is.factor(column)) droplevels(column) else column)
     environment(parts$formula) <- environment(formula)
     again <- stats::model.frame(parts$formula, table)
