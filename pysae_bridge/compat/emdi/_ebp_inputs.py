@@ -14,6 +14,7 @@ from pysae_bridge._labels import find_labels, label_column, label_text, match_la
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns, where
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.formula import Coding, check_rank, learn_coding, parse_formula
+from pysae_bridge.formula._use import used_columns
 from pysae_native.census.layout import rows_by_group
 from pysae_native.unit.census.sequential import OrderedCensus
 from pysae_native.unit.model import Sample
@@ -55,8 +56,12 @@ def read_tables(
     """
     smp_domains, pop_domains, na_rm = given["smp_domains"], given["pop_domains"], given["na_rm"]
     weights, pop_weights, aggregate_to = given["weights"], given["pop_weights"], given["aggregate_to"]
-    frame, population = as_frame(given["smp_data"], "smp_data"), as_frame(given["pop_data"], "pop_data")
+    use = used_columns(smp_domains, [*(in_sample or {}).values()], numbers=weights, formulas=given["fixed"])
+    frame = as_frame(given["smp_data"], "smp_data", use=use)
     formula = parse_formula(given["fixed"], frame)
+    labels_of_census = [pop_domains, aggregate_to, *(in_population or {}).values()]
+    use = used_columns(labels_of_census, numbers=pop_weights, formulas=formula.term_labels)
+    population = as_frame(given["pop_data"], "pop_data", use=use)
     require_columns(frame, [formula.response_name], "The response, which must be a bare column,", "smp_data")
     optional = {"weights": weights, **(in_sample or {})}
     named = {"smp_domains": smp_domains} | {key: name for key, name in optional.items() if name is not None}

@@ -261,7 +261,7 @@ def _dump(
     census, mean = tables.census, tables.census.effects(fit)[0]
     domain = pl.Series(tables.domains).gather(census.spread(np.arange(len(tables.domains))))
     predicted = census.location(fit)[0] + census.spread(mean)
-    with atomic_write(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path, private=True) as temporary, temporary.open("wb") as file:
 
         def observe(draw: int, incomes: np.ndarray, effects: np.ndarray, errors: np.ndarray) -> None:
             columns = {"L": draw + 1, "Domain": domain, "Simulated_Y": incomes, "XBetahat": predicted}

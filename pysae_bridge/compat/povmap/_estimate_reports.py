@@ -17,6 +17,7 @@ from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._accessors import class_of
 from pysae_bridge.compat.povmap._direct import direct as direct_estimates
 from pysae_bridge.compat.povmap._ebp import PovmapResult
+from pysae_bridge.formula._use import used_columns
 
 
 def ebp_report_byrank(
@@ -57,7 +58,7 @@ def ebp_report_byrank(
     class_of(model, "ebp_report_byrank", ("ebp",))
     labels = _in_collation_order(model["ind"])
     estimate = _figures(model, "ind", indicator, labels, "model")
-    census = as_frame(pop_data, "pop_data")
+    census = as_frame(pop_data, "pop_data", use=used_columns(pop_domains, numbers=pop_weights))
     size = _totals(census, pop_domains, _weights(census, pop_weights, "pop_data"), labels, "pop_data")
     table = pd.DataFrame(
         {"domain": labels.to_list(), "population": size, indicator: estimate, "poor_count": size * estimate}
@@ -192,8 +193,9 @@ def ebp_reportdescriptives(
     class_of(direct, "The argument direct", ("direct",))
     if CV_level is None:
         raise InputError("CV_level is required: name the column of regions.")
-    census, survey = as_frame(pop_data, "pop_data"), as_frame(smp_data, "smp_data")
     smp_domains, y = model["framework"]["smp_domains"], model._hidden.response
+    census = as_frame(pop_data, "pop_data", use=used_columns(pop_domains, CV_level, numbers=pop_weights))
+    survey = as_frame(smp_data, "smp_data", use=used_columns(smp_domains, CV_level, numbers=weights))
     if survey.height != y.size:
         raise InputError(
             f"smp_data has {survey.height:,} rows, but the model was fitted to {y.size:,}. Pass those rows."

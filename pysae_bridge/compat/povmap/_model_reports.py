@@ -17,6 +17,7 @@ from pysae_bridge.compat import emdi
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._accessors import class_of, degrees_of_freedom
+from pysae_bridge.formula._use import used_columns
 
 _SMALL = 0.0004999999
 
@@ -107,7 +108,8 @@ def ebp_test_means(
         raise InputError("varlist is empty. Name the columns to compare.")
     if len(names) == 1:
         meets("povmap-Q17")
-    survey, census = as_frame(smp_data, "smp_data"), as_frame(pop_data, "pop_data")
+    survey = as_frame(smp_data, "smp_data", use=used_columns(numbers=[names, weights]))
+    census = as_frame(pop_data, "pop_data", use=used_columns(numbers=[names, pop_weights]))
     as_r = follows_r("povmap-Q12")
     sample_mean, sample_spread = _moments(survey, names, weights, "weights", "smp_data", as_r)
     census_mean, census_spread = _moments(census, names, pop_weights, "pop_weights", "pop_data", as_r)
