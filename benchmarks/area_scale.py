@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import sys
 import tempfile
+import time
+import timeit
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -76,11 +78,24 @@ JOBS = [
 ]
 
 
+def growth() -> str:
+    """The Fay-Herriot fit of a table in memory, from 1 to 3 million areas: the least CPU time of three."""
+    times = []
+    for count in (1_000_000, 3_000_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            write_areas(Path(scratch), count)
+            fit = partial(sb.fay_herriot, FORMULA, pl.read_parquet(Path(scratch, "areas.parquet")))
+        timer = timeit.Timer(partial(fit, domain="area", variance="v"), timer=time.process_time)
+        times.append(min(timer.repeat(3, 1)))
+    return f"{times[0]:.2f} to {times[1]:.2f} s of CPU: {times[1] / times[0]:.1f}× for 3× the areas"
+
+
 def runs() -> Iterator[tuple[str, Run]]:
     for title, write, job, cap in JOBS:
         with tempfile.TemporaryDirectory() as scratch:
             write(Path(scratch))
             yield title, run_capped(job, Path(scratch), cap=cap)
+    yield "Fay-Herriot from 1 to 3 million areas", run_capped(growth, cap=2000)
 
 
 if __name__ == "__main__":

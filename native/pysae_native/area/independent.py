@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from pysae_native.area.structure import Normals
@@ -55,16 +57,22 @@ class IndependentCovariance:
     def __init__(self, structure: Independent, area_variance: float) -> None:
         self._structure = structure
         self._scale = structure.squared_scale
-        self._effect_variance = area_variance * self._scale
-        self._total = self._effect_variance + structure.error_variance
-        total = self._total[structure.rows]
+        self._area_variance = area_variance
+        # With millions of areas a new array costs more than the arithmetic, so this one is reused.
+        variance = area_variance * self._scale
+        variance += structure.error_variance
+        total = variance[structure.rows]
         if total.min() <= 0:
             # R's scoring passes through negative variances, so only an exact 0 is refused.
             if not total.all():
                 raise np.linalg.LinAlgError("an area has a total variance of 0")
             total = np.abs(total)
         self.log_determinant = float(np.log(total).sum())
-        self._weight = 1 / self._total
+        self._weight = np.divide(1, variance, out=variance)
+
+    @cached_property
+    def _effect_variance(self) -> np.ndarray:
+        return self._area_variance * self._scale
 
     @property
     def shrinkage(self) -> np.ndarray:
@@ -84,7 +92,7 @@ class IndependentCovariance:
         return columns * self._effect_variance[:, None]
 
     def derivatives(self, columns: np.ndarray) -> np.ndarray:
-        return (columns * self._scale[:, None])[None]
+        return (columns if self._structure.scale is None else columns * self._scale[:, None])[None]
 
     def traces(self) -> np.ndarray:
         return np.array([self._scale @ self._weight])

@@ -80,8 +80,10 @@ class Point:
         gram = likelihood.basis.T @ self._solved
         self.basis_covariance = np.linalg.inv(gram[:, :-1])
         self.shift = self.basis_covariance @ gram[:, -1]
-        self.projected -= self.weighted_basis @ self.shift
-        self.quadratic = float((likelihood.residual - likelihood.basis @ self.shift) @ self.projected)
+        work = self.weighted_basis @ self.shift
+        self.projected -= work
+        np.matmul(likelihood.basis, self.shift, out=work)
+        self.quadratic = float(np.subtract(likelihood.residual, work, out=work) @ self.projected)
         self.full = -(likelihood.n * _LOG_TWO_PI + self.covariance.log_determinant + self.quadratic) / 2
         gram_log_determinant = float(np.linalg.slogdet(gram[:, :-1])[1]) + likelihood.design_log_determinant
         self.restricted = self.full - gram_log_determinant / 2
