@@ -46,10 +46,10 @@ class Loader:
         With `blocks`, the records are theirs alone, and the sums are over the classes that begin there.
         """
         classes, design, others = self.coder.code(batch)
-        counts = others[-1] if "count" in self.fields.extras else np.ones(classes.size)
+        counts = others[-1] if "count" in self.fields.extras else None
         if blocks is not None:
             home = self.layout.cell_block[self.layout.class_start[classes]]
-            counts = counts * ((home >= blocks.start) & (home < blocks.stop))
+            counts = ((home >= blocks.start) & (home < blocks.stop)) * (1.0 if counts is None else counts)
         dealt, moments = deal(design, others, classes, counts, self.fields, self.layout)
         if blocks is not None:
             dealt = {index: records.copy() for index, records in dealt.items() if index in blocks}
@@ -110,7 +110,7 @@ class _Disk:
 
     def block(self, index: int) -> Block:
         fields = self.loader.fields
-        records = np.fromfile(self.folder / str(index)).reshape(fields.width - 2, -1)
+        records = np.fromfile(self.folder / str(index)).reshape(fields.n_kept, -1)
         return Block(records, self.starts[index], fields, self.loader.layout.outline(index))
 
 

@@ -204,3 +204,18 @@ def test_memory_does_not_grow_with_draws_or_replicates(country, model, small_blo
         indicators="gini", draws=30, replicates=0
     )
     assert peak(threshold=6e3, replicates=300) < 1.25 * peak(threshold=6e3, replicates=75)
+
+
+@pytest.mark.parametrize("whole", [1000, 100], ids=["whole domains", "split domains"])
+def test_a_run_that_draws_nothing_is_the_same_in_any_order(
+    country, model, small_blocks, monkeypatch, table, whole
+):
+    """Its records hold x'β alone, and are sorted by that."""
+    small_blocks(rows=100, whole=whole)
+    options = {"threshold": 6e3, "levels": ["area", "zone"][: 1 + (whole > 100)], "replicates": 0}
+    expected = table(model.predict(country.census, **options))
+    drawn = table(model.predict(country.census, **options | {"replicates": 10}))
+    np.testing.assert_allclose(expected, drawn, rtol=1e-12)
+    monkeypatch.setattr(_storage, "MEMORY_LIMIT", 0)
+    monkeypatch.setattr(_reader.Coder, "batch_rows", 700)
+    assert np.array_equal(table(model.predict(country.census.reverse(), threads=1, **options)), expected)

@@ -41,23 +41,34 @@ class Fields:
         return self.n_covariates if self.coefficients is None else 1
 
     @property
+    def n_kept(self) -> int:
+        """The fields that remain once the records are in order."""
+        return self.n_design + self.n_variance_covariates + len(self.extras)
+
+    @property
+    def hashed(self) -> bool:
+        """Whether the records carry a hash. Those that hold one number can be sorted by it instead."""
+        return self.simulated or self.n_kept > 1
+
+    @property
     def width(self) -> int:
-        return self.n_design + self.n_variance_covariates + len(self.extras) + 2
+        return self.n_kept + self.hashed + 1
 
 
 def deal(
     design: list[np.ndarray],
     others: list[np.ndarray],
     classes: np.ndarray,
-    counts: np.ndarray,
+    counts: np.ndarray | None,
     fields: Fields,
     layout: Layout,
 ) -> tuple[dict[int, np.ndarray], np.ndarray]:
     """The records of some households, by block; and the count, sum and sum of squares of each covariate.
 
     `design` holds the covariates, and `others` those of the variance model and the extras, each (n,). The
-    sums (3, p) take each row `counts` times.
+    sums (3, p) take each row `counts` times, or once.
     """
+    counts = _constant(1.0, classes.size.bit_length())[: classes.size] if counts is None else counts
     location, moments = np.zeros(classes.size), np.full((3, len(design)), counts.sum())
     coefficients = np.zeros(len(design)) if fields.coefficients is None else fields.coefficients
     for j, column in enumerate(design):
@@ -68,13 +79,16 @@ def deal(
     # A household's random numbers must not depend on where or how often the table lists it.
     hashed = others[: len(others) - len({"row", "count"} & set(fields.extras))]
     hashes = np.zeros(classes.size, dtype=np.uint64)
-    for column in [*(design if fields.simulated else kept), *hashed]:
-        streams.hash_column(_read_only(column).view(np.uint64), hashes)
+    if fields.hashed or layout.class_parts.size < layout.cell_key.size:
+        for column in [*(design if fields.simulated else kept), *hashed]:
+            streams.hash_column(_read_only(column).view(np.uint64), hashes)
     cells = layout.cells_of(classes, hashes)
 
     order, starts = _order_by(layout.cell_block.take(cells), layout.n_blocks)
     records = np.empty(fields.width * classes.size)
-    for position, column in enumerate([*kept, *others, hashes.view(float), cells.view(float)]):
+    for position, column in enumerate(
+        [*kept, *others, *[hashes.view(float)] * fields.hashed, cells.view(float)]
+    ):
         _take_into_blocks(_read_only(column)[None], order, starts, fields.width, position, records)
     edges = (starts * fields.width).tolist()
     dealt = {
@@ -108,11 +122,16 @@ def _add_column(
 def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray, np.ndarray]:
     """A block's records sorted by cell and hash, without those two fields, and where each cell starts.
 
+    Records with no hash are sorted by their one number.
     Households that tie are alike in every field, so the result does not depend on the order of the input.
     """
     records = np.concatenate(pieces, axis=1)
-    hashes = records[-2].view(np.uint64)
     order, starts = _order_by(records[-1].view(np.int64) - outline.first_cell, outline.cell_key.size)
+    if len(records) == 2:
+        ordered = records[:1].take(order, axis=1)
+        sort_runs(ordered, starts)
+        return ordered, starts
+    hashes = records[-2].view(np.uint64)
     # Numbers between 1 and 2 whose digits are the leading bits of the hash, and then the row.
     mask = np.uint64(2 ** order.size.bit_length() - 1)
     keys = np.empty((1, order.size))
