@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import pysae_bridge as sb
 from pysae_bridge.cli._app import app
+from pysae_native.design import replicate_weights
 
 JACKKNIFE = sb.ReplicateWeights("^r[0-9]+$", "jk1")
 NAMES = [f"r{r}" for r in range(1, 20)]
@@ -44,6 +45,15 @@ def test_factors_lists_rounding_and_row_order_change_nothing(replicated):
     np.testing.assert_allclose(found.estimates["mse"], expected.estimates["mse"], rtol=1e-8)
     rounded = run(replicated.with_columns((pl.col("w", *NAMES) * 100).round().cast(pl.Int32)))
     assert rounded.details["clusters"].equals(run(replicated).details["clusters"])
+
+
+def test_threads_and_blocks_change_nothing(replicated, monkeypatch):
+    expected = run(replicated)
+    monkeypatch.setattr(replicate_weights, "_VALUES_PER_THREAD", 1)
+    monkeypatch.setattr(replicate_weights, "_BLOCK", 64)
+    found = run(replicated)
+    np.testing.assert_allclose(found.covariance(), expected.covariance(), rtol=1e-9)
+    assert found.details["clusters"].equals(expected.details["clusters"])
 
 
 def test_a_function_is_computed_again_in_each_replicate(replicated):
