@@ -40,6 +40,7 @@ nav:
   - Guides:
       - guides/labour-force.md
       - guides/area-level.md
+      - guides/choosing-a-model.md
       - guides/poverty-map.md
       - guides/migrate.md
       - guides/accelerate.md

@@ -121,6 +121,11 @@ def open_census(
     return replace(source, table=source.table.select(pl.col(name) for name in kept))
 
 
+def open_whole(census: Any) -> Source:
+    """The census with all its columns."""
+    return _open(census, None)
+
+
 def _open(census: Any, use: ColumnUse | None) -> Source:
     """Parquet files and LazyFrames are not read yet, and other large files are converted in batches."""
     if (file := file_of(census, use)) is None:

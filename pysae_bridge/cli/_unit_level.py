@@ -33,14 +33,17 @@ class FitFlags:
         option("normal (default); or flexible, which is recommended for poverty maps.", panel=_FIT),
     ] = None
     method: Annotated[
-        str | None, option("reml (default), ml, henderson, iwee, ell or survey_regression.", panel=_FIT)
+        str | None,
+        option("reml (default), ml, henderson, iwee, pwigls, ell or survey_regression.", panel=_FIT),
     ] = None
     weights: Annotated[str | None, option("The column of survey weights.", panel=_FIT)] = None
     cluster: Annotated[
         list[str] | None,
         option("The column of clusters, for the two-fold model; repeat it to cross several.", panel=_FIT),
     ] = None
-    transform: Annotated[str | None, option("log, shifted_log, box_cox or dual.", panel=_FIT)] = None
+    transform: Annotated[
+        str | None, option("log, shifted_log, box_cox, dual or ordered_quantile.", panel=_FIT)
+    ] = None
     power: Annotated[float | None, option("The transformation's power. By default, by REML.", panel=_FIT)] = (
         None
     )
@@ -49,7 +52,13 @@ class FitFlags:
         None
     )
     heteroscedasticity: Annotated[
-        str | None, option("ELL's variance model, such as '~ age'.", panel=_FIT)
+        str | None, option("A model of the unit variance, such as '~ age'.", panel=_FIT)
+    ] = None
+    variance_bounds: Annotated[
+        str | None, option("Its bounds: fixed (default) or estimated.", panel=_FIT)
+    ] = None
+    variance_shift: Annotated[
+        float | None, option("A constant to add to its squared residuals.", panel=_FIT)
     ] = None
     strata: Annotated[
         list[str] | None, option("The column of the survey's strata; repeat it to cross several.", panel=_FIT)

@@ -16,7 +16,8 @@ FORMAT_VERSION = 1
 FUNCTIONS = (
     "direct", "calibrate", "greg", "synthetic", "composite", "smooth_variances", "fay_herriot", "stepwise",
     "rao_yu", "choudhry_hidiroglou", "multivariate_fay_herriot", "nested_error", "logistic_mixed",
-    "multivariate_nested_error", "benchmark", "change", "allocate", "bayes_area",
+    "multivariate_nested_error", "benchmark", "change", "allocate", "bayes_area", "select_covariates",
+    "compare_covariates", "compare_transformations", "add_census_means",
 )  # fmt: skip
 METHODS = ("predict", "predict_means")
 QUESTIONS = ("aggregate", "differences", "change", "ranks", "exceedance", "draws", "diagnose")
@@ -29,15 +30,17 @@ OPTIONS = (
     "Robust",
     "Transform",
 )
+PARTS = ("formula", "survey", "census")
 READERS = {"table": "read_table", "neighbours": "read_neighbours", "model": "load_model", "shapes": None}
 OUTPUTS = ("estimates", "report", "plot", "model")
 
 
 @dataclass(frozen=True)
 class Reference:
-    """`"@name"`: an input, or the result of an earlier step."""
+    """`"@name"`: an input, or an earlier step's result. `"@name.part"` is one of its `PARTS`."""
 
     name: str
+    part: str | None = None
 
 
 @dataclass(frozen=True)
@@ -202,6 +205,9 @@ def _step(place: str, entry: Any, earlier: list[str], folder: Path) -> JobStep:
 def _value(value: Any, earlier: list[str], place: str) -> Any:
     """A TOML value as an argument: `"@name"` is a reference, and `{ Pretest = {...} }` an option object."""
     if isinstance(value, str) and value.startswith("@"):
+        name, _, part = value[1:].rpartition(".")
+        if value[1:] not in earlier and name in earlier:
+            return Reference(name, _one_of(part, PARTS, f"The part of '@{name}'", place))
         return Reference(_one_of(value, [f"@{name}" for name in earlier], "The reference", place)[1:])
     if isinstance(value, list):
         return [_value(each, earlier, place) for each in value]

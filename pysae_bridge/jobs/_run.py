@@ -144,7 +144,11 @@ def _resolved(arguments: Mapping[str, Any], values: Mapping[str, Any]) -> dict[s
     def resolved(value: Any) -> Any:
         if isinstance(value, list):
             return [resolved(each) for each in value]
-        return values[value.name] if isinstance(value, Reference) else value
+        if not isinstance(value, Reference):
+            return value
+        if value.part is not None and not hasattr(values[value.name], value.part):
+            raise InputError(f"'@{value.name}' has no {value.part}. Refer to the step that gives it.")
+        return values[value.name] if value.part is None else getattr(values[value.name], value.part)
 
     return {key: resolved(value) for key, value in arguments.items()}
 

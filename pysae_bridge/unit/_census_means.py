@@ -13,7 +13,7 @@ from pysae_bridge._errors import InputError, listing, records_warnings
 from pysae_bridge._labels import find_labels, index_labels, label_text, why_unmatched
 from pysae_bridge._results import Described
 from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column, require_columns
-from pysae_bridge.census._source import TABLE, Source, _open, plain
+from pysae_bridge.census._source import TABLE, Source, open_whole, plain
 from pysae_bridge.formula import used_columns
 
 _MOST_CATEGORIES = 50
@@ -91,7 +91,7 @@ def add_census_means(
     places, names = Crossing.of(by, "by"), list(Crossing.of(columns, "columns").columns)
     keys, label = list(places.columns), places.column
     survey = as_frame(data, use=used_columns(by, keep_others=True))
-    whole = _open(census, None)
+    whole = open_whole(census)
     for option, wanted in {"columns": names, "by": keys, "count": [count] if count else []}.items():
         require_columns(whole.names(), wanted, option, TABLE)
     if not names or set(names) & set(keys):

@@ -46,7 +46,12 @@ def logistic_map(
             survey.frame, size, "household_size", areas=areas, table="the survey", sign="positive"
         )
     sample = CountedRows(survey.design, survey.groups, trials, persons, 1.0 if weights is None else weights)
-    options = {"model": model._model, "fit": model._fit, "observed": observed, "scale": ShareScale(arcsine)}
+    options: dict[str, Any] = {
+        "model": model._model,
+        "fit": model._fit,
+        "observed": observed,
+        "scale": ShareScale(arcsine),
+    }
     fitted = survey.values, survey.domain, survey.domains.to_list(), model._arguments, *vars(sample).values()
     applied = CensusModel(
         fit=model,

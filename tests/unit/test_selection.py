@@ -37,7 +37,7 @@ def select(formula, survey, **options):
 
 def test_the_true_terms_are_found_and_tested_as_the_fit_tests_them():
     survey = households()
-    chosen = select("y ~ .", survey)
+    chosen = select("y ~ .", survey, significance=0.001)
     assert chosen.formula == "y ~ a + b + kind"
     assert chosen.steps["terms_left"].to_list() == list(range(14, 2, -1))
     model = sb.nested_error(chosen.formula, survey, transform="log", **DESIGN)
@@ -136,8 +136,13 @@ def test_the_command_and_a_job_reach_the_whole_workflow(tmp_path):
         format_version = 1
         seed = 1
         inputs.survey = "survey.csv"
-        steps.means = {call = "add_census_means", columns = "n0", data = "@survey", census = "@survey", by =
-        "area"} [steps.chosen]
+        [steps.means]
+        call = "add_census_means"
+        columns = "n0"
+        data = "@survey"
+        census = "@survey"
+        by = "area"
+        [steps.chosen]
         call = "select_covariates"
         formula = "log(y) ~ a + b + n1 + area_n0"
         data = "@means.survey"

@@ -15,7 +15,7 @@ import pysae_bridge as sb
 from pysae_native.unit.census.smoothing import smoothed_terms
 from pysae_native.unit.transformations import Transformation
 
-pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.ModelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.ModelWarning", "ignore:With 4 replicates")
 FORMATS = Path(__file__).parents[1] / "formats"
 
 

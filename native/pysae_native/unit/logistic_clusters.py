@@ -25,10 +25,10 @@ from pysae_native.unit.logistic import (
     prediction_nodes,
 )
 from pysae_native.unit.logistic_integrals import binomial_terms, normal_rule, normalised
-from pysae_native.unit.quasi_newton import descend, polish
+from pysae_native.unit.quasi_newton import descend, follow_gradient, polish
 
 _BOOTSTRAP_NODES = 4
-_MOST_PREDICTION_NODES = 16
+_MOST_PREDICTION_NODES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class _NestedIntegrals:
             step_a = (parents.total(area * residual - coupling * slope_b) - a) / curvature_a
             step_b = slope_b / curvature_b - coupling * parents.spread(step_a)
             move = np.abs(area * parents.spread(step_a) + cluster * step_b)
-            if move.max() < 1e-9:
+            if move.max() < 1e-5:
                 break
             # Newton's step can overshoot where the log odds move by more than about 1, so it is cut to that.
             largest = np.zeros(parents.count)
@@ -121,11 +121,10 @@ class ClusteredLogisticModel(LogisticModel):
         spreads = np.maximum(self._spreads(start) if start else [0.7, 0.7], SMALLEST_START)
         point = np.append(plain * np.sqrt(1 + 0.346 * spreads @ spreads), spreads)
         scale = self._scale(point)
-        point, converged = descend(objective, point, scale, tolerance=1e-3 if exact else 1e-2)
-        if exact or not converged:
-            # The gradient is the quadrature of the true one, so values alone may not lead to its root.
-            point = polish(objective, point, scale)
-            converged = bool(np.abs(objective(point)[1] @ scale).max() < 1e-2)
+        # The gradient is the quadrature of the true one, so the values alone do not lead to its root.
+        found, converged = follow_gradient(objective, point, scale, 1e-8 if exact else 1e-2)
+        point = found if converged else polish(objective, descend(objective, point, scale)[0], scale)
+        converged = converged or bool(np.abs(objective(point)[1] @ scale).max() < 1e-2)
         point[-2:] = np.where(np.abs(point[-2:]) > ZERO_SPREAD, np.abs(point[-2:]), 0.0)
         coefficients, (area, cluster) = self._to_coefficients @ point[:-2], point[-2:].tolist()
         return LogisticFit(coefficients, area, -objective(point)[0], converged, finite, cluster)

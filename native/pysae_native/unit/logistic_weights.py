@@ -95,9 +95,18 @@ def estimate_selection(
     left, size = domains.total(scores), np.maximum(domains.total(slope), 1e-12)
     variance = max(float(np.sum(left**2 - noise) / np.sum(size**2)), 0.0)
     # A domain's own `noise` moves with its estimate, so the shrinkage takes the pooled one.
-    pooled = noise.sum() / size.sum() / size
-    shift = Shift(delta, left / size * _shrinkage(variance, pooled))
-    return Selection(shift, inverse @ middle @ inverse, variance, pooled, converged)
+    pooled, areas = noise.sum() / size.sum(), np.zeros(domains.count)
+    log_odds += design @ delta
+    for _ in range(50 if variance > 0 else 0):
+        risk, slope = _expected(log_odds + domains.spread(areas), spread)
+        left = domains.total(scaled * (y - trials * risk) - (y - trials * sampled))
+        step = (variance * left - pooled * areas) / (
+            variance * domains.total(relative * trials * slope) + pooled
+        )
+        areas += np.clip(step, -1, 1)
+        if np.abs(step).max() < 1e-8:
+            break
+    return Selection(Shift(delta, areas), inverse @ middle @ inverse, variance, pooled / size, converged)
 
 
 def _shrinkage(variance: float, noise: np.ndarray) -> np.ndarray:

@@ -11,11 +11,10 @@ Smooth = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DIFFERENCE_STEP = 1e-4
 # Directions with less than this share of the largest curvature are left alone.
 _FLAT = 1e-7
+_MOST_STEPS, _LONGEST_STEP = 60, 4.0
 
 
-def descend(
-    function: Smooth, start: np.ndarray, scale: np.ndarray, tolerance: float = 1e-4
-) -> tuple[np.ndarray, bool]:
+def descend(function: Smooth, start: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, bool]:
     """BFGS over start + scale @ t, where a unit of t is about a standard error; and whether it converged."""
     from scipy.optimize import minimize
 
@@ -23,8 +22,27 @@ def descend(
         value, gradient = function(start + scale @ t)
         return value, gradient @ scale
 
-    found = minimize(scaled, np.zeros(scale.shape[1]), jac=True, method="BFGS", options={"gtol": tolerance})
+    found = minimize(scaled, np.zeros(scale.shape[1]), jac=True, method="BFGS", options={"gtol": 1e-4})
     return start + scale @ found.x, bool(np.abs(found.jac).max() < 1e-2)
+
+
+def follow_gradient(
+    function: Smooth, start: np.ndarray, scale: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """As `descend`, with short steps in place of a line search: for values less exact than the gradient."""
+    point, gradient, inverse = start, function(start)[1] @ scale, np.eye(scale.shape[1])
+    for _ in range(_MOST_STEPS):
+        if np.abs(gradient).max() < tolerance:
+            return point, True
+        step = -inverse @ gradient
+        step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+        point = point + scale @ step
+        change = function(point)[1] @ scale - gradient
+        gradient = gradient + change
+        if (curvature := step @ change) > 0:
+            turn = np.eye(step.size) - np.outer(step, change) / curvature
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / curvature
+    return point, False
 
 
 def hessian(function: Smooth, point: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -247,10 +247,8 @@ class ProportionPredictor(Predictor):
         return self._census_sums(population) - self._sample_sums(sampled) * self.observed
 
     def _sample_total(self, values: np.ndarray) -> np.ndarray:
-        return sum(
-            np.bincount(row + 1, values, self.setting.sizes.size + 1)[1:]
-            for row in self.setting.survey_groups
-        )
+        size = self.setting.sizes.size + 1
+        return np.sum([np.bincount(row + 1, values, size)[1:] for row in self.setting.survey_groups], axis=0)
 
     @cached_property
     def _sample_block(self) -> Block:
