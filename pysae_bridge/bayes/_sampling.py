@@ -52,14 +52,13 @@ def normal_sampling(
     level, squares, pool, freedom = y**2 if logarithm else np.ones(y.size), _squares(rows), None, None
     if squares and (not known or size is not None):
         require_variation(squares[0], rows.outcomes[0])
-        pool = pooling.moderated_pool(squares[0].divided(level))
+        pool = pooling.moderated_pool(squares[0].on_log_scale() if logarithm else squares[0])
     if pool and not known:
         variance, freedom, account = pool.variance(corrected=size is None), pool.freedom, pool_account(pool)
     elif (invalid := sampled & ~(rows.variance[:, 0] > 0)).any():
         raise InputError(
-            f"The sampling variance is missing or 0 in {where(invalid, rows.labels)}. Pass a result "
-            "of direct() "
-            "as direct=, or name both variance= and sample_size=, so that the variances can be pooled."
+            f"The sampling variance is missing or 0 in {where(invalid, rows.labels)}. Pass a result of "
+            "direct() as direct=, or name both variance= and sample_size=, so that they can be pooled."
         )
     else:
         variance, account = given / level, "taken as known"
@@ -124,6 +123,11 @@ def counted_sampling(
         rest = np.maximum(units * (1 - _padded(fraction, sampled)), 1e-9)
     order, positions = np.zeros(1, dtype=int), np.flatnonzero(sampled)
     if family == "multinomial":
+        if (empty := ~y.any(axis=0)).any():
+            raise InputError(
+                f"No sampled area has a case of {listing(np.array(rows.outcomes)[empty])}, so the data say "
+                "nothing of where it occurs. Merge it with another category."
+            )
         order, steps = continuation(y, effective)
         stages: list[tuple[Family, np.ndarray]] = [(step, positions[left]) for step, left in steps]
     else:
@@ -150,8 +154,7 @@ def _as_ratios(
             if exposure is not None:
                 raise InputError(
                     "offset() is for counts of events. With direct=, variance= or sample_size=, the "
-                    "outcome is "
-                    "a mean or a rate. Leave one of them out."
+                    "outcome is a mean or a rate. Leave one of them out."
                 )
             return rows, None
         _require_whole(rows, "Put the exposure in an offset, as in 'cases ~ x + offset(log(population))'.")

@@ -46,6 +46,14 @@ def test_an_area_with_many_units_keeps_its_own_spread():
     assert 0.9 < ratio.min() <= ratio.max() < 1.1
 
 
+def test_precise_estimates_keep_a_spread_that_grows_with_their_level():
+    level = np.repeat(np.geomspace(1, 10, 40), 400)
+    y = level * np.random.default_rng(2).gamma(4, 0.25, level.size)
+    direct = sb.direct("y", {"area": np.arange(y.size) // 400, "y": y}, domain="area")
+    ratio = sb.smooth_variances(direct, method="pooled").estimates["mse"] / direct.estimates["mse"]
+    assert 0.9 < ratio.min() <= ratio.max() < 1.2
+
+
 def test_an_effective_size_ignores_the_areas_own_share():
     direct = survey(3, 80, (12, 13), 1, lambda y: 1.0 * (y > 3))
     assert (direct.estimates["estimate"] == 0).any()

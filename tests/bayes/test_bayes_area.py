@@ -91,6 +91,13 @@ def test_the_interval_of_a_finite_area_reaches_zero_and_holds_what_was_seen():
     assert (found["upper"] * data["size"] <= data["cases"] + 3 + 1e-9).all()
 
 
+@pytest.mark.parametrize("cases", [0, 1])
+def test_a_survey_with_hardly_a_case_is_fitted_accurately(cases):
+    data = table().with_columns(cases=cases * (pl.col("area") == 0))
+    found = fit("cbind(cases, n - cases) ~ x", data, family="binomial", draws=1000)
+    assert found.converged and found.estimates["estimate"].max() < 0.02
+
+
 def test_shares_add_up_whatever_the_categories_are_called(country):
     def shares(names):
         status = pl.Series(np.array(names)[np.digitize(country.survey["income"], [9000, 20_000])])
@@ -160,6 +167,7 @@ def test_skewed_values_do_not_pull_the_estimates_down():
     [
         ("y ~ x", {"data": table(areas=4)}, "at least 5 sampled areas, but has 4: '0'"),
         ("cbind(p, p, p) ~ x", {"family": "multinomial", "sample_size": "n"}, "must add up to 1.*areas '0'"),
+        ("cbind(cases, n, 0 * n) ~ x", {"family": "multinomial"}, r"a case of '0 \* n'"),
         ("cases ~ x", {"family": "binomial", "sample_size": "n"}, "between 0 and 1"),
         ("p ~ x", {"family": "binomial"}, "how large the samples are"),
         ("p ~ x", {"family": "poisson"}, "whole counts"),
@@ -184,7 +192,7 @@ def test_poor_accuracy_brings_more_work_and_then_a_warning(monkeypatch):
 
     def with_noisy_weights(spread):
         monkeypatch.setattr(
-            posterior, "_with_longer_tails", lambda z, rng: (z, rng.normal(0, spread, len(z)))
+            posterior, "_with_longer_tails", lambda z, _, rng: (z, rng.normal(0, spread, len(z)))
         )
         return fit("p ~ x", family="binomial", sample_size="n", draws=1000)
 

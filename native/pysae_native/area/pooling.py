@@ -30,6 +30,8 @@ from pysae_native.design.groups import divide
 _PRIOR_FREEDOM = np.geomspace(5, 320, 13)
 # A departure that is this strongly correlated with the estimates is not used at all.
 _FOLLOWS = 0.4
+# If sampling error is less than this share of the estimates' variance, the correlation counts for less.
+_NOISY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +88,12 @@ class AreaSquares:
         """Whether any area has units that differ."""
         return bool(self.within.any() or self.between.any())
 
-    def divided(self, level: np.ndarray) -> AreaSquares:
-        """The squares of values whose variance was divided by `level`."""
-        return replace(self, within=self.within / level, between=self.between / level)
+    def on_log_scale(self) -> AreaSquares:
+        """The squares relative to the estimates, which are those of their logarithms to first order."""
+        level = self.estimate**2
+        return replace(
+            self, estimate=np.log(self.estimate), within=self.within / level, between=self.between / level
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,28 +130,30 @@ def common_pool(squares: AreaSquares) -> Pool:
     cluster = max(float(divide(excess, say @ s.between_cluster, 0.0)), 0.0)
     unit, cluster = (within, cluster) if s.within_unit.any() else (cluster, 0.0)
     if unit > 0 or cluster > 0:
-        effect = (unit * s.unit_weights + cluster * s.cluster_weights) / (
-            unit / s.units + cluster / s.clusters
-        )
-        trust = _trust(np.log(effect), s.estimate)
+        variance = unit * s.unit_weights + cluster * s.cluster_weights
+        effect = variance / (unit / s.units + cluster / s.clusters)
+        trust = _trust(np.log(effect), s.estimate, s.multiplier * variance)
         s = replace(s, multiplier=s.multiplier * (trust + (1 - trust) * effect.mean() / effect))
     return Pool(s, unit, cluster, np.ones(s.within.size), np.full(s.within.size, np.inf))
 
 
-def _trust(departure: np.ndarray, estimate: np.ndarray) -> float:
-    """From 1, for departures that are uncorrelated with the estimates, to 0."""
+def _trust(departure: np.ndarray, estimate: np.ndarray, variance: np.ndarray) -> float:
+    """From 1, for departures that are uncorrelated with the estimates, to 0.
+
+    Where the estimates are precise, a departure that follows them follows the true values. That does no harm.
+    """
     if min(np.ptp(departure), np.ptp(estimate) / max(np.abs(estimate).max(), 1e-300)) < 1e-9:
         return 1.0
-    return max(1 - (float(np.corrcoef(departure, estimate)[0, 1]) / _FOLLOWS) ** 2, 0.0)
+    signal = (np.ptp(np.quantile(estimate, [0.25, 0.75])) / 1.349) ** 2
+    noisy = variance.mean() / max(_NOISY * signal, variance.mean())
+    return max(1 - float(noisy * np.corrcoef(departure, estimate)[0, 1] / _FOLLOWS) ** 2, 0.0)
 
 
 def moderated_pool(squares: AreaSquares) -> Pool:
     """The components, and each area's departure from them as far as it can be trusted."""
-    pool = _with_factors(common_pool(squares))
-    trust, everything = (
-        _trust(np.log(pool.factor), squares.estimate),
-        squares.freedom.sum() + _PRIOR_FREEDOM[0],
-    )
+    common = common_pool(squares)
+    pool, everything = _with_factors(common), squares.freedom.sum() + _PRIOR_FREEDOM[0]
+    trust = _trust(np.log(pool.factor), squares.estimate, common.variance())
     freedom = 1 / (trust / pool.freedom + (1 - trust) / everything)
     return replace(pool, factor=1 + trust * (pool.factor - 1), freedom=freedom)
 

@@ -22,7 +22,7 @@ def direct_coverage(
     `variance` is on the scale of the `transform`, and `direct` on the original one.
     """
     if transform == "log":
-        pooled = pooling.moderated_pool(squares.divided(direct**2)).variance(corrected=True)
+        pooled = pooling.moderated_pool(squares.on_log_scale()).variance(corrected=True)
     elif transform is None:
         pool = pooling.common_pool(squares) if shares else pooling.moderated_pool(squares)
         pooled = pool.variance(corrected=True)

@@ -19,8 +19,8 @@ from pysae_native.bayes.integrals import conjugate_draw, row_integral
 from pysae_native.bayes.support import Support
 
 _MOST_ROUNDS = 8
-# Log weights with this variance are worth under 1% of their number; with this spread, 70%.
-_HOPELESS_VARIANCE, _TEMPERED_SPREAD = 5.0, 0.6
+# Normal log weights with the first spread are worth under 1% of their number; with the second, 70%.
+_HOPELESS_SPREAD, _TEMPERED_SPREAD = 2.2, 0.6
 # The terms of the integrals are computed in pieces of this many values, which stay in the processor's cache.
 _PIECE = 40_000
 
@@ -89,7 +89,7 @@ def _draw(
     kept, log_weights = _propose(model, support, count, rng)
     if model.conjugate:
         return kept, Accuracy(count, count, math.nan, True)
-    if log_weights.var() > _HOPELESS_VARIANCE:
+    if _spread(log_weights) > _HOPELESS_SPREAD:
         return _tempered(kept, log_weights, log_weights, rng)
     origin = resample(normalised(log_weights), count, rng.random())
     kept = kept.at(origin)
@@ -113,6 +113,11 @@ def _draw(
     return kept, Accuracy(log_weights.size, effective, shape, not heavy)
 
 
+def _spread(log_weights: np.ndarray) -> float:
+    """A standard deviation from the upper half alone, since a few weights near 0 do no harm."""
+    return float(np.ptp(np.quantile(log_weights, [0.5, 0.841]))) + 1e-12
+
+
 def _tail_shape(log_weights: np.ndarray) -> float:
     return float(pareto_smoothed(log_weights[None])[1][0])
 
@@ -125,7 +130,7 @@ def _tempered(
     That happens with thousands of rows that each have a case or two. Their small errors add up in the
     weights, while the approximation for any one row stays good.
     """
-    power = min(_TEMPERED_SPREAD / log_weights.std(), 1.0)
+    power = min(_TEMPERED_SPREAD / _spread(log_weights), 1.0)
     origin = resample(normalised(power * log_weights), log_weights.size, rng.random())
     effective = effective_count(normalised(every_log_weight))
     return draws.at(origin), Accuracy(
@@ -169,7 +174,9 @@ def _fill(
     law, count, own = point.conditional(model), len(draws.point), model.own.variance(point.values)
     scores, log_weights = rng.standard_normal((count, len(law.root))), np.zeros(count)
     if not model.conjugate:
-        scores, log_weights = _with_longer_tails(scores, rng)
+        # On the logit and log scales, a row's curvature is about its expected number of cases.
+        cases = math.inf if isinstance(model.family, NormalFamily) else float(point.weight.sum())
+        scores, log_weights = _with_longer_tails(scores, cases, rng)
     terms = draws.coefficients.shape[1]
     draws.coefficients[:] = law.coordinates[:terms] + scores @ law.root[:terms].T
     np.add(law.mean, law.deviations(scores, rng), out=draws.structured)
@@ -198,13 +205,15 @@ def _fill(
     return log_weights + law.log_volume - point.log_evidence
 
 
-def _with_longer_tails(scores: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _with_longer_tails(
+    scores: np.ndarray, cases: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Multivariate t scores, and the log of the normal density over theirs.
 
     With few cases the posterior of a coefficient has a longer tail than any normal law.
     """
     size = scores.shape[1]
-    freedom = 8.0 + 4 * size
+    freedom = min(8.0 + 4 * size, 2 + cases)
     scores = scores * np.sqrt(freedom / rng.chisquare(freedom, (len(scores), 1)))
     distance = np.square(scores).sum(axis=1)
     constant = gammaln(freedom / 2) - gammaln((freedom + size) / 2) + size / 2 * math.log(freedom / 2)
