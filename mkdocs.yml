@@ -42,6 +42,7 @@ nav:
       - guides/area-level.md
       - guides/choosing-a-model.md
       - guides/poverty-map.md
+      - guides/crossed-domains.md
       - guides/migrate.md
       - guides/accelerate.md
       - guides/planning.md

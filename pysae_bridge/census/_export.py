@@ -33,7 +33,7 @@ def export_file(request: Request, census: Any) -> Iterator[Path | None]:
     check_outputs(
         [("table", Path(request.export))], [Path(census)] if isinstance(census, str | os.PathLike) else []
     )
-    if taken := set(_OWN_COLUMNS) & {*request.levels, request.household_size}:
+    if taken := set(_OWN_COLUMNS) & {*request.columns_of(*request.levels), request.household_size}:
         raise InputError(f"The export has its own column {listing(taken)}. Rename the census's.")
     with atomic_write(request.export, private=True) as temporary:
         yield temporary
@@ -51,7 +51,11 @@ def export_censuses(
     )
     codes = layout.cell_groups - layout.cell_groups.min(axis=0)
     areas = pl.DataFrame(
-        {name: level.labels.gather(codes[:, j]) for j, (name, level) in enumerate(plan.levels.items())}
+        {
+            labels.name: labels.gather(codes[:, j])
+            for j, (name, level) in enumerate(plan.levels.items())
+            for labels in (level.labels.alias(name), *plan.parts[name])
+        }
     )
     with ExitStack() as stack:
         writer, before = None, 0

@@ -35,6 +35,10 @@ def census_places(classes: Classes, request: Request, model: CensusModel, sample
             f"Column '{request.domain}' of the census lacks {absent.size:,} of the {len(survey.domains):,} "
             f"surveyed areas: {listing(names)}.{why_unmatched(names, label_text(domains.labels))}"
         )
+        if (in_survey < 0).all() and (crossed := survey.crossed.get("domain")):
+            raise InputError(
+                f"{found} The model's domains cross {listing(crossed)}. Name as many in domain=."
+            )
         if request.absent_domains == "error":
             raise InputError(
                 f"{found} Correct the codes, or pass absent_domains='fit_only' to keep these areas in the "

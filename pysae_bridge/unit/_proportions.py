@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import InputError, choice, records_warnings, whole_number
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table
@@ -27,11 +28,11 @@ def predict(
     count: str | None = None,
     size: str | None = None,
     indicators: str | Sequence[str] = "mean",
-    levels: str | Sequence[str] | None = None,
+    levels: str | Sequence[LabelColumns] | None = None,
     household_size: str | None = None,
     observed: bool = True,
-    domain: str | None = None,
-    cluster: str | None = None,
+    domain: LabelColumns | None = None,
+    cluster: LabelColumns | None = None,
     replicates: int = 200,
     seed: int | None = None,
     confidence: float = 0.95,
