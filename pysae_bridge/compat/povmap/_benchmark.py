@@ -80,7 +80,7 @@ def _table_of_targets(table: pl.DataFrame, level: str | None) -> tuple[list[str]
 
 def _not_rates(indicators: list[str], targets: np.ndarray) -> np.ndarray:
     """The indicators that 'ratio_complement' cannot adjust. Only a mean beside a head count may be one."""
-    above = (targets > 1).any(axis=0)
+    above = np.asarray((targets > 1).any(axis=0))
     problem = "benchmark_type='ratio_complement' is for rates, but a target is above 1."
     if above.all() or ("Head_Count" in indicators and above[indicators.index("Head_Count")]):
         raise InputError(f"{problem} Use 'ratio'.")
