@@ -13,9 +13,10 @@ from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import InputError, choice, number, records_warnings, resolve_seed, whole_number
 from pysae_bridge._results import Result
 from pysae_bridge._tables import Table, numeric_column, where
+from pysae_bridge.bayes._assembly import BayesRun, build_result
 from pysae_bridge.bayes._formula import MixedFormula, split_formula
 from pysae_bridge.bayes._model import make_structure
-from pysae_bridge.bayes._result import BayesAreaResult, BayesRun, build_result
+from pysae_bridge.bayes._result import BayesAreaResult
 from pysae_bridge.bayes._rows import AreaRows, read_rows
 from pysae_bridge.bayes._sampling import counted_sampling, normal_sampling
 from pysae_bridge.formula import parse_formula

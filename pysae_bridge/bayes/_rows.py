@@ -15,7 +15,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import Table, as_frame, complete_rows, numeric_column, require_columns, where
-from pysae_bridge.area._table import pick_indicator, sorted_by_label
+from pysae_bridge.area._table import coded_columns, pick_indicator, sorted_by_label
 from pysae_bridge.bayes._formula import MixedFormula
 from pysae_bridge.design._table import DesignResult, require_direct
 from pysae_bridge.formula import Formula, parse_formula
@@ -69,6 +69,7 @@ def read_rows(
         period,
         formula.groups,
         numbers=named,
+        codes=coded_columns(direct, crossing),
         formulas=[formula.fixed, *read, *map(str, formula.offsets)],
     )
     frame, domain = crossing.labelled(as_frame(data, use=use)), crossing.column
