@@ -70,7 +70,7 @@ def restore_posterior(
     draws = _draws(stored, terms, m, sample, has_zeros=not response.all())
     require(unit > 0 and scale.table[0] < scale.table[1])
     posterior = FlexiblePosterior(
-        scale, terms, context, unit, stored.take("prior_share", sample.n_domains), draws
+        scale, terms, context, unit, stored.take("prior_share", 2, sample.n_domains), draws
     )
     return FlexibleFit(posterior, sample, response, document["seed"]), survey
 

@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from tests.flexible.populations import LINE, world
+from tests.flexible.populations import LINE, World, world
 
 OPTIONS = {"indicators": ["mean", "head_count", "gini"], "threshold": LINE, "household_id": "id", "seed": 1}
 KINDS = [
@@ -44,3 +44,16 @@ def test_a_national_rate_at_a_heap_is_that_of_the_survey():
     assert surveyed[1] - surveyed[0] > 0.1
     # A smooth model would put both rates half way, 0.07 from each.
     assert result.estimates["estimate"].to_list() == pytest.approx(surveyed, abs=0.025)
+
+
+def test_small_unsampled_areas_are_not_taken_for_average_ones():
+    place = world()
+    size = 80 - 1.8 * pl.col("area")  # the last areas, which the survey misses, are the smallest and poorest
+    population = place.population.filter(pl.col("id") % 80 < size).with_columns(
+        pl.col("y") * (size / 40) ** 0.7
+    )
+    place = World(population, population.join(place.survey.select("id", "w"), on="id"))
+    rows = place.beside_truth(place.flexible().predict(place.census, **OPTIONS))
+    unsampled = rows.filter(~pl.col("in_sample"), indicator="mean")
+    # Average areas would have about three times their true means.
+    assert unsampled["estimate"].sum() < 1.6 * unsampled["truth"].sum()

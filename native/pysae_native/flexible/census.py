@@ -17,6 +17,8 @@ from pysae_native.census.intervals import Scales
 from pysae_native.census.predictor import CensusFigures, PosteriorPredictor, Replicated, Setting
 from pysae_native.census.protocol import Places, Populations
 from pysae_native.census.runner import TILE_VALUES, tiles
+from pysae_native.census.streams import Purpose
+from pysae_native.flexible.area_size import SizeTrend
 from pysae_native.flexible.households import ERROR_CHANCES, draw_incomes
 from pysae_native.flexible.model import FlexibleDraws, FlexibleFit
 from pysae_native.flexible.regression import AREA_FREEDOM
@@ -44,6 +46,8 @@ class FlexibleScenarios:
     incomes: np.ndarray  # at even steps of the location, from `ends[0]` to `ends[1]`
     ends: tuple[float, float]
     context: np.ndarray  # (m, n_census_domains) what the census adds to the areas' context
+    by_size: np.ndarray  # (2, n_census_domains) the loadings of the location's and the spread's `SizeTrend`
+    size_slopes: np.ndarray  # (n_draws, 2)
     shift: np.ndarray  # (n_draws, 2) of every location, and of the zero part
 
     def __len__(self) -> int:
@@ -67,9 +71,11 @@ class FlexibleScenarios:
             draws, effects = self.draws[some.model], _PlaceEffects(some.effect_stream, places)
             location, spread = draws.location, draws.spread
             area, slope = effects.of_location(draws, self.context)
+            by_size = self.size_slopes[some.model, :, None] * self.by_size[:, places.domain]
+            area += by_size[:, 0]
             level = area + effects.clusters(location.cluster, location.spreads[:, 2], _CLUSTER)
             level += location.coefficients[:, :1] + self.shift[some.model, :1]
-            logs = effects.areas(spread.area, spread.spreads[:, 0], _SPREAD)
+            logs = effects.areas(spread.area, spread.spreads[:, 0], _SPREAD) + by_size[:, 1]
             logs += spread.coefficients[:, :1] + spread.coefficients[:, -1:] * area
 
             if lone:
@@ -184,7 +190,13 @@ class FlexiblePredictor(PosteriorPredictor):
         shift = -draws.selection * (min(setting.values.size / max(others, 1), 1) if setting.linked else 0)
         ends = low / posterior.unit, high / posterior.unit
         quantiles = draws.errors.quantiles(ERROR_CHANCES)
-        return FlexibleScenarios(draws, posterior.terms, quantiles, incomes, ends, self._context, shift)
+        trends = self._size_trends
+        normals = streams.normals(self.streams(Purpose.COEFFICIENTS, numbers), streams.combine(np.arange(2)))
+        slopes = normals * [trend.sd for trend in trends] + [trend.mean for trend in trends]
+        loadings = np.array([trend.loading for trend in trends])
+        return FlexibleScenarios(
+            draws, posterior.terms, quantiles, incomes, ends, self._context, loadings, slopes, shift
+        )
 
     def figures(
         self, point: Prediction | None, done: Replicated, batches: Iterable[Batch] | None, confidence: float
@@ -205,12 +217,28 @@ class FlexiblePredictor(PosteriorPredictor):
     @cached_property
     def _context(self) -> np.ndarray:
         """The census knows the areas' means exactly. A sampled area moves as far as it relies on them."""
-        posterior, places = self._posterior, self.engine.layout.places
+        posterior, in_survey = self._posterior, self._in_survey
         terms = posterior.context.evaluate(posterior.terms.curves.standard(self.engine.domain_means().T))
-        in_survey = np.empty(terms.shape[1], dtype=np.intp)
-        in_survey[places.domain] = places.survey_domain
-        news = (terms - posterior.context.sampled[:, in_survey]) * posterior.prior_share[in_survey]
+        news = (terms - posterior.context.sampled[:, in_survey]) * posterior.prior_share[0, in_survey]
         return np.where(in_survey >= 0, news, terms)
+
+    @cached_property
+    def _size_trends(self) -> list[SizeTrend]:
+        posterior, draws, layout = self._posterior, self._posterior.draws, self.engine.layout
+        effects = draws.location.area - draws.context @ posterior.context.sampled, draws.spread.area
+        sizes = np.bincount(layout.places.domain, layout.cell_rows)
+        return [
+            SizeTrend.of(*own, sizes, self._in_survey)
+            for own in zip(effects, posterior.prior_share, strict=True)
+        ]
+
+    @cached_property
+    def _in_survey(self) -> np.ndarray:
+        """Each census domain's position among the survey's, or -1."""
+        places = self.engine.layout.places
+        found = np.empty(places.domain.max() + 1, dtype=np.intp)
+        found[places.domain] = places.survey_domain
+        return found
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,9 @@ class FlexiblePosterior:
     terms: DerivedTerms
     context: AreaContext
     unit: float
-    prior_share: np.ndarray  # (n_areas,) how far each sampled area's effect follows its context
+    prior_share: (
+        np.ndarray
+    )  # (2, n_areas) the prior's part in the area effects on the location and the spread
     draws: FlexibleDraws
 
 

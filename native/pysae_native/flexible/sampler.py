@@ -56,10 +56,10 @@ def fit_flexible(sample: Sample, y: np.ndarray, draws: int, seed: int) -> Flexib
     chain.errors[nonzero] = residuals / unit
     for _ in range(WARM_UP):
         chain.step()
-    states, prior_share = [], np.zeros(sample.n_domains)
+    states, prior_share = [], np.zeros((2, sample.n_domains))
     for _ in range(draws):
         states.append(chain.step())
-        prior_share += chain.location.prior_share / draws
+        prior_share += np.array([chain.location.prior_share, chain.spread.prior_share]) / draws
     found: FlexibleDraws = _stacked(states)
     found.location.coefficients[:, 0] += centre / unit
     return FlexibleFit(FlexiblePosterior(scale, terms, context, unit, prior_share, found), sample, y, seed)
@@ -125,7 +125,7 @@ class _Chain:
         self._area_terms = area_terms
         # The index with its square, the columns, and u each have a prior of their own.
         spread, family = np.vstack([spread, 0 * index]), np.r_[-1, 0, 0, np.full(len(spread) - 3, 2), 1]
-        self._spread = MixedRegression(spread, family, Nesting(self._areas), _SPREAD_PRIORS)
+        self.spread = MixedRegression(spread, family, Nesting(self._areas), _SPREAD_PRIORS)
         self._zeros = None if nonzero.all() else MixedRegression(spread, family, nesting, _ZERO_PRIORS)
         self._propensity = np.full(response.size, ndtri(1 - nonzero.mean()))
         self._mixture = Mixture.start()
@@ -154,8 +154,8 @@ class _Chain:
         score = errors * (errors - mean) * inverse_variance - 1
         expected = 2 + mean * mean * inverse_variance
         information = np.maximum(expected, np.abs(score) / 4)
-        self._spread.terms[-1] = area
-        self._log_spread = self._spread.sweep(
+        self.spread.terms[-1] = area
+        self._log_spread = self.spread.sweep(
             self._log_spread + score / information, weights * information, rng
         )
         self.errors = residuals * np.exp(-self._log_spread)
@@ -167,7 +167,7 @@ class _Chain:
             zeros = self._zeros.state
         reach = np.array([min(residuals.min(), -3.0), max(residuals.max(), 3.0)])
         reach += np.clip(_BEYOND_SHARE * reach, -_BEYOND_MOST, _BEYOND_MOST)
-        return FlexibleDraws(state, context, self._spread.state, zeros, mixture, reach, selection)
+        return FlexibleDraws(state, context, self.spread.state, zeros, mixture, reach, selection)
 
     def _latent_propensity(self) -> np.ndarray:
         """Normal values that are positive for the zeros and negative for the rest: Albert and Chib (1993)."""
