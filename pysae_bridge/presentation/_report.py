@@ -228,13 +228,13 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
                 maps, level = [], matching_level(table, shapes, result._record.crossed)
                 for value, source in (("estimate", table), ("cv", intact)):
                     view = choose_view(source, rules, indicator=indicator, level=level)
-                    views = list(by_shape(view, shapes, result._record.crossed).values())
-                    shown_of = f"One of the first {_MOST_MAPPED} of {len(views):,} groups." * (
-                        len(views) > _MOST_MAPPED
+                    groups = list(by_shape(view, shapes, result._record.crossed).values())
+                    shown_of = f"One of the first {_MOST_MAPPED} of {len(groups):,} groups." * (
+                        len(groups) > _MOST_MAPPED
                     )
                     maps += [
                         _picture(choropleth(each, shapes, value), shown_of)
-                        for each in views[:_MOST_MAPPED]
+                        for each in groups[:_MOST_MAPPED]
                         if each.has(value)
                     ]
                 pictures = maps + pictures
