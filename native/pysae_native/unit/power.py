@@ -78,11 +78,13 @@ def _standardised(y: np.ndarray, options: FitOptions, parameter: float) -> np.nd
     return transformation.forward(y) * np.exp(-transformation.mean_log_slope(y))
 
 
-def _standardiser(responses: np.ndarray, options: FitOptions) -> Callable[[np.ndarray], np.ndarray]:
-    """`_standardised` for each response (B, n) at its own parameter. The powers share one logarithm."""
+def _standardiser(
+    responses: np.ndarray, options: FitOptions
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """`_standardised` for some rows of the responses, each at its own parameter. Powers share a logarithm."""
     if options.transform == "shifted_log":
-        return lambda shifts: np.array(
-            [_standardised(y, options, c) for y, c in zip(responses, shifts, strict=True)]
+        return lambda rows, shifts: np.array(
+            [_standardised(y, options, shift) for y, shift in zip(responses[rows], shifts, strict=True)]
         )
     logarithms = np.log(responses + [[candidate(y, options, 0.0).shift] for y in responses])
     mean_log = logarithms.mean(axis=1)
@@ -98,11 +100,13 @@ def _standardiser(responses: np.ndarray, options: FitOptions) -> Callable[[np.nd
         np.copysign(rise + ratio, y, out=out)
         out *= np.exp(mean - np.log(1 + rise * ratio / 2).mean()) / (2 * power)
 
-    def standardised(powers: np.ndarray) -> np.ndarray:
-        found = np.empty_like(logarithms)
-        for y, mean, power, out in zip(logarithms, mean_log, powers, found, strict=True):
+    def standardised(rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        found = np.empty((rows.size, logarithms.shape[1]))
+        for row, power, out in zip(rows, powers, found, strict=True):
             # A tiny power gives the logarithm to within rounding.
-            (dual if options.transform == "dual" else box_cox)(y, mean, power or 1e-20, out)
+            (dual if options.transform == "dual" else box_cox)(
+                logarithms[row], mean_log[row], power or 1e-20, out
+            )
         return found
 
     return standardised
@@ -140,13 +144,19 @@ def _exact_search(responses: np.ndarray, options: FitOptions, deviance: Deviance
         return low + position * (high - low)
 
     standardised = _standardiser(responses, options)
+    last, value, slope = np.full((3, len(responses)), np.nan)
 
     def objective(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        step = _DIFFERENCE_STEP * (np.sqrt(position) + 1e-2 if options.transform == "dual" else 1)
-        before, after = np.maximum(position - step, 0), np.minimum(position + step, 1)
-        both = np.concatenate([standardised(parameter_at(before)), standardised(parameter_at(after))])
-        first, second = deviance(both).reshape(2, -1)
-        return (first + second) / 2, (second - first) / (after - before)
+        # A response whose search has ended stays at its position, and is not evaluated again.
+        position = np.broadcast_to(position, last.shape)
+        if (rows := np.flatnonzero(position != last)).size:
+            step = _DIFFERENCE_STEP * (np.sqrt(position) + 1e-2 if options.transform == "dual" else 1)
+            before, after = np.maximum(position - step, 0), np.minimum(position + step, 1)
+            both = np.concatenate([standardised(rows, parameter_at(end)[rows]) for end in (before, after)])
+            first, second = deviance(both).reshape(2, -1)
+            value[rows], slope[rows] = (first + second) / 2, (second - first) / (after - before)[rows]
+            last[:] = position
+        return value.copy(), slope.copy()
 
     grid = [np.array([position]) for position in (0.0, 0.1, 0.35, 0.65, 1.0)]
     position = minimise(objective, grid, tolerance=1e-7)[0]
