@@ -172,7 +172,8 @@ class KnownPopulation:
         for all the units of a row. `sample` has the rows that the coding was learnt from.
         """
         frame, theirs = self.frame, Names() if names is None else names
-        means, computed, given = np.ones((frame.height, len(coding.names))), [], set()
+        means, given = np.ones((frame.height, len(coding.names))), set()
+        computed: list[int] = []
         for term, label in zip(coding.formula.terms, coding.formula.term_labels, strict=True):
             own = {
                 j: _plain(coding.names[j], term, theirs)
