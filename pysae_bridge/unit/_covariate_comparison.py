@@ -122,8 +122,11 @@ def compare_covariates(
     index = regions.index(frame) if regions.columns else None
 
     named = {"The formula": model.covariate_columns, "by": regions.columns, "count": [count] if count else []}
-    source = open_census(census, named, [coding], numbers=[count])
-    source = source.complete((*regions.columns, *model.covariate_columns)[0], missing)
+    source = open_census(census, named, [coding], numbers=[count], optional=columns.crossing().columns[:1])
+    place = next((name for name in (*columns.names, *regions.columns) if name in source.names()), None)
+    if place is None:
+        place, source = " area", Source(source.table.with_columns(pl.lit("all").alias(" area")))
+    source = source.complete(place, missing)
     moments = _census_moments(source, coding, regions, index, count)
 
     def compared(rows: np.ndarray, own: np.ndarray, region: str | None) -> pl.DataFrame:

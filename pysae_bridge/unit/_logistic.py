@@ -19,7 +19,7 @@ from pysae_bridge._errors import (
 from pysae_bridge._results import Fit, coefficient_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.formula import parse_formula, used_columns
-from pysae_bridge.unit import _proportions, _storage
+from pysae_bridge.unit import _checks, _proportions, _storage
 from pysae_bridge.unit._description import effect_table
 from pysae_bridge.unit._logistic_checks import checked_fit
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
@@ -60,6 +60,7 @@ class LogisticMixedModel(Fit):
     _arguments: dict[str, Any]  # with which `logistic_mixed` repeats the fit
 
     predict = _proportions.predict
+    diagnose = _checks.diagnose_logistic
     save = _storage.save
 
     def _contents(self) -> _storage.Contents:

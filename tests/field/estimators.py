@@ -140,8 +140,16 @@ def flexible_map(c):
     return model.predict(c("census"), indicators=["mean", "head_count"], threshold=c.line, threads=1, seed=1)
 
 
-def logistic_mixed(c):
-    model = sb.logistic_mixed(c.formula("poor"), c("survey"), domain=c.name("area"), missing=c.missing)
+def ordered_quantiles(c):
+    return nested_error(
+        c, {"weights": "w"}, transform="ordered_quantile", heteroscedasticity=f"~ {c.term('k')}"
+    )
+
+
+def logistic_mixed(c, **columns):
+    model = sb.logistic_mixed(
+        c.formula("poor"), c("survey"), missing=c.missing, **c.columns(domain="area", **columns)
+    )
     return model.predict(c("census"), threads=1, **SEEDED)
 
 
@@ -353,6 +361,11 @@ _TABLE = {
         "units formula joins simulated bootstrap",
     ),
     "logistic_mixed": (logistic_mixed, "units formula joins unitless bootstrap"),
+    "logistic_mixed-design": (
+        partial(logistic_mixed, weights="w", cluster="cluster"),
+        "units formula joins unitless bootstrap",
+    ),
+    "predict-ordered-alpha": (partial(predict, model=ordered_quantiles), "units formula joins bootstrap"),
     "multivariate_nested_error": (multivariate_nested_error, f"{UNIT} exact"),
     "allocate": (allocate, "large"),
     "allocate-composite": (partial(allocate, variance_ratio=0.5, national_priority=5), "large"),

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from pysae_native.unit.groups import Groups
-from pysae_native.unit.logistic_integrals import DomainIntegrals, normal_rule
-from pysae_native.unit.quasi_newton import descend, hessian, polish
+from pysae_native.unit.logistic_integrals import DomainIntegrals, averaged, normal_rule
+from pysae_native.unit.quasi_newton import descend, follow_gradient, hessian, polish
 
 #: The σ up to which the quadrature of predictions keeps its accuracy.
 LARGEST_SPREAD = 4.0
@@ -112,7 +112,9 @@ class LogisticModel:
             scale = self._scale(point)
             point, converged = descend(objective, point, scale)
             if exact:
-                point = polish(objective, point, scale)
+                # Near the top, a few more steps cost less than the Hessian that `polish` takes.
+                top, reached = follow_gradient(objective, point, scale, 1e-9, steps=point.size + 8)
+                point = top if reached else polish(objective, point, scale)
             if rises or (abs(point[-1]) > ZERO_SPREAD and objective(point)[0] < objective(best)[0]):
                 best = point
         coefficients = self._to_coefficients @ best[:-1]
@@ -154,7 +156,7 @@ class LogisticModel:
                 fixed[cells], fit.spread, y[cells], prediction_nodes(fit.spread)
             )
             moments.append(mean_and_variance(effects, weights))
-            fitted.append(np.sum(p * run.domains.spread(weights), axis=0))
+            fitted.append(averaged(p, weights, run.domains))
         return FittedEffects(np.hstack(moments), np.empty((2, 0)), self.cells.spread(np.concatenate(fitted)))
 
     def _spreads(self, fit: LogisticFit) -> list[float]:
@@ -165,7 +167,7 @@ class LogisticModel:
 
         def deviance(coordinates: np.ndarray) -> float:
             eta = self._columns @ coordinates
-            return float(self.trials @ np.logaddexp(0, eta) - y @ eta)
+            return float(self.trials @ (np.log1p(np.exp(-np.abs(eta))) + np.maximum(eta, 0)) - y @ eta)
 
         coordinates = np.zeros(self._columns.shape[1])
         value = deviance(coordinates)

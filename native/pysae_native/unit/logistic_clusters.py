@@ -24,7 +24,7 @@ from pysae_native.unit.logistic import (
     part,
     prediction_nodes,
 )
-from pysae_native.unit.logistic_integrals import binomial_terms, normal_rule, normalised
+from pysae_native.unit.logistic_integrals import CellOdds, averaged, normal_rule, normalised
 from pysae_native.unit.quasi_newton import descend, follow_gradient, polish
 
 _BOOTSTRAP_NODES = 4
@@ -54,7 +54,8 @@ class _NestedIntegrals:
 
     def grid(self, fixed: np.ndarray, spreads: np.ndarray, y: np.ndarray, count: int) -> _Grid:
         clusters, parents, (area, cluster) = self.clusters, self.parents, spreads
-        mode_a, mode_b, curvature_a, curvature_b, coupling = self._mode(fixed, area, cluster, y)
+        odds = CellOdds(fixed, clusters, y, self.trials)
+        mode_a, mode_b, curvature_a, curvature_b, coupling = self._mode(odds, area, cluster)
         nodes, rule = normal_rule(count)
         base = (np.log(rule) + nodes**2 / 2)[:, None]
         a = mode_a + nodes[:, None] / np.sqrt(curvature_a)
@@ -64,26 +65,26 @@ class _NestedIntegrals:
         height, fitted = base - a**2 / 2, np.empty((count, y.size))
         for k in range(count):
             effects = area * parents.spread(a[k]) + cluster * b[k]
-            terms, p = binomial_terms(fixed + clusters.spread(effects), y, self.trials)
-            weights[k], logarithm = normalised(clusters.total(terms) + base - b[k] ** 2 / 2)
+            own, residuals[k], p = odds.likelihood(effects)
+            weights[k], logarithm = normalised(own + base - b[k] ** 2 / 2)
             height[k] += parents.total(logarithm)
-            residuals[k] = clusters.total(y - self.trials * p)
-            fitted[k] = np.sum(p * clusters.spread(weights[k]), axis=0)
+            fitted[k] = averaged(p, weights[k], clusters)
         a_weights, logarithm = normalised(height)
         by_cluster = parents.spread(a_weights)
         loglikelihood = logarithm.sum() - (np.log(curvature_a).sum() + np.log(curvature_b).sum()) / 2
-        expected = np.sum(fitted * clusters.spread(by_cluster), axis=0)
+        expected = averaged(fitted, by_cluster, clusters)
         return _Grid(
             a, a_weights, b, weights * by_cluster[:, None], residuals, expected, float(loglikelihood)
         )
 
-    def _mode(self, fixed: np.ndarray, area: float, cluster: float, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _mode(self, odds: CellOdds, area: float, cluster: float) -> tuple[np.ndarray, ...]:
         """The most likely a and b; the curvature in a, and in b given a; and how far b falls as a rises."""
         clusters, parents = self.clusters, self.parents
         a, b = np.zeros(parents.count), np.zeros(clusters.count)
         for iteration in range(200):
-            p = expit(fixed + clusters.spread(area * parents.spread(a) + cluster * b))
-            residual, weight = clusters.total(y - self.trials * p), clusters.total(self.trials * p * (1 - p))
+            p = odds.probabilities(area * parents.spread(a) + cluster * b)
+            residual = odds.successes - clusters.total(self.trials * p)
+            weight = clusters.total(self.trials * p * (1 - p))
             curvature_b, slope_b = 1 + cluster**2 * weight, cluster * residual - b
             coupling = area * cluster * weight / curvature_b
             curvature_a = 1 + area**2 * parents.total(weight / curvature_b)

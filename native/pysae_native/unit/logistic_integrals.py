@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import expit
 
 from pysae_native.unit.groups import Groups
+
+_LARGEST_LOG_ODDS = 300.0
 
 
 @cache
@@ -22,10 +23,41 @@ def normal_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def binomial_terms(eta: np.ndarray, y: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood of each cell at the log odds `eta`, and its probability."""
-    odds = np.exp(np.minimum(eta, 700.0))
-    return y * eta - trials * (np.log1p(odds) + np.maximum(eta - 700.0, 0.0)), odds / (1 + odds)
+class CellOdds:
+    """Cells with log odds `fixed` plus an effect of their group. They are in the order of their groups.
+
+    The odds are a product of two exponentials, so that no exponential is taken for each cell and effect.
+    """
+
+    def __init__(self, fixed: np.ndarray, groups: Groups, y: np.ndarray, trials: np.ndarray) -> None:
+        fixed = fixed.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+        self._groups, self._trials, self._odds = groups, trials, np.exp(fixed)
+        self.successes, self._constant = groups.total(y), groups.total(y * fixed)
+
+    def probabilities(self, effects: np.ndarray) -> np.ndarray:
+        odds = self._at(effects)
+        return odds / (1 + odds)
+
+    def likelihood(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At effects (K, G): the groups' log-likelihoods and residuals, and the probabilities (K, cells)."""
+        effects = effects.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+        p = self._at(effects)
+        work = p + 1
+        p /= work
+        np.log(work, out=work)
+        work *= self._trials
+        height = self._constant + self.successes * effects - self._groups.total(work)
+        return height, self.successes - self._groups.total(np.multiply(p, self._trials, out=work)), p
+
+    def _at(self, effects: np.ndarray) -> np.ndarray:
+        odds = np.repeat(np.exp(np.minimum(effects, _LARGEST_LOG_ODDS)), self._groups.sizes, axis=-1)
+        odds *= self._odds
+        return odds
+
+
+def averaged(p: np.ndarray, weights: np.ndarray, groups: Groups) -> np.ndarray:
+    """Each cell's mean of p (K, cells) under the weights (K, G) of its group."""
+    return np.einsum("kc,kc->c", p, np.repeat(weights, groups.sizes, axis=-1))
 
 
 def normalised(height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,17 +81,17 @@ class DomainIntegrals:
         self, fixed: np.ndarray, spread: float, y: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Effects and their posterior weights (K, D), and the cells' probabilities at them (K, cells)."""
-        z, weights, p, _ = self._integrate(fixed, spread, y, *self._modes(fixed, spread, y), count)
+        odds = CellOdds(fixed, self.domains, y, self.trials)
+        z, weights, _, p, _ = self._integrate(odds, spread, *self._modes(odds, spread), count)
         return spread * z, weights, p
 
-    def _modes(self, fixed: np.ndarray, spread: float, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _modes(self, odds: CellOdds, spread: float) -> tuple[np.ndarray, np.ndarray]:
         """Each domain's most likely z, and the curvature there, by Newton steps kept inside a bracket."""
-        domains = self.domains
-        successes = domains.total(y)
+        domains, successes = self.domains, odds.successes
         low, high = np.sort([spread * successes, spread * (successes - domains.total(self.trials))], axis=0)
         z, last = np.zeros(domains.count), high - low
         for _ in range(200):
-            p = expit(fixed + spread * domains.spread(z))
+            p = odds.probabilities(spread * z)
             expected = self.trials * p
             slope = spread * (successes - domains.total(expected)) - z
             curvature = 1 + spread**2 * domains.total(expected * (1 - p))
@@ -73,42 +105,33 @@ class DomainIntegrals:
         return z, curvature
 
     def _integrate(
-        self,
-        fixed: np.ndarray,
-        spread: float,
-        y: np.ndarray,
-        mode: np.ndarray,
-        curvature: np.ndarray,
-        count: int,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """Nodes z and posterior weights (K, D), cell probabilities (K, cells), and the log-likelihood."""
+        self, odds: CellOdds, spread: float, mode: np.ndarray, curvature: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+        """Nodes z, their weights and residuals (K, D), probabilities (K, cells), and the log-likelihood."""
         nodes, rule = normal_rule(count)
         z = mode + nodes[:, None] / np.sqrt(curvature)
-        terms, p = binomial_terms(fixed + self.domains.spread(spread * z), y, self.trials)
+        height, residuals, p = odds.likelihood(spread * z)
         prior = (np.log(rule) + nodes**2 / 2)[:, None] - z**2 / 2
-        weights, logarithm = normalised(self.domains.total(terms) + prior)
-        return z, weights, p, float(np.sum(logarithm - np.log(curvature) / 2))
+        weights, logarithm = normalised(height + prior)
+        return z, weights, residuals, p, float(np.sum(logarithm - np.log(curvature) / 2))
 
     def objective(self, point: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log-likelihood, and a gradient that allows for the nodes moving with the parameters."""
         total, to_cells, spread = self.domains.total, self.domains.spread, point[-1]
-        fixed = self.columns @ point[:-1]
-        mode, curvature = self._modes(fixed, spread, y)
-        z, weights, p, loglikelihood = self._integrate(fixed, spread, y, mode, curvature, self.nodes)
-        residuals = y - self.trials * p
-        by_domain = total(residuals)
+        odds = CellOdds(self.columns @ point[:-1], self.domains, y, self.trials)
+        mode, curvature = self._modes(odds, spread)
+        z, weights, by_domain, p, loglikelihood = self._integrate(odds, spread, mode, curvature, self.nodes)
         rise = weights * (spread * by_domain - z)
 
-        at_mode = expit(fixed + spread * to_cells(mode))
+        at_mode = odds.probabilities(spread * mode)
         variance = self.trials * at_mode * (1 - at_mode)
         skew = variance * (1 - 2 * at_mode)
         per_curvature = -(1 + np.sum(rise * (z - mode), axis=0)) / (2 * curvature)
         # The mode solves σΣ(y - mp) = z, so it moves by that equation's derivative over the curvature.
         per_equation = (rise.sum(axis=0) + per_curvature * spread**3 * total(skew)) / curvature
         indirect = spread**2 * skew * to_cells(per_curvature) - spread * variance * to_cells(per_equation)
-        per_cell = np.sum(to_cells(weights) * residuals, axis=0) + indirect
+        per_cell = y - self.trials * averaged(p, weights, self.domains) + indirect
         per_spread = np.sum(weights * by_domain * z) + total(indirect) @ mode
-        per_spread += per_equation @ total(y - self.trials * at_mode) + 2 * spread * per_curvature @ total(
-            variance
-        )
+        per_spread += per_equation @ total(y - self.trials * at_mode)
+        per_spread += 2 * spread * per_curvature @ total(variance)
         return -loglikelihood, -np.append(per_cell @ self.columns, per_spread)

@@ -11,7 +11,7 @@ Smooth = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DIFFERENCE_STEP = 1e-4
 # Directions with less than this share of the largest curvature are left alone.
 _FLAT = 1e-7
-_MOST_STEPS, _LONGEST_STEP = 60, 4.0
+_LONGEST_STEP = 4.0
 
 
 def descend(function: Smooth, start: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -27,11 +27,11 @@ def descend(function: Smooth, start: np.ndarray, scale: np.ndarray) -> tuple[np.
 
 
 def follow_gradient(
-    function: Smooth, start: np.ndarray, scale: np.ndarray, tolerance: float
+    function: Smooth, start: np.ndarray, scale: np.ndarray, tolerance: float, steps: int = 60
 ) -> tuple[np.ndarray, bool]:
     """As `descend`, with short steps in place of a line search: for values less exact than the gradient."""
     point, gradient, inverse = start, function(start)[1] @ scale, np.eye(scale.shape[1])
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         if np.abs(gradient).max() < tolerance:
             return point, True
         step = -inverse @ gradient

@@ -27,7 +27,7 @@ class Transformation:
     name: str = "none"
     parameter: float = 0.0
     shift: float = 0.0
-    quantiles: OrderedQuantile | None = field(default=None, repr=False)
+    quantiles: OrderedQuantile | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.name not in TRANSFORMATIONS:
