@@ -29,11 +29,7 @@ def capture(script: Path, arguments: Sequence[str] = (), *, english_collation: b
     seen = _session.pull(r_side("stop_watching")())
     inputs = seen.get("inputs").values
     calls = [_call(number, record, inputs) for number, record in enumerate(seen.get("calls").values, 1)]
-    listed = [
-        ListedCall(*(_first(record, name) for name in ("title", "file", "line", "object", "count")),
-                   essential=bool(_first(record, "essential")))
-        for record in seen.get("unchecked").values
-    ]  # fmt: skip
+    listed = [_listed(record) for record in seen.get("unchecked").values]
     used = [*(call.package for call in calls), *(call.title.partition(":")[0] for call in listed)]
     loaded = [name for name in (*COMPAT_PACKAGES, *_ENGINES) if name in seen.get("loaded").values]
     return Recording(
@@ -64,6 +60,11 @@ def _gaps(run: ScriptRun, forked: RValue) -> list[str]:
 
 def _first(record: RValue, name: str) -> Any:
     return record.get(name).values.tolist()[0]
+
+
+def _listed(record: RValue) -> ListedCall:
+    fields = {name: _first(record, name) for name in ("title", "file", "line", "count")}
+    return ListedCall(**fields, target=_first(record, "object"), essential=bool(_first(record, "essential")))
 
 
 def _call(number: int, record: RValue, inputs: list[RValue]) -> CapturedCall:

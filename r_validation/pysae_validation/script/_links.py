@@ -38,7 +38,8 @@ def by_area(areas: Any, labels: Any, values: Any) -> np.ndarray:
     return known.reindex(np.asarray(areas).astype(str)).to_numpy()
 
 
-def quoted(text: str) -> str:
+def quoted(name: object) -> str:
+    text = str(name)
     literal = repr(text)
     return literal if '"' in text or "'" in text else f'"{literal[1:-1]}"'
 

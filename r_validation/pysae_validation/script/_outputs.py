@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,12 @@ def write_outputs(folder: Path, recording: Recording, checks: list[Check], conte
     def text(contents: str) -> Saver:
         return lambda path: path.write_text(contents, "utf-8")
 
-    script, inputs = python_script(recording, checks, folder)
+    try:
+        script, inputs = python_script(recording, checks, folder)
+    except Exception as error:  # the report and the recording may have taken hours, and must not be lost
+        problem = f"equivalent.py could not be written: {type(error).__name__}: {error}"
+        script, inputs = f"raise SystemExit({problem!r})\n", {}
+        print(problem, file=sys.stderr)
     files: dict[str, Saver] = {
         "report.html": lambda path: write_html(content, path),
         "report.json": text(json.dumps(content, indent=1, allow_nan=False) + "\n"),

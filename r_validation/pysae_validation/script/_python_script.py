@@ -223,9 +223,9 @@ class _ScriptWriter:
             case None | str() | bool():
                 return _literal(value)
             case pd.DataFrame() if call.is_adapted and argument == "data":
-                return self.inputs.code(value, name, list(value))
+                return self.inputs.code(value, name, list(value.columns))
             case pd.DataFrame() if argument in _BY_NAME and not self._needs_all:
-                return self.inputs.code(value, name, [key for key in value if self._mentions(key)])
+                return self.inputs.code(value, name, [key for key in value.columns if self._mentions(key)])
             case pd.DataFrame() | pd.Series() | np.ndarray():
                 return self.inputs.code(value, name)
         return f"{self.inputs.code(pd.Series([value]), name)}.iloc[0]"

@@ -153,7 +153,7 @@ class ScriptInputs:
         numbers = [key for key, column in table.items() if is_numeric(column)]
         codes = {key: f"[{quoted(key)}]" for key in numbers if (floats(table[key]) % 1 == 0).all()}
         keys = {f"{{}}{code}": table[key] for key, code in (labels | codes).items()}
-        added = {}
+        added: dict[Any, str] = {}
         for key in numbers:
             usable = {code: column for code, column in keys.items() if column.name not in (key, *added)}
             is_key = any(f"{{}}[{quoted(key)}]" in code for code in added.values())

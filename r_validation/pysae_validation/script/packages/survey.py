@@ -70,9 +70,10 @@ def _estimates(
     if statistic == "quantile":
         return _quantiles(data, domains, y, design, **rules)
     indicator = "total" if statistic == "total" else None
+    denominators: list[str | None] = [*denominator] if denominator else [None]
     calls = {
         name: main_api("direct", outcomes, data, **design, denominator=name, indicators=indicator)
-        for name in denominator or [None]
+        for name in denominators
     }
 
     def figures(results: Any) -> dict[str, Any]:
@@ -207,7 +208,11 @@ def _calibration(
             {"replicate_weights": found.replicate_weights.to_numpy()} if replicates else {}
         )
 
-    options = {"size": "(size)" if "(size)" in totals else None, "method": method, "bounds": bounds}
+    options: dict[str, Any] = {
+        "size": "(size)" if "(size)" in totals else None,
+        "method": method,
+        "bounds": bounds,
+    }
     options["replicate_weights"] = _replicate_weights(replicates)
     early = Tolerance(
         min(100 * max(epsilon, 1e-10), 1e-2), "survey stops once the totals are met to its epsilon."
