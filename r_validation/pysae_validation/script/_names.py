@@ -39,7 +39,7 @@ def result_names(checks: list[Check], names: Names | None = None) -> dict[int, s
         if check.seconds is not None:
             # In `table <- estimators(direct(...))` the object is the outer call's.
             is_inner = (
-                following and call.number in following.call.sources and following.call.line == call.line
+                following and call.number in following.call.sources and following.call.target == call.target
             )
             found[call.number] = names.new(
                 call.target if call.target and not is_inner else f"{call.name}_result"
