@@ -37,42 +37,47 @@ plugins:
 nav:
   - Getting started: index.md
   - Which method: which-method.md
-  - Guides:
-      - guides/labour-force.md
-      - guides/area-level.md
-      - guides/choosing-a-model.md
-      - guides/poverty-map.md
-      - guides/crossed-domains.md
-      - guides/migrate.md
-      - guides/accelerate.md
-      - guides/planning.md
-      - guides/large-censuses.md
-      - guides/evaluate.md
+  - Upgrading: upgrading.md
+  - Prepare:
       - guides/files.md
       - guides/checks.md
+      - guides/planning.md
+      - guides/evaluate.md
+  - Estimate:
+      - guides/labour-force.md
+      - guides/area-level.md
+      - guides/poverty-map.md
+      - guides/choosing-a-model.md
+      - guides/large-censuses.md
+      - guides/crossed-domains.md
+  - Publish:
       - guides/comparing.md
       - guides/publishing.md
       - guides/command-line.md
-      - guides/validation.md
+  - Move from R:
+      - guides/accelerate.md
+      - guides/migrate.md
+      - reference/r-functions.md
+      - reference/differences.md
   - Methods:
       - methods/design-based.md
       - methods/bayes-area.md
       - methods/area-level.md
       - methods/area-correlated.md
-      - methods/unit-level.md
       - methods/flexible.md
+      - methods/unit-level.md
       - methods/census.md
       - methods/joint-errors.md
+  - Evidence:
+      - guides/validation.md
+      - reference/validation-table.md
       - methods/papers.md
+      - reference/speed.md
   - Reference:
       - reference/api.md
-      - reference/r-functions.md
       - reference/compat-sae.md
       - reference/compat-emdi.md
       - reference/compat-povmap.md
-      - reference/differences.md
-      - reference/validation-table.md
       - reference/formulas.md
       - reference/limits.md
-      - reference/speed.md
       - reference/architecture.md
