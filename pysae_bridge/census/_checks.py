@@ -84,12 +84,12 @@ def check_map(
         withheld = dict.fromkeys(np.array(figures.names)[affected].tolist(), doubt.reason) | withheld
     if withheld:
         doubts = [doubt for doubt in doubts if np.any(doubt.indicators)]
-        evidence = [doubt.evidence for doubt in doubts]
+        clauses = [doubt.evidence for doubt in doubts]
         remedies = dict.fromkeys(doubt.remedy or own.remedy for doubt in doubts)
         names = [name for name in figures.names if name in withheld]
         warn(
             f"The model does not support the estimates and intervals of {listing(names, 13)}, which are kept "
-            f"from the flag 'publish': {'; '.join(evidence[:6])}{'; and more' * (len(evidence) > 6)}. "
+            f"from the flag 'publish': {'; '.join(clauses[:6])}{'; and more' * (len(clauses) > 6)}. "
             f"{' '.join(remedies)} diagnose() lists the tests.",
             ModelWarning,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import TYPE_CHECKING
 
@@ -233,7 +234,7 @@ def _distribution_doubts(
         "by area": failed.get("spread_by_area", 0),
         "with the fitted value": failed.get("spread_by_fitted", 0),
     }
-    spread = float(np.hypot(*spreads.values()))
+    spread = math.hypot(*spreads.values())
     if not shapes and not spread:
         return []
     from pysae_native.unit.census.sensitivity import relative_changes

@@ -131,3 +131,12 @@ def test_each_outcome_of_a_multivariate_fit_is_tested():
     )
     assert max(found["skewness:y"], found["cluster_effects:village:logs"]) < 1e-6
     assert min(p for test, p in found.items() if test.endswith(":noise")) > 0.005
+
+
+def test_a_logistic_fit_is_tested():
+    survey = world("curved", per_area=50).survey.with_columns(rich=(pl.col("y") > 12_000).cast(int)).reverse()
+    straight, curved = (
+        p_values(sb.logistic_mixed(f"rich ~ z + {x}", survey, domain="area").diagnose())
+        for x in ("x", "poly(x, 2)")
+    )
+    assert straight["curvature"] < 1e-4 < 0.01 < curved["curvature"] and "skewness" not in straight

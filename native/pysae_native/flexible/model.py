@@ -49,7 +49,8 @@ class FlexibleDraws:
 def _picked(part: Any, index: np.ndarray) -> Any:
     if not dataclasses.is_dataclass(part):
         return None if part is None else part[index]
-    return type(part)(*(_picked(getattr(part, field.name), index) for field in dataclasses.fields(part)))
+    kind: Any = type(part)
+    return kind(*(_picked(getattr(part, field.name), index) for field in dataclasses.fields(part)))
 
 
 @dataclass(frozen=True, eq=False)

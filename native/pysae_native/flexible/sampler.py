@@ -38,7 +38,7 @@ def fit_flexible(sample: Sample, y: np.ndarray, draws: int, seed: int) -> Flexib
     curves = Curves.of(design, y)
     base, n_linear = curves.terms(design), 1 + curves.columns.size
     pilot = PilotRegression(base[:, nonzero], n_linear, sample.domain[nonzero])
-    share = heap_shares(np.count_nonzero(nonzero), seed)
+    share = heap_shares(int(nonzero.sum()), seed)
     scale = choose_scale(y[nonzero], lambda t: pilot.fit(t)[1], share)
     response = np.zeros(y.size)
     response[nonzero] = scale.forward(y[nonzero], share)
@@ -70,7 +70,8 @@ def _stacked(states: Sequence[Any]) -> Any:
     if not dataclasses.is_dataclass(states[0]):
         return None if states[0] is None else np.array(states)
     names = [field.name for field in dataclasses.fields(states[0])]
-    return type(states[0])(*(_stacked([getattr(state, name) for state in states]) for name in names))
+    kind: Any = type(states[0])
+    return kind(*(_stacked([getattr(state, name) for state in states]) for name in names))
 
 
 def _rotation(terms: np.ndarray, n_linear: int) -> np.ndarray:

@@ -103,7 +103,8 @@ class HeapedScale:
         floor = lowest / 2 if lowest > 0 else 10 * lowest
         ceiling = highest * CEILING_MULTIPLE if highest > 0 else highest / 2
         room = np.abs(
-            self.transformation.forward([floor, ceiling]) - self.transformation.forward([lowest, highest])
+            self.transformation.forward(np.array([floor, ceiling]))
+            - self.transformation.forward(self.values[[0, -1]])
         )
         room = np.minimum(room, 10 * np.ptp(self.latent))
         low, high = float(self.latent[0] - room[0]), float(self.latent[-1] + room[1])
