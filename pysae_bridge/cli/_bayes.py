@@ -36,7 +36,7 @@ def bayes_area(
     transform: Annotated[str | None, option("log, for the normal family.")] = None,
     student_t: Annotated[float | None, option("Degrees of freedom of the area effects.")] = None,
     known_variances: Annotated[bool, option("Take each area's own variance as it is.")] = False,
-    prior: Annotated[list[str] | None, option("A prior, such as 'area=half_normal(1)'; repeat it.")] = None,
+    priors: Annotated[list[str] | None, option("A prior, such as 'area=half_normal(1)'; repeat it.")] = None,
     draws: Annotated[int | None, option("Posterior draws; 2,000 by default.")] = None,
     seed: shared.Seed = None,
     confidence: shared.Confidence = None,
@@ -48,8 +48,8 @@ def bayes_area(
     design = given(weights=weights, strata=strata, cluster=cluster, fpc=fpc, single_cluster=single_cluster)
     if design and survey is None:
         raise InputError(f"--{next(iter(design)).replace('_', '-')} describes a survey. Give it as --survey.")
-    if bad := [text for text in prior or () if "=" not in text]:
-        raise InputError(f"--prior='{bad[0]}' must have the form NAME=LAW, as in 'area=half_normal(1)'.")
+    if bad := [text for text in priors or () if "=" not in text]:
+        raise InputError(f"--priors='{bad[0]}' must have the form NAME=LAW, as in 'area=half_normal(1)'.")
     direct = None
     if survey is not None:
         from pysae_bridge.bayes._formula import split_formula
@@ -69,8 +69,8 @@ def bayes_area(
     effects = given(
         neighbours=neighbours, period=period, periods=names(periods), time=time, space_time=space_time
     )
-    priors = dict(text.rsplit("=", 1) for text in prior or ())
-    precision = given(priors=priors, draws=draws, seed=seed, confidence=confidence)
+    laws = dict(text.rsplit("=", 1) for text in priors or ())
+    precision = given(priors=laws, draws=draws, seed=seed, confidence=confidence)
     output.deliver(
         sb.bayes_area(formula, read.main(data), domain=domain, **table, **model, **effects, **precision)
     )

@@ -209,7 +209,7 @@ def test_the_command_goes_from_the_survey_to_the_file(country, tmp_path, monkeyp
     country.survey.write_parquet("survey.parquet")
     country.districts.write_parquet("districts.parquet")
     line = "districts.parquet --domain district --survey survey.parquet --weights weight --family binomial"
-    more = "--prior area=half_normal(1) --draws 200 --seed 1 --output out.parquet"
+    more = "--priors area=half_normal(1) --draws 200 --seed 1 --output out.parquet"
     done = CliRunner().invoke(app, ["bayes-area", "poor ~ employed", *line.split(), *more.split()])
     assert done.exit_code == 0, done.output
     direct = sb.direct("poor", country.survey, domain="district", weights="weight")
