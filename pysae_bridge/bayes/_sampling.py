@@ -100,8 +100,8 @@ def counted_sampling(
         account = pool_account(max(pools, key=lambda pool: pool.unit + pool.cluster))
         # In a table of shares or rates, a variance above the family's own is due to the design.
         if size is not None and (rows.squares is not None or family == "beta"):
-            own = sum(pooling.population_variance(pool, size, rows.clusters_per_unit) for pool in pools)
-            units = pooling.unit_level(pools, y, rates=rates) / own
+            own = [pooling.population_variance(pool, size, rows.clusters_per_unit) for pool in pools]
+            units = pooling.unit_level(pools, y, rates=rates) / np.sum(own, axis=0)
     elif squares:
         effective, account = (
             1 / squares[0].cluster_weights,
@@ -145,7 +145,7 @@ def _as_ratios(
     """Rows whose outcomes are shares or rates and, if they came as counts, the trials or the exposure."""
     direct, labels, name = rows.direct, rows.labels, listing(rows.outcomes)
     bare = rows.source is None and np.isnan(rows.n).all() and np.isnan(rows.variance).all()
-    if (negative := (direct < 0).any(axis=1)).any():
+    if (negative := direct.min(axis=1) < 0).any():
         raise InputError(
             f"family='{family}' cannot take the negative values of {name} in {where(negative, labels)}."
         )

@@ -51,14 +51,14 @@ def bayes_area(
     if bad := [text for text in priors or () if "=" not in text]:
         raise InputError(f"--priors='{bad[0]}' must have the form NAME=LAW, as in 'area=half_normal(1)'.")
     direct = None
-    if survey is not None:
+    if (units := read.other(survey)) is not None:
         from pysae_bridge.bayes._formula import split_formula
 
         if len(outcomes := split_formula(formula).outcome_names) != 1:
             raise InputError("With --survey, the left side of the formula must name the survey's outcome.")
         direct = sb.direct(
             outcomes[0],
-            read.other(survey),
+            units,
             domain=[*domain, *filter(None, [period])],
             indicators="proportion" if (family or "").casefold() == "multinomial" else "mean",
             **design,
