@@ -81,3 +81,4 @@ nav:
       - reference/formulas.md
       - reference/limits.md
       - reference/architecture.md
+      - reference/extending.md
