@@ -25,7 +25,7 @@ INTERCEPT = "(Intercept)"
 _BLOCK = 200_000
 
 
-class Names(dict[str, str]):
+class PopulationNames(dict[str, str]):
     """The population's name for each of the survey's columns and the model's terms; by default the same."""
 
     def __missing__(self, name: str) -> str:
@@ -164,14 +164,14 @@ class KnownPopulation:
         coding: Coding,
         sample: pl.DataFrame,
         holds_values: Callable[[str], bool],
-        names: Names | None = None,
+        names: PopulationNames | None = None,
     ) -> np.ndarray:
         """(n_rows, p) means of the model matrix: read by name, or worked out where that is exact.
 
         The mean of log(x) is not the log of the mean, so such a term needs a column that `holds_values`, one
         for all the units of a row. `sample` has the rows that the coding was learnt from.
         """
-        frame, theirs = self.frame, Names() if names is None else names
+        frame, theirs = self.frame, PopulationNames() if names is None else names
         means, given = np.ones((frame.height, len(coding.names))), set()
         computed: list[int] = []
         for term, label in zip(coding.formula.terms, coding.formula.term_labels, strict=True):
@@ -217,7 +217,7 @@ def _is_discrete(values: pl.Series | None) -> bool:
     return bool((values % 1 == 0).all()) and values.n_unique() <= len(values) / 2
 
 
-def _plain(name: str, term: Sequence[Node], names: Names) -> str:
+def _plain(name: str, term: Sequence[Node], names: PopulationNames) -> str:
     """A coded column's name, without the quotes that a formula puts round an unusual one."""
     return name.strip("`") if name.strip("`") == columns_of(term)[0] and name not in names else name
 

@@ -13,7 +13,7 @@ from pysae_bridge._errors import InputError, listing, number
 from pysae_bridge._labels import find_labels, label_column, match_labels
 from pysae_bridge._tables import Table, as_frame, numeric_column
 from pysae_bridge.area._periods import Periods
-from pysae_native.area.matrices import diagonals, is_positive_definite
+from pysae_native.matrices import diagonals, is_positive_definite
 
 MAX_BLOCK_ENTRIES = 20_000_000
 

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, warn
-from pysae_bridge.census._wanted import Figures
+from pysae_bridge.census._wanted import WantedFigures
 from pysae_native.replicates.loop import Batch
 
 #: Replicates beyond this many bytes go to a temporary file.
@@ -77,7 +77,7 @@ class RowReplicates:
     """Stored replicates, laid out as the rows of the result. A `centre` replaces each batch's estimate."""
 
     batches: Iterable[Batch]
-    figures: Figures
+    figures: WantedFigures
     sizes: np.ndarray
     centre: np.ndarray | None
 

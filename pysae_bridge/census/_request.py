@@ -10,7 +10,7 @@ from typing import Any
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, choice, listing, number, whole_number
 from pysae_bridge.census._model import MapSurvey
-from pysae_bridge.census._wanted import Figures, Threshold, ThresholdsLike, read_figures
+from pysae_bridge.census._wanted import Threshold, ThresholdsLike, WantedFigures, read_figures
 from pysae_native.indicators.definitions import Indicator
 
 _MOST_THREADS = 16
@@ -23,7 +23,7 @@ class Request:
     """What to estimate, whatever the model. Column names are the census's."""
 
     indicators: tuple[Indicator, ...]
-    figures: Figures
+    figures: WantedFigures
     thresholds: Mapping[str, Threshold]  # by label, which is "" for a lone one; empty if none is needed
     domain: str
     cluster: str | None

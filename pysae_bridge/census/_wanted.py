@@ -21,7 +21,7 @@ _TOTALS = {"total": "mean"} | {f"total:{name}": name for name in POVERTY}
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class WantedFigures:
     """Each of the `names` is one of the indicators that the engine computes, or its total over an area."""
 
     names: tuple[str, ...]
@@ -71,7 +71,7 @@ def read_figures(indicators: Any, threshold: ThresholdsLike) -> dict[str, Any]:
     source, totals = map(np.array, zip(*figures.values(), strict=True))
     return {
         "indicators": tuple(computed),
-        "figures": Figures(tuple(figures), source, totals),
+        "figures": WantedFigures(tuple(figures), source, totals),
         "thresholds": thresholds if needs_threshold(computed) else {},
     }
 

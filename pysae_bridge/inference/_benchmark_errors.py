@@ -15,7 +15,7 @@ from pysae_bridge.inference._rows import ChosenRows
 from pysae_bridge.inference._sums import is_total
 from pysae_native.inference.benchmarked_replicates import BenchmarkedReplicates
 from pysae_native.inference.benchmarking import move_interval
-from pysae_native.inference.margins import Adjustment
+from pysae_native.inference.margins import MarginAdjustment
 from pysae_native.inference.sources import SummedErrors, posterior_summaries, with_published_mse
 from pysae_native.replicates.intervals import critical_value
 from pysae_native.replicates.joint import DeferredErrors, FactorErrors, JointErrors, picking
@@ -59,7 +59,7 @@ def _with_bias(
 
 
 def inside_replicates(
-    rows: ChosenRows, adjustments: Sequence[Adjustment], after: np.ndarray, seed: int, *, rounded: bool
+    rows: ChosenRows, adjustments: Sequence[MarginAdjustment], after: np.ndarray, seed: int, *, rounded: bool
 ) -> BenchmarkedFigures:
     """Benchmark every replicate of all the `rows`. In `after`, only the adjusted level has moved."""
     before, mse, lower, upper = map(rows.numbers, ("estimate", "mse", "lower", "upper"))

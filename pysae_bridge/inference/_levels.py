@@ -13,7 +13,7 @@ from pysae_bridge._labels import find_labels
 from pysae_bridge.inference._areas import own_sizes
 from pysae_bridge.inference._rows import ChosenRows, find_rows
 from pysae_bridge.inference._sums import is_total, total_of
-from pysae_native.inference.margins import Adjustment
+from pysae_native.inference.margins import MarginAdjustment
 from pysae_native.replicates.joint import picking
 
 
@@ -22,7 +22,7 @@ def companions(rows: ChosenRows, indicator: str) -> list[str]:
     return [name for name in rows.indicators if name == total_of(indicator) or total_of(name) == indicator]
 
 
-def level_links(everything: ChosenRows, adjustments: Sequence[Adjustment]) -> sparse.csr_array:
+def level_links(everything: ChosenRows, adjustments: Sequence[MarginAdjustment]) -> sparse.csr_array:
     """The matrix that turns the moves of the adjusted rows into the moves of all rows."""
     size = everything.table.height
     links = sparse.csr_array((size, size))

@@ -15,7 +15,7 @@ from pysae_bridge.inference._areas import AreaFacts
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
 from pysae_bridge.inference._sums import is_total
 from pysae_bridge.inference._targets import Targets
-from pysae_native.inference.margins import Adjustment, Margin, round_to_margins
+from pysae_native.inference.margins import Margin, MarginAdjustment, round_to_margins
 
 _LARGE_GAP = 0.25
 _STANDARD_ERRORS = 3
@@ -40,7 +40,7 @@ class _NamedMargin:
 
 def adjust(
     rows: ChosenRows, areas: AreaFacts, targets: Sequence[Targets], options: BenchmarkOptions
-) -> tuple[Adjustment, np.ndarray]:
+) -> tuple[MarginAdjustment, np.ndarray]:
     """The adjustment of the rows of one indicator, and their new estimates."""
     indicator, labels, estimate = rows.indicators[0], rows.table["domain"], rows.numbers("estimate")
     if np.isnan(estimate).any():
@@ -59,7 +59,7 @@ def adjust(
     limits = rows.record.limits_of(indicator)
     limits = (0.0, limits[1]) if options.counts and estimate.min() >= 0 else limits
     spread, proportional = _spread(rows, options.method), options.method == "ratio"
-    adjustment = Adjustment(
+    adjustment = MarginAdjustment(
         rows.positions, weight, spread, tuple(each.margin for each in named), limits, proportional
     )
     adjustment = _agreeing(adjustment, indicator, options.rounded)
@@ -102,7 +102,7 @@ def adjust(
     return adjustment, whole
 
 
-def _agreeing(adjustment: Adjustment, indicator: str, rounded: bool) -> Adjustment:
+def _agreeing(adjustment: MarginAdjustment, indicator: str, rounded: bool) -> MarginAdjustment:
     """The adjustment with margins that add up to the same whole and, if asked, are whole numbers."""
     margins = adjustment.margins
     if rounded:

@@ -11,7 +11,7 @@ import polars as pl
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, warn
 from pysae_bridge._labels import find_labels, index_labels, match_labels
-from pysae_bridge._population import TABLE, KnownPopulation, Names, factor_columns, read_population
+from pysae_bridge._population import TABLE, KnownPopulation, PopulationNames, factor_columns, read_population
 from pysae_bridge._tables import Table, numeric_column, require_columns, where
 from pysae_bridge.formula import warn_of_survey_only_categories
 from pysae_bridge.unit._survey import UnitSurvey
@@ -31,7 +31,7 @@ class ModelPopulation:
     domains: KnownPopulation
     groups: KnownPopulation
     crossing: Crossing
-    names: Names
+    names: PopulationNames
     cells: list[str]
 
     @classmethod
@@ -166,7 +166,7 @@ class ModelPopulation:
         return self.groups.sums(values) / self.groups.size[:, None]
 
 
-def _names(columns: Mapping[str, str] | None, known: list[str]) -> Names:
+def _names(columns: Mapping[str, str] | None, known: list[str]) -> PopulationNames:
     """The option `columns`, each of whose keys must be known to one of the models."""
     if not isinstance(columns, Mapping | None):
         raise InputError("columns must map the model's names to the population's, as in {'x': 'mean_x'}.")
@@ -176,7 +176,7 @@ def _names(columns: Mapping[str, str] | None, known: list[str]) -> Names:
                 f"columns has the key '{name}', which is not in the model.{did_you_mean(name, known)} "
                 f"Its keys are the model's names ({listing(known, 12)}), and its values the population's."
             )
-    return Names(columns or {})
+    return PopulationNames(columns or {})
 
 
 def _match_domains(labels: pl.Series, survey: UnitSurvey, absent_domains: str) -> np.ndarray:

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pysae_native.area.matrices import diagonals, invert_stack, root
 from pysae_native.area.patterns import Pattern
 from pysae_native.area.structure import Normals
+from pysae_native.matrices import diagonals, invert_stack, root
 
 
 def in_units_of(

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pysae_native.area.fronts import FrontBatch, FrontLayout
-from pysae_native.area.matrices import diagonals
+from pysae_native.matrices import diagonals
 
 # SciPy and NumPy each bring a pool of threads. On larger blocks SciPy would wake its own, and the two would
 # fight over the cores.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pysae_native.area.dissection import Front
-from pysae_native.area.matrices import diagonals
+from pysae_native.matrices import diagonals
 
 # A batch this small stays in the cache. Padding of a few thousand entries costs less than another batch.
 _BATCH_ENTRIES = 200_000

@@ -17,9 +17,9 @@ import numpy as np
 
 from pysae_native.area.blocks import BlockCovariance
 from pysae_native.area.likelihood import ModelFit, fit_at
-from pysae_native.area.matrices import root
 from pysae_native.area.mse import guarded_mse, parameter_covariance
 from pysae_native.area.structure import Structure
+from pysae_native.matrices import root
 from pysae_native.replicates.joint import DeferredErrors, FactorErrors, JointErrors, chunks, picking
 
 if TYPE_CHECKING:

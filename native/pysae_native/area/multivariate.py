@@ -12,9 +12,9 @@ import numpy as np
 
 from pysae_native.area.blocks import Blocks
 from pysae_native.area.likelihood import Likelihood, ModelFit, fit_model
-from pysae_native.area.matrices import diagonals, is_positive_definite
 from pysae_native.area.patterns import ComponentPattern
 from pysae_native.area.search import Maximum, SearchOutcome
+from pysae_native.matrices import diagonals, is_positive_definite
 
 _ROUNDS = 12
 _STEPS_PER_ROUND = 40

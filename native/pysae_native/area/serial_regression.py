@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
 
-from pysae_native.area.matrices import root
 from pysae_native.area.regression import quadratic_rows
 from pysae_native.area.structure import CORRELATION_LIMIT
+from pysae_native.matrices import root
 from pysae_native.replicates.joint import DeferredErrors, FactorErrors, JointErrors
 
 _GRID = CORRELATION_LIMIT * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 15))

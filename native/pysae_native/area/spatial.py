@@ -22,10 +22,10 @@ from pysae_native.area.blocks import Blocks
 from pysae_native.area.dissection import dissect
 from pysae_native.area.elimination import SparseFactor, double_sandwich, sandwich
 from pysae_native.area.fronts import FrontLayout
-from pysae_native.area.matrices import root
 from pysae_native.area.patterns import ComponentPattern
 from pysae_native.area.structure import CORRELATION_LIMIT, Normals
 from pysae_native.errors import InputError
+from pysae_native.matrices import root
 
 MAX_STORED_ENTRIES = 30_000_000
 _SINGULAR = 1e12

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pysae_native.area.matrices import root
-from pysae_native.inference.margins import Adjustment, Margin
+from pysae_native.inference.margins import Margin, MarginAdjustment
 from pysae_native.inference.sources import as_posterior, as_replicates
+from pysae_native.matrices import root
 from pysae_native.replicates.joint import FactorErrors, JointErrors, ReplicateErrors, picking
 from pysae_native.replicates.loop import Batch
 from pysae_native.replicates.tally import Tally
@@ -70,7 +70,7 @@ class BenchmarkedReplicates:
     before: np.ndarray
     after: np.ndarray
     mse: np.ndarray
-    adjustments: tuple[Adjustment, ...]
+    adjustments: tuple[MarginAdjustment, ...]
     links: sparse.csr_array
     seed: int
 

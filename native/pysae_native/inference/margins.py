@@ -24,7 +24,7 @@ class Margin:
 
 
 @dataclass(frozen=True, eq=False)
-class Adjustment:
+class MarginAdjustment:
     """How the `rows` of one indicator are benchmarked, in the terms of `benchmark`.
 
     If it is `proportional`, the spread is always the current value, which for several margins is raking.

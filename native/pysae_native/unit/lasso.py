@@ -57,11 +57,11 @@ def cross_validate(
     The `free` groups have no penalty. A `wide` design, with more columns than rows, gets a shorter path.
     """
     total, factors = moments.sum(axis=0), np.sqrt(np.diff(starts)) * ~free
-    whole = _Problem(total, starts)
+    whole = _GroupedRegression(total, starts)
     penalties = whole.largest_penalty(factors) * np.geomspace(1, 1e-2 if wide else 1e-4, _PENALTIES)
     errors = []
     for held in moments:
-        problem = _Problem(total - held, starts)
+        problem = _GroupedRegression(total - held, starts)
         slopes = problem.path(penalties, factors, tolerance)
         intercepts = problem.means[-1] - slopes @ problem.means[:-1]
         residuals = np.column_stack([-intercepts, -slopes, np.ones(_PENALTIES)])
@@ -72,7 +72,7 @@ def cross_validate(
     return LassoPath(penalties, whole.path(penalties, factors, tolerance), error, spread)
 
 
-class _Problem:
+class _GroupedRegression:
     """Centred cross-products, with each group's columns turned into orthonormal ones."""
 
     def __init__(self, moments: np.ndarray, starts: np.ndarray) -> None:

@@ -32,7 +32,7 @@ _MOST_PREDICTION_NODES = 12
 
 
 @dataclass(frozen=True, eq=False)
-class _Grid:
+class _PosteriorGrid:
     """The posterior at K values of each domain's a, and at K values of each cluster's b for each of those."""
 
     a: np.ndarray  # (K, D)
@@ -52,7 +52,7 @@ class _NestedIntegrals:
     clusters: Groups  # of cells
     parents: Groups  # of clusters
 
-    def grid(self, fixed: np.ndarray, spreads: np.ndarray, y: np.ndarray, count: int) -> _Grid:
+    def grid(self, fixed: np.ndarray, spreads: np.ndarray, y: np.ndarray, count: int) -> _PosteriorGrid:
         clusters, parents, (area, cluster) = self.clusters, self.parents, spreads
         odds = CellOdds(fixed, clusters, y, self.trials)
         mode_a, mode_b, curvature_a, curvature_b, coupling = self._mode(odds, area, cluster)
@@ -73,7 +73,7 @@ class _NestedIntegrals:
         by_cluster = parents.spread(a_weights)
         loglikelihood = logarithm.sum() - (np.log(curvature_a).sum() + np.log(curvature_b).sum()) / 2
         expected = averaged(fitted, by_cluster, clusters)
-        return _Grid(
+        return _PosteriorGrid(
             a, a_weights, b, weights * by_cluster[:, None], residuals, expected, float(loglikelihood)
         )
 
@@ -174,7 +174,7 @@ class ClusteredLogisticModel(LogisticModel):
             )
         return runs
 
-    def _grids(self, fit: LogisticFit, y: np.ndarray) -> list[tuple[_NestedIntegrals, _Grid]]:
+    def _grids(self, fit: LogisticFit, y: np.ndarray) -> list[tuple[_NestedIntegrals, _PosteriorGrid]]:
         fixed, spreads = self.log_odds(fit.coefficients), np.array(self._spreads(fit))
         return [(run, run.grid(fixed[cells], spreads, y[cells], self._nodes)) for cells, run in self._nested]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysae_native.area.matrices import root
+from pysae_native.matrices import root
 from pysae_native.replicates.joint import FactorErrors
 from pysae_native.replicates.loop import Batch, Replicates
 from pysae_native.unit.fitting import Refitter, model_covariance

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from pysae_native.area.matrices import root
 from pysae_native.errors import InputError
+from pysae_native.matrices import root
 from pysae_native.replicates.joint import DeferredErrors, FactorErrors, JointErrors
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.means import gather

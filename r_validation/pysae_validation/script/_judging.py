@@ -45,7 +45,7 @@ class Change:
 
 
 @dataclass
-class Finding:
+class DifferenceMet:
     """A known difference that a call meets, and what correcting it does to the figures."""
 
     difference: Difference
@@ -76,7 +76,7 @@ class Check:
     unchecked: dict[str, str] = field(default_factory=dict)
     set_aside: dict[str, str] = field(default_factory=dict)
     figures: list[Figure] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
+    findings: list[DifferenceMet] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     withheld: Withheld = field(default_factory=Withheld)
 
@@ -91,7 +91,7 @@ class Check:
         return "; ".join(filter(None, parts))
 
 
-def measure(check: Check, finding: Finding, following_r: Any, correct: Any) -> None:
+def measure(check: Check, finding: DifferenceMet, following_r: Any, correct: Any) -> None:
     """How far the figures move. Where no result of ours follows R, they move from R's own."""
     for path, theirs in _shown(check):
         before = theirs if following_r is None else _numbers_at(following_r, path, len(theirs))

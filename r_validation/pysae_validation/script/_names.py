@@ -14,7 +14,7 @@ _RESERVED = {
 }
 
 
-class Names:
+class DistinctNames:
     """Hands out names that differ even where a file system ignores case."""
 
     def __init__(self) -> None:
@@ -31,9 +31,9 @@ class Names:
         return name
 
 
-def result_names(checks: list[Check], names: Names | None = None) -> dict[int, str]:
+def result_names(checks: list[Check], names: DistinctNames | None = None) -> dict[int, str]:
     """A name for the result of each call that we repeated, by the call's number."""
-    names, found = names or Names(), {}
+    names, found = names or DistinctNames(), {}
     for check, following in zip(checks, [*checks[1:], None], strict=False):
         call = check.call
         if check.seconds is not None:

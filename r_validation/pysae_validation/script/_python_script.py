@@ -21,7 +21,7 @@ from pysae_validation.script._calls import CapturedCall, Recording
 from pysae_validation.script._functions import python_source
 from pysae_validation.script._judging import Check
 from pysae_validation.script._links import Links, by_area, quoted, tables_in
-from pysae_validation.script._names import Names, result_names
+from pysae_validation.script._names import DistinctNames, result_names
 from pysae_validation.script._rules import shows_only
 from pysae_validation.script._script_inputs import Saver, ScriptInputs
 from pysae_validation.script._script_outputs import result_files, workbook_call, written_tables
@@ -123,7 +123,7 @@ def _is_number(value: Any) -> bool:
 
 class _ScriptWriter:
     def __init__(self, recording: Recording, checks: list[Check], folder: Path) -> None:
-        self.recording, self.names = recording, Names()
+        self.recording, self.names = recording, DistinctNames()
         self.results = result_names(checks, self.names)
         self.settings: list[str] = []
         self.computed: list[str] = []

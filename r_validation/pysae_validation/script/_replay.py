@@ -20,7 +20,7 @@ from pysae_validation.script._arguments import Translator
 from pysae_validation.script._callbacks import CallbackError, UnseenArgumentsError
 from pysae_validation.script._calls import CapturedCall, Recording
 from pysae_validation.script._figures import Withheld
-from pysae_validation.script._judging import Check, Finding, judge, measure, moved_parts
+from pysae_validation.script._judging import Check, DifferenceMet, judge, measure, moved_parts
 from pysae_validation.script._translation import PythonCall, Translation, evaluated
 from pysae_validation.script.packages import translator_of
 from pysae_validation.suite._case import compat_function, python_name
@@ -76,7 +76,7 @@ class _Replay:
         with differences_met() as met:
             self._first_run(check, sources)
         keys = [*met, *(key for source in sources for key in self.met.get(source.call.number, ()))]
-        check.findings = [Finding(DIFFERENCES[key]) for key in dict.fromkeys(keys)]
+        check.findings = [DifferenceMet(DIFFERENCES[key]) for key in dict.fromkeys(keys)]
         if (call.number, "") in self.results:
             for finding in check.findings:
                 if finding.difference.key in CORRECTABLE:
@@ -158,7 +158,7 @@ class _Replay:
         ours = [w for w in raised if issubclass(w.category, SaeWarning) and w.category is not RDefectWarning]
         return result, figures, list(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours))
 
-    def _correct(self, check: Check, finding: Finding) -> None:
+    def _correct(self, check: Check, finding: DifferenceMet) -> None:
         assert check.translation is not None
         key = finding.difference.key
         try:

@@ -17,7 +17,7 @@ from pysae_validation._comparison import MEASURE, leaves
 from pysae_validation.bridge._convert import height
 from pysae_validation.bridge._values import ATOMIC, NULL, RValue
 from pysae_validation.script._calls import CapturedCall, ListedCall, Recording
-from pysae_validation.script._judging import Check, Finding
+from pysae_validation.script._judging import Check, DifferenceMet
 from pysae_validation.script._names import result_names
 from pysae_validation.script._storage import sha256
 
@@ -172,7 +172,7 @@ def _call(check: Check, hashes: dict[int, str]) -> dict[str, Any]:
     }
 
 
-def _finding(finding: Finding) -> dict[str, Any]:
+def _finding(finding: DifferenceMet) -> dict[str, Any]:
     difference = finding.difference
     return {
         "key": difference.key,

@@ -16,7 +16,7 @@ import pandas as pd
 import pysae_bridge as sb
 from pysae_validation.script._calls import UsedFile
 from pysae_validation.script._links import Links, Vector, conversion, derived, floats, is_numeric, quoted
-from pysae_validation.script._names import Names
+from pysae_validation.script._names import DistinctNames
 from pysae_validation.script._running import file_sha256
 
 INPUTS = "inputs"
@@ -37,7 +37,7 @@ class _Origin:
 class ScriptInputs:
     """`reads` and `saved` are lines for the top of the script; `pending` must come before the next call."""
 
-    def __init__(self, files: list[UsedFile], folder: Path, names: Names, links: Links) -> None:
+    def __init__(self, files: list[UsedFile], folder: Path, names: DistinctNames, links: Links) -> None:
         self.reads: list[str] = []
         self.saved: list[str] = []
         self.pending: list[str] = []
