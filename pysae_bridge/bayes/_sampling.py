@@ -123,10 +123,10 @@ def counted_sampling(
         rest = np.maximum(units * (1 - _padded(fraction, sampled)), 1e-9)
     order, positions = np.zeros(1, dtype=int), np.flatnonzero(sampled)
     if family == "multinomial":
-        if (empty := ~y.any(axis=0)).any():
+        if (empty := ~y.any(axis=0)).sum() > 1:
             raise InputError(
                 f"No sampled area has a case of {listing(np.array(rows.outcomes)[empty])}, so the data say "
-                "nothing of where it occurs. Merge it with another category."
+                "nothing of how these categories compare. Merge them."
             )
         order, steps = continuation(y, effective)
         stages: list[tuple[Family, np.ndarray]] = [(step, positions[left]) for step, left in steps]

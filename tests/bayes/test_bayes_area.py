@@ -167,7 +167,7 @@ def test_skewed_values_do_not_pull_the_estimates_down():
     [
         ("y ~ x", {"data": table(areas=4)}, "at least 5 sampled areas, but has 4: '0'"),
         ("cbind(p, p, p) ~ x", {"family": "multinomial", "sample_size": "n"}, "must add up to 1.*areas '0'"),
-        ("cbind(cases, n, 0 * n) ~ x", {"family": "multinomial"}, r"a case of '0 \* n'"),
+        ("cbind(cases, n, 0 * n, n - n) ~ x", {"family": "multinomial"}, r"a case of '0 \* n'"),
         ("cases ~ x", {"family": "binomial", "sample_size": "n"}, "between 0 and 1"),
         ("p ~ x", {"family": "binomial"}, "how large the samples are"),
         ("p ~ x", {"family": "poisson"}, "whole counts"),
