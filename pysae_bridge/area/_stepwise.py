@@ -223,7 +223,12 @@ def stepwise(
 def _without_aliases(formula: str, frame: pl.DataFrame, keep: list[str], options: dict[str, Any]) -> str:
     """The formula less the terms that add nothing to kept or earlier ones, and less their interactions."""
     reserved = [*Crossing.of(options["domain"]).columns, options.get("variance"), options.get("sample_size")]
-    model, skipped = parse_formula(formula, frame, response=False, reserved=reserved), []
+    known = frame
+    if options.get("direct") is not None and isinstance(formula, str) and "~" in formula:
+        # The left side then names a direct estimate, and no column of the table.
+        outcome = parse_formula(formula.partition("~")[0] + "~ 1", response=False).response_name
+        known = frame.with_columns(pl.lit(0.0).alias(outcome)) if outcome else frame
+    model, skipped = parse_formula(formula, known, response=False, reserved=reserved), []
     while True:
         try:
             with collect_warnings(quiet=True):
