@@ -67,6 +67,7 @@ nav:
       - methods/flexible.md
       - methods/unit-level.md
       - methods/census.md
+      - methods/logistic.md
       - methods/joint-errors.md
   - Evidence:
       - guides/validation.md
