@@ -14,7 +14,7 @@ _KNEES = (0.001, 0.1, 0.3, 0.6, 1.2)
 #: The part of the criterion that asks for normal residuals. The rest asks only that they be additive.
 _NORMAL_SHARE = 0.3
 #: A value is a heap if this share of the sample has it, and at least this many units.
-_HEAP_SHARE, _HEAP_UNITS = 0.02, 8
+_HEAP_SHARE, _HEAP_UNITS = 0.005, 8
 _TABLE_CELLS = 1 << 14
 #: No simulated income exceeds this multiple of the survey's largest.
 CEILING_MULTIPLE = 100
