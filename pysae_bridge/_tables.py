@@ -52,9 +52,7 @@ Table: TypeAlias = Union[
 ]
 
 
-def as_frame(
-    data: Any, argument: str = "data", *, allow_empty: bool = False, use: ColumnUse | None = None
-) -> pl.DataFrame:
+def as_frame(data: Any, argument: str = "data", *, use: ColumnUse | None = None) -> pl.DataFrame:
     """A polars frame from a polars or pandas frame, a LazyFrame, a dict of columns, a result or a file.
 
     With `use`, other columns may be left out, and nothing in them can raise an error or a warning.
@@ -66,7 +64,7 @@ def as_frame(
         frame = read_with(file)
     else:
         frame = from_memory(data, argument, use)
-    if frame.is_empty() and not allow_empty:
+    if frame.is_empty():
         raise InputError(
             f"The table given as {argument} is empty. Check the file, or the filter that made it."
         )

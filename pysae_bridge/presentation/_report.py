@@ -133,7 +133,7 @@ def write_report(
         title=title or subject.title,
         method=subject.title,
         date=datetime.date.today().isoformat(),
-        tiles=_tiles(result, fit, precision, len(doubts) + len(warnings)),
+        tiles=_tiles(fit, precision, len(doubts) + len(warnings)),
         doubts=doubts,
         warnings=warnings,
         facts=[(name, display(fact)) for name, fact in facts.items()],
@@ -178,9 +178,7 @@ def precision_table(result: Result, rules: PublicationRules | None) -> pl.DataFr
     return summary.drop(column.name for column in summary if column.null_count() == summary.height)
 
 
-def _tiles(
-    result: Result | None, fit: Fit | None, precision: pl.DataFrame | None, warnings: int
-) -> list[tuple[str, str]]:
+def _tiles(fit: Fit | None, precision: pl.DataFrame | None, warnings: int) -> list[tuple[str, str]]:
     tiles = []
     if precision is not None:
         first = precision.filter(pl.col("indicator") == precision["indicator"][0])

@@ -10,6 +10,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, InputError, listing, records_warnings, warn
 from pysae_bridge._results import Described
+from pysae_bridge.unit._description import method_name
 from pysae_bridge.unit._flexible import FlexibleModel
 from pysae_bridge.unit._model import NestedErrorModel
 from pysae_native.unit.diagnostics import distance_from_others
@@ -64,7 +65,7 @@ def compare_fits(models: Mapping[str, NestedErrorModel] | Sequence[NestedErrorMo
         )
     if len(fits) < 2 or not all(isinstance(fit, NestedErrorModel) for fit in fits):
         raise InputError("models must be a list or a dict of two or more results of nested_error.")
-    names = list(map(str, models)) if isinstance(models, Mapping) else [fit.facts["method"] for fit in fits]
+    names = list(map(str, models)) if isinstance(models, Mapping) else [method_name(fit._fit) for fit in fits]
     headings = ["term", *(heading for name in names for heading in (name, f"{name} SE"))]
     if len(set(headings)) < len(headings):
         raise InputError(f"The fits need distinct names, but have {listing(names)}. Give them in a dict.")
@@ -93,7 +94,7 @@ def compare_fits(models: Mapping[str, NestedErrorModel] | Sequence[NestedErrorMo
     differences = dict(zip(names, distance_from_others(estimates, errors), strict=True))
     return FitComparison(
         title="Comparison of fits",
-        facts={name: fit.facts["formula"] for name, fit in zip(names, fits, strict=True)},
+        facts={name: str(fit._survey.coding.formula) for name, fit in zip(names, fits, strict=True)},
         warnings=tuple(
             f"{name}: {text}" for name, fit in zip(names, fits, strict=True) for text in fit.warnings
         ),

@@ -71,6 +71,7 @@ class MultivariateNestedErrorModel(Fit):
     unit_covariance: np.ndarray
     _fit: MultivariateFit
     _outcomes: _Outcomes
+    _method: str
 
     diagnose = _checks.diagnose_multivariate
     save = _storage.save
@@ -80,7 +81,7 @@ class MultivariateNestedErrorModel(Fit):
         arguments = {
             "formulas": [survey.coding.formula.text for survey in surveys],
             "domain": surveys[0].columns.argument("domain"),
-            "method": self.facts["method"].lower(),
+            "method": self._method,
         }
         document = {"arguments": arguments, "coefficients": self._fit.coefficients}
         frame = surveys[0].frame[surveys[0].table_order]
@@ -258,6 +259,7 @@ def multivariate_nested_error(
         diagnostics=information_criteria(fit.loglikelihood, len(terms) + q * (q + 1), n * q) | related,
         _fit=fit,
         _outcomes=outcomes,
+        _method="reml" if restricted else "ml",
     )
 
 

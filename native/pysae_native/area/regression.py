@@ -9,16 +9,12 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class WeightedFit:
-    """A regression fit: `coefficients` (p,), their `covariance` (p, p); the rest are (n_areas,).
-
-    `fitted_variance` is x' covariance x, the variance of each fitted value.
-    """
+    """A regression fit: `coefficients` (p,), their `covariance` (p, p); the rest are (n_areas,)."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
     fitted: np.ndarray
     residuals: np.ndarray
-    fitted_variance: np.ndarray
 
 
 class WeightedRegression:
@@ -51,8 +47,7 @@ class WeightedRegression:
         rotated = inverse @ (weighted @ y)
         back = np.linalg.inv(self._triangle)
         fitted = self._basis @ rotated
-        fitted_variance = quadratic_rows(self._basis, inverse)
-        return WeightedFit(back @ rotated, back @ inverse @ back.T, fitted, y - fitted, fitted_variance)
+        return WeightedFit(back @ rotated, back @ inverse @ back.T, fitted, y - fitted)
 
 
 def least_squares_fit(design: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[WeightedFit, float]:
@@ -65,8 +60,7 @@ def least_squares_fit(design: np.ndarray, y: np.ndarray, weights: np.ndarray) ->
     fit = regression.fit(y[used], 1 / weights[used])
     variance = float(weights[used] @ fit.residuals**2) / regression.degrees_of_freedom
     fitted, covariance = design @ fit.coefficients, variance * fit.covariance
-    whole = WeightedFit(fit.coefficients, covariance, fitted, y - fitted, quadratic_rows(design, covariance))
-    return whole, variance**0.5
+    return WeightedFit(fit.coefficients, covariance, fitted, y - fitted), variance**0.5
 
 
 def quadratic_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:

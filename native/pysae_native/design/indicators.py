@@ -26,7 +26,7 @@ from pysae_native.design.quantiles import DomainDistribution, quantile_level
 from pysae_native.design.replicate_weights import Deviations
 from pysae_native.design.sample import Design, Shared
 from pysae_native.design.variance import Domains
-from pysae_native.indicators.definitions import NAMES, POVERTY, STANDARD, Conventions, Indicator
+from pysae_native.indicators.definitions import NAMES, POVERTY, Indicator
 from pysae_native.indicators.evaluation import evaluate, weighted_median
 from pysae_native.replicates.loop import Batch, Replicates
 from pysae_native.replicates.tally import tally
@@ -61,7 +61,6 @@ def point_estimates(
     n_domains: int,
     indicators: Sequence[Indicator],
     line: Line,
-    conventions: Conventions = STANDARD,
 ) -> np.ndarray:
     """(n_domains, n_indicators) estimates. Units of domain -1 are left out."""
     threshold = line.value if line.share is None else line.of(y, weights * line.units(domain))
@@ -77,7 +76,6 @@ def point_estimates(
             [indicators[j] for j in common],
             weights=weights,
             threshold=threshold,
-            conventions=conventions,
         )
     if levels:
         domains = Domains(Design(weights, ()), np.where(weights != 0, domain, -1), n_domains)

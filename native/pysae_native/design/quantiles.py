@@ -11,9 +11,9 @@ from pysae_native.design.direct import mean_influence
 from pysae_native.design.groups import divide, spread
 from pysae_native.design.influence import Influence
 from pysae_native.design.variance import Domains
+from pysae_native.distributions import standard_normal_quantile
 from pysae_native.indicators.definitions import QUANTILES, Indicator
 
-_WOODRUFF_QUANTILE = 1.959963984540054
 _TIE = 1e-9
 
 
@@ -79,7 +79,7 @@ class DomainDistribution:
     def quantile_influence(self, quantile: np.ndarray) -> Influence:
         """That of the share below the quantile, over the density that Woodruff's 95% interval implies."""
         level, influence = self._share_below(quantile)
-        low, high = _levels(level, influence, _WOODRUFF_QUANTILE)
+        low, high = _levels(level, influence, standard_normal_quantile(0.975))
         return influence.chained(-divide(self.quantile(high) - self.quantile(low), high - low, 0.0))
 
     def interval(self, quantile: np.ndarray, critical: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -102,12 +102,3 @@ def _levels(
 ) -> tuple[np.ndarray, np.ndarray]:
     margin = critical * np.sqrt(np.maximum(influence.variance(), 0))
     return np.maximum(level - margin, 0), np.minimum(level + margin, 1)
-
-
-def woodruff(
-    domains: Domains, y: np.ndarray, probability: float, critical: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first value at which the distribution function reaches `probability`, and its interval."""
-    distribution = DomainDistribution(domains, y)
-    estimate = distribution.quantile(probability)
-    return estimate, *distribution.interval(estimate, critical)
