@@ -92,12 +92,16 @@ def user_indicator(name: str, function: Any, *, weights_keyword: str = "weights"
     return Indicator(name, UserFunction(name, function, (weights, threshold)))
 
 
+def indicator_items(indicators: Any) -> list[Any]:
+    """The argument as a list. A name, a function or a mapping that stands alone is its one item."""
+    single = isinstance(indicators, str | Mapping) or not isinstance(indicators, Iterable)
+    return [indicators] if single else list(indicators)
+
+
 def read_indicators(indicators: IndicatorsLike) -> tuple[Indicator, ...]:
     """Names, "all", functions and {name: function} mappings, alone or in a list; in the order given."""
-    single = isinstance(indicators, str | Mapping) or not isinstance(indicators, Iterable)
-    items: Any = [indicators] if single else indicators
     found: list[Indicator] = []
-    for item in items:
+    for item in indicator_items(indicators):
         if isinstance(item, Mapping):
             found += [user_indicator(str(name), function) for name, function in item.items()]
         elif callable(item):
@@ -119,6 +123,11 @@ def read_indicators(indicators: IndicatorsLike) -> tuple[Indicator, ...]:
             "{'name': function}."
         )
     return tuple(found)
+
+
+def is_total(indicator: str) -> bool:
+    """Whether areas add up plainly: "total", "count", or a name such as "total:head_count"."""
+    return indicator.partition(":")[0] in ("total", "count")
 
 
 def needs_threshold(indicators: Iterable[Indicator]) -> bool:

@@ -21,7 +21,6 @@ from pysae_native.design.groups import group_of, group_sum
 from pysae_native.design.linear import Covariates, weighted_sums
 
 TABLE = "population"
-INTERCEPT = "(Intercept)"
 _BLOCK = 200_000
 
 

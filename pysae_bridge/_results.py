@@ -110,6 +110,12 @@ def coefficient_table(terms: Sequence[str], estimate: np.ndarray, covariance: np
     )
 
 
+def diagnosis_table(tests: Sequence[tuple[Any, ...]]) -> pl.DataFrame:
+    """What every `diagnose()` returns, from rows of name, statistic, degrees of freedom and p-value."""
+    schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
+    return pl.DataFrame(tests, schema=schema, orient="row")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Described:
     """What results and fits share: a title, facts about the run, and the warnings that it raised."""

@@ -24,11 +24,9 @@ from pysae_bridge._tables import Table, where
 from pysae_bridge.area._correlated import named_columns
 from pysae_bridge.area._panel import Panel, read_panel
 from pysae_bridge.area._table import prepare_areas
-from pysae_bridge.formula import check_rank
+from pysae_bridge.formula import INTERCEPT, check_rank
 from pysae_native.area.serial_regression import SerialFit, fit_serial_regression
 from pysae_native.area.structure import CORRELATION_LIMIT
-
-_INTERCEPT = "(Intercept)"
 
 
 @records_warnings
@@ -103,9 +101,9 @@ def choudhry_hidiroglou(
         check_variances=False,
     )
     panel = read_panel(table, periods)
-    order, names = panel.order, [name for name in table.names if name != _INTERCEPT]
+    order, names = panel.order, [name for name in table.names if name != INTERCEPT]
     direct, sampled, labels = table.direct[order], table.sampled[order], table.labels.gather(order)
-    design = table.design[order][:, [name != _INTERCEPT for name in table.names]]
+    design = table.design[order][:, [name != INTERCEPT for name in table.names]]
     _check_series(panel, direct, design, names, equal_variances)
     fit = fit_serial_regression(
         direct,
@@ -142,7 +140,7 @@ def choudhry_hidiroglou(
             )
         ),
         details=named_columns(direct=direct, synthetic=fit.fitted, forecast_mse=fit.forecast_mse),
-        coefficients=coefficient_table([_INTERCEPT, *names], fit.coefficients, fit.coefficient_covariance),
+        coefficients=coefficient_table([INTERCEPT, *names], fit.coefficients, fit.coefficient_covariance),
         variance_components={
             "time": float(fit.innovation_variance.mean()),
             "time_correlation": fit.correlation,

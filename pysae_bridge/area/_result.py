@@ -10,7 +10,13 @@ import polars as pl
 
 from pysae_bridge._errors import EstimateWarning, InputError, resolve_seed, warn, whole_number
 from pysae_bridge._record import ResultRecord
-from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
+from pysae_bridge._results import (
+    FitResult,
+    coefficient_table,
+    diagnosis_table,
+    estimate_table,
+    normal_quantile,
+)
 from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
 from pysae_bridge.area._scales import way_back
@@ -78,8 +84,7 @@ class FayHerriotResult(FitResult):
         skewness, kurtosis = diagnostics.shape_moments(solution.standardised)
         found |= {"skewness": diagnostics.Statistic(skewness), "kurtosis": diagnostics.Statistic(kurtosis)}
         rows = [(name, *asdict(test).values()) for name, test in found.items() if np.isfinite(test.value)]
-        schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
-        return pl.DataFrame(rows, schema=schema, orient="row")
+        return diagnosis_table(rows)
 
     def information_criteria(self, *, replicates: int = 0, seed: int | None = None) -> dict[str, float]:
         """`aic`, `bic` and `kic`; with `replicates`, also their bootstrap variants and the `seed` used.

@@ -16,7 +16,7 @@ from pysae_bridge.area._pooling import pooled_variances
 from pysae_bridge.area._table import limits_of, sample_sizes, sorted_by_label
 from pysae_bridge.design._direct import DirectResult
 from pysae_bridge.design._table import DesignResult, require_direct
-from pysae_bridge.formula import Formula, check_rank, learn_coding, parse_formula, used_columns
+from pysae_bridge.formula import INTERCEPT, Formula, check_rank, learn_coding, parse_formula, used_columns
 from pysae_native.area.smoothing import fit_variance_function, sizes_too_alike
 from pysae_native.rounding import zero_if_rounded
 
@@ -187,7 +187,7 @@ def _smooth(
             DataWarning,
         )
     terms = " ".join(
-        f"{value:+.4g}" + f" {name}" * (name != "(Intercept)")
+        f"{value:+.4g}" + f" {name}" * (name != INTERCEPT)
         for name, value in zip(coding.names, fit.coefficients, strict=True)
     )
     account = (

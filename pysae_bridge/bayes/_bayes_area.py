@@ -11,6 +11,7 @@ import numpy as np
 from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import InputError, choice, number, records_warnings, resolve_seed, whole_number
+from pysae_bridge._indicators import is_total
 from pysae_bridge._results import Result
 from pysae_bridge._tables import Table, numeric_column, where
 from pysae_bridge.bayes._assembly import BayesRun, build_result
@@ -202,7 +203,7 @@ def _require_use(
 
 def _sizes(rows: AreaRows, name: str) -> np.ndarray:
     sizes = numeric_column(rows.frame, name, "size", areas=rows.labels, sign="positive")
-    if rows.source is not None and rows.outcomes[0].partition(":")[0] in ("total", "count"):
+    if rows.source is not None and is_total(rows.outcomes[0]):
         raise InputError("size= applies to means and shares. Model the mean, and multiply it by the size.")
     if (small := sizes < rows.n).any():
         raise InputError(

@@ -17,6 +17,7 @@ from pysae_bridge.area._table import design_matrix
 from pysae_bridge.bayes._formula import MixedFormula
 from pysae_bridge.bayes._priors import prior_text, read_priors
 from pysae_bridge.bayes._rows import AreaRows
+from pysae_bridge.formula import INTERCEPT
 from pysae_native.bayes import effects, scales
 from pysae_native.bayes.approximation import LatentModel
 from pysae_native.bayes.effects import CORRELATION, MIXING, SharedEffect, Spread
@@ -24,7 +25,6 @@ from pysae_native.bayes.families import Family, NormalFamily
 from pysae_native.bayes.gaussian import LatentField
 from pysae_native.bayes.priors import HyperPrior
 
-INTERCEPT = "(Intercept)"
 # A variance needs this many areas beyond those that the coefficients use up.
 _SPARE_AREAS = 3
 _OWN_NAMES = ("area", "cell", "time", "space_time", MIXING, CORRELATION)

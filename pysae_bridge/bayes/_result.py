@@ -11,7 +11,7 @@ import polars as pl
 
 from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._errors import EstimateWarning, warn
-from pysae_bridge._results import FitResult
+from pysae_bridge._results import FitResult, diagnosis_table
 from pysae_bridge._tables import where
 from pysae_native.bayes import checks
 from pysae_native.bayes.accuracy import HEAVY_TAIL
@@ -71,13 +71,12 @@ class BayesAreaResult(FitResult):
         >>> fit.diagnose()["test"].to_list()[:2]
         ['dispersion', 'highest_residual']
         """
-        schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
         tables = []
         for stage in self._stages:
             with one_blas_thread():
                 found = checks.predictive_checks(stage, np.random.default_rng([*stage.seed, _CHECK_STREAM]))
             rows = [(name, value, None, chance) for name, (value, chance) in found.items()]
-            tables.append(pl.DataFrame(rows, schema=schema, orient="row"))
+            tables.append(diagnosis_table(rows))
         return by_category(tables, self._categories)
 
     def leave_one_out(self) -> pl.DataFrame:

@@ -11,6 +11,7 @@ import polars as pl
 from scipy.special import chdtrc
 
 from pysae_bridge._errors import ModelWarning, listing, warn
+from pysae_bridge._results import diagnosis_table
 from pysae_native.census import agreement
 from pysae_native.indicators.definitions import LINEAR
 
@@ -44,11 +45,6 @@ class ModelChecks:
     remedy: str
     tests: list[TestRow] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
-
-
-def diagnosis_table(tests: list[TestRow]) -> pl.DataFrame:
-    schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
-    return pl.DataFrame(tests, schema=schema, orient="row")
 
 
 def tolerances(run: MapRun) -> np.ndarray:

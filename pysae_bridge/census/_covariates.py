@@ -7,7 +7,7 @@ import polars as pl
 
 from pysae_bridge._errors import DataWarning, warn
 from pysae_bridge.census._model import MapSurvey
-from pysae_bridge.formula import Coding, warn_of_survey_only_categories
+from pysae_bridge.formula import INTERCEPT, Coding, warn_of_survey_only_categories
 from pysae_native.census.comparability import compare_covariates
 
 
@@ -28,7 +28,7 @@ def comparison_table(
 ) -> pl.DataFrame:
     found = compare_covariates(design, weights, groups, census_moments)
     table = pl.DataFrame({"term": pl.Series(coding.names, dtype=pl.String), **vars(found)}, nan_to_null=True)
-    return table.filter(pl.col("term") != "(Intercept)")
+    return table.filter(pl.col("term") != INTERCEPT)
 
 
 def warn_of_differences(differing: pl.DataFrame, table_name: str) -> None:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pysae_bridge._errors import InputError, listing
-from pysae_bridge._indicators import MedianShare, needs_threshold, read_indicators, read_threshold
+from pysae_bridge._indicators import (
+    MedianShare,
+    indicator_items,
+    needs_threshold,
+    read_indicators,
+    read_threshold,
+)
 from pysae_bridge._unused import warn_unused
 from pysae_native.indicators.definitions import POVERTY, Indicator
 
@@ -41,8 +47,7 @@ def read_figures(indicators: Any, threshold: ThresholdsLike) -> dict[str, Any]:
 
     With several poverty lines, whatever reads the line is repeated, as in "head_count:food".
     """
-    single = isinstance(indicators, str | Mapping) or not isinstance(indicators, Iterable)
-    items, thresholds = [indicators] if single else list(indicators), _read_thresholds(threshold)
+    items, thresholds = indicator_items(indicators), _read_thresholds(threshold)
     asked: list[tuple[str, Indicator, bool]] = []
     for item in items or [items]:
         if not (isinstance(item, str) and item.partition(":")[0] == "total"):

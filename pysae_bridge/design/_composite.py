@@ -19,6 +19,7 @@ from pysae_bridge._errors import (
     records_warnings,
     warn,
 )
+from pysae_bridge._indicators import is_total
 from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_series
@@ -112,7 +113,7 @@ def composite(
         size = (rows if partner is None else partner)["size"].to_numpy()
         estimated_size = rows["estimated_size"].fill_null(0).to_numpy()
         # A total's variance is on the scale of the squared size.
-        unit = size if _is_total(indicator) else np.ones(len(size))
+        unit = size if is_total(indicator) else np.ones(len(size))
         first = _usable_direct(rows, labels, n, size, unit)
         if partner is None:
             national = _national(
@@ -244,10 +245,6 @@ def _indicators(table: pl.DataFrame | None) -> list[str]:
     return [] if table is None else table["indicator"].unique(maintain_order=True).to_list()
 
 
-def _is_total(indicator: str) -> bool:
-    return indicator.partition(":")[0] in ("total", "count")
-
-
 def _aligned(
     own: pl.DataFrame, other: pl.DataFrame | None, indicator: str
 ) -> tuple[pl.DataFrame, pl.DataFrame | None]:
@@ -293,7 +290,7 @@ def _usable_direct(
 def _national(
     direct: DomainEstimate, indicator: str, size: np.ndarray, n: np.ndarray, variance_ratio: float | None
 ) -> native.NationalComposition:
-    if _is_total(indicator) or np.isfinite(direct.estimate).sum() < 2:
+    if is_total(indicator) or np.isfinite(direct.estimate).sum() < 2:
         raise InputError("method='longford' composes means, not totals, and needs two sampled domains.")
     national = native.national_composition(direct, size, n, variance_ratio)
     if national.between_variance == 0 and variance_ratio is None:

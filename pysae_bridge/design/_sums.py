@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, listing, warn
-from pysae_bridge._indicators import IndicatorsLike, read_indicators
+from pysae_bridge._indicators import IndicatorsLike, indicator_items, read_indicators
 from pysae_bridge._labels import index_labels, label_text
 from pysae_bridge._tables import numeric_column
 from pysae_bridge.design._survey import DesignSurvey
@@ -27,10 +26,8 @@ _MOST_CATEGORIES = 200
 
 def read_direct_indicators(indicators: IndicatorsLike, *, ratio: bool) -> list[Indicator]:
     """The common indicators and a direct estimate's own. With a denominator, a mean becomes a `ratio`."""
-    single = isinstance(indicators, str | Mapping) or not isinstance(indicators, Iterable)
-    items: Any = [indicators] if single else indicators
     wanted: list[Indicator] = []
-    for item in items:
+    for item in indicator_items(indicators):
         if isinstance(item, str) and quantile_level(Indicator(item)) is not None:
             wanted.append(Indicator(item))
             continue

@@ -10,9 +10,9 @@ import polars as pl
 
 from pysae_bridge._errors import InputError, did_you_mean, listing, number
 from pysae_bridge._labels import label_order, label_text, require_distinct
-from pysae_bridge._population import INTERCEPT, domain_labels
+from pysae_bridge._population import domain_labels
 from pysae_bridge._tables import as_frame, as_series, numeric_column, require_columns
-from pysae_bridge.formula import Coding
+from pysae_bridge.formula import INTERCEPT, Coding
 from pysae_bridge.formula._terms import columns_of
 
 

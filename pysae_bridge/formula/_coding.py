@@ -21,6 +21,7 @@ from pysae_bridge.formula._screening import screen_variables
 from pysae_bridge.formula._syntax import Node
 from pysae_bridge.formula._terms import Formula, parse_formula
 
+INTERCEPT = "(Intercept)"
 MOST_COLUMNS = 2_000
 MOST_CELLS = 500_000_000
 _FEW_LEVELS = 10
@@ -58,7 +59,7 @@ class Coding:
 
         As in R, a factor loses its reference level if the term without it is already in the model.
         """
-        layout: list[tuple[str, _Column]] = [("(Intercept)", ())] if self.formula.intercept else []
+        layout: list[tuple[str, _Column]] = [(INTERCEPT, ())] if self.formula.intercept else []
         has_constant = self.formula.intercept
         earlier: list[set[str]] = []
         for label, term in zip(self.formula.term_labels, self.formula.terms, strict=True):

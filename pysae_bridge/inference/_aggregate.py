@@ -10,11 +10,12 @@ from scipy import sparse
 
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, listing, records_warnings
+from pysae_bridge._indicators import is_total
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, where
 from pysae_bridge.inference._areas import describe_areas
 from pysae_bridge.inference._rows import ChosenRows, Names, group_codes
-from pysae_bridge.inference._sums import is_total, not_summable, total_of
+from pysae_bridge.inference._sums import not_summable, total_of
 from pysae_native.inference.combinations import combine, sums_by_group
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, InputError, listing, warn
+from pysae_bridge._indicators import is_total
 from pysae_bridge._results import normal_quantile
 from pysae_bridge._tables import where
 from pysae_bridge.inference._levels import companions, level_links
 from pysae_bridge.inference._rows import ChosenRows
-from pysae_bridge.inference._sums import is_total
 from pysae_native.inference.benchmarked_replicates import BenchmarkedReplicates
 from pysae_native.inference.benchmarking import move_interval
 from pysae_native.inference.margins import MarginAdjustment

@@ -9,10 +9,11 @@ import polars as pl
 from scipy import sparse
 
 from pysae_bridge._errors import InputError
+from pysae_bridge._indicators import is_total
 from pysae_bridge._labels import find_labels
 from pysae_bridge.inference._areas import own_sizes
 from pysae_bridge.inference._rows import ChosenRows, find_rows
-from pysae_bridge.inference._sums import is_total, total_of
+from pysae_bridge.inference._sums import total_of
 from pysae_native.inference.margins import MarginAdjustment
 from pysae_native.replicates.joint import picking
 

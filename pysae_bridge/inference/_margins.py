@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import EstimateWarning, InputError, listing, warn
+from pysae_bridge._indicators import is_total
 from pysae_bridge._labels import match_labels
 from pysae_bridge._tables import where
 from pysae_bridge.inference._areas import AreaFacts
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
-from pysae_bridge.inference._sums import is_total
 from pysae_bridge.inference._targets import Targets
 from pysae_native.inference.margins import Margin, MarginAdjustment, round_to_margins
 

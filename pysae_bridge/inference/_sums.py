@@ -8,11 +8,6 @@ from pysae_bridge._record import ResultRecord
 from pysae_native.indicators.definitions import ENTROPY, RANKED
 
 
-def is_total(indicator: str) -> bool:
-    """Whether areas add up plainly: "total", "count", or a name such as "total:head_count"."""
-    return indicator.partition(":")[0] in ("total", "count")
-
-
 def total_of(indicator: str) -> str:
     """The name of an indicator times the size of its area."""
     kind, colon, rest = indicator.partition(":")

@@ -11,11 +11,12 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, did_you_mean, listing, number
+from pysae_bridge._indicators import is_total
 from pysae_bridge._labels import label_column
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._tables import as_frame, as_series, numeric_column
-from pysae_bridge.inference._sums import is_total, not_summable
+from pysae_bridge.inference._sums import not_summable
 
 # A lone target of one of these names suits a lone indicator of any other: a rate is the mean of 0s and 1s.
 _GENERIC = ("mean", "total", "proportion")

@@ -13,8 +13,9 @@ from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError
 from pysae_bridge._labels import index_labels, label_column
+from pysae_bridge._results import diagnosis_table
 from pysae_bridge._tables import numeric_column, require_columns
-from pysae_bridge.census._checks import Doubt, ModelChecks, TestRow, diagnosis_table, survey_lines, tolerances
+from pysae_bridge.census._checks import Doubt, ModelChecks, TestRow, survey_lines, tolerances
 from pysae_bridge.unit._survey import UnitSurvey
 from pysae_native.flexible.model import FlexibleFit
 from pysae_native.indicators.definitions import ENTROPY

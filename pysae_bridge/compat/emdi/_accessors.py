@@ -18,9 +18,7 @@ from pysae_bridge._tables import as_frame, as_series
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh_inputs import read_areas, read_settings
 from pysae_bridge.compat.emdi._fh_special import _spatial_structure
-from pysae_bridge.formula import parse_formula
-
-_INTERCEPT = "(Intercept)"
+from pysae_bridge.formula import INTERCEPT, parse_formula
 
 
 def class_of(object: Any, function: str, allowed: Sequence[str] = ("fh", "ebp", "direct")) -> str:
@@ -63,7 +61,7 @@ def ranef(object: RList) -> pd.DataFrame:
     """The predicted random effect of each sampled domain, in one column."""
     model = object["model"] if _is_fh(object, "ranef") else None
     if model is not None:
-        return pd.DataFrame(model["random_effects"], sampled_domains(object), [_INTERCEPT], copy=True)
+        return pd.DataFrame(model["random_effects"], sampled_domains(object), [INTERCEPT], copy=True)
     return next(iter(object["model"]["coefficients"]["random"].values())).copy()
 
 
@@ -80,9 +78,9 @@ def coef(object: RList, weights: bool = False) -> pd.Series | pd.DataFrame:
     fixed = fixef(object)
     if is_fh:
         return fixed
-    effects = ranef(object)[_INTERCEPT]
+    effects = ranef(object)[INTERCEPT]
     table = pd.DataFrame(fixed.to_dict(), effects.index)
-    return table.assign(**{_INTERCEPT: effects + fixed.get(_INTERCEPT, 0.0)})
+    return table.assign(**{INTERCEPT: effects + fixed.get(INTERCEPT, 0.0)})
 
 
 def vcov(object: RList) -> pd.DataFrame:
@@ -114,7 +112,7 @@ def degrees_of_freedom(object: RList) -> np.ndarray:
     sample = object._hidden.sample
     first = np.unique(sample.domain, return_index=True)[1]
     varies = (sample.design != sample.design[first][sample.domain]).any(axis=0)
-    intercept = np.asarray(fixef(object).index == _INTERCEPT)
+    intercept = np.asarray(fixef(object).index == INTERCEPT)
     within = sample.domain.size - first.size - varies.sum()
     between = first.size - (~varies).sum()
     if intercept.any():
@@ -282,7 +280,7 @@ def getVarCov(obj: RList, individuals: Any = 1, type: str = "random.effects") ->
     kind = choice("type", type, ("random.effects", "conditional", "marginal"))
     area = area_variance(obj)
     if kind == "random.effects":
-        matrix = pd.DataFrame(area, [_INTERCEPT], [_INTERCEPT])
+        matrix = pd.DataFrame(area, [INTERCEPT], [INTERCEPT])
         return RList({"varmat": matrix, "std.dev": area**0.5}) if is_fh else matrix
     domains, blocks = sampled_domains(obj), RList()
     effects = _effect_variances(obj) if is_fh and kind == "marginal" else np.zeros(len(domains))
