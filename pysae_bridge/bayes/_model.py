@@ -24,6 +24,7 @@ from pysae_native.bayes.effects import CORRELATION, MIXING, SharedEffect, Spread
 from pysae_native.bayes.families import Family, NormalFamily
 from pysae_native.bayes.gaussian import LatentField
 from pysae_native.bayes.priors import HyperPrior
+from pysae_native.design.groups import cross_codes
 
 # A variance needs this many areas beyond those that the coefficients use up.
 _SPARE_AREAS = 3
@@ -131,8 +132,7 @@ def make_structure(
 
 
 def _same_groups(first: np.ndarray, second: np.ndarray) -> bool:
-    pairs = np.unique(first.astype(np.int64) * (second.max() + 1) + second).size
-    return pairs == first.max() + 1 == second.max() + 1
+    return cross_codes(first, second)[1] == first.max() + 1 == second.max() + 1
 
 
 def _map(neighbours: Any, frame: pl.DataFrame, crossing: Crossing) -> tuple[np.ndarray, effects.Field]:

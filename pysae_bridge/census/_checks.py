@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 from pysae_bridge._errors import ModelWarning, listing, warn
 from pysae_bridge._results import diagnosis_table
 from pysae_native.census import agreement
+from pysae_native.design.groups import group_count
 from pysae_native.indicators.definitions import LINEAR
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ def _levels(run: MapRun) -> dict[str, slice]:
 
 def _by_level(run: MapRun, direct: np.ndarray) -> Iterator[_Comparison]:
     estimate, mse, layout = run.figures.estimate, run.figures.mse, run.plan.loader.layout
-    sampled = np.bincount(run.plan.survey_groups.ravel() + 1, minlength=layout.n_groups + 1)[1:]
+    sampled = group_count(run.plan.survey_groups.ravel(), layout.n_groups)
     unsampled = agreement.unsampled_squares(layout, run.cell_sizes, run.sizes)
     for level, groups in _levels(run).items():
         rows = groups.start + np.flatnonzero(sampled[groups])

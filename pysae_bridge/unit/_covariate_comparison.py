@@ -16,6 +16,7 @@ from pysae_bridge.census._covariates import comparison_table, warn_of_difference
 from pysae_bridge.census._source import TABLE, Source, open_census
 from pysae_bridge.formula import Coding, learn_coding, parse_formula, used_columns
 from pysae_bridge.unit._survey import Columns
+from pysae_native.design.groups import group_rows
 
 # A region with less of a sample has no reliable standard errors, and gets no verdict.
 _FEWEST_UNITS, _FEWEST_CLUSTERS = 30, 10
@@ -141,7 +142,7 @@ def compare_covariates(
 
     tables = [compared(np.arange(frame.height), moments.sum(axis=0), None)]
     if index is not None:
-        members = np.split(np.argsort(index.codes, kind="stable"), np.cumsum(np.bincount(index.codes))[:-1])
+        members = group_rows(index.codes, len(index))
         tables += map(compared, members, moments, label_text(index.labels))
     table = pl.concat(tables)
     differing = table.filter("differs")

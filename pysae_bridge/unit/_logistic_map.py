@@ -18,6 +18,7 @@ from pysae_bridge.census._preparation import PreparedCensus
 from pysae_bridge.census._report import area_labels, map_estimates, map_record
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._run import MapRun, run_map
+from pysae_native.design.groups import group_sum
 from pysae_native.unit.census.proportions import CountedRows, ProportionPredictor, ShareScale
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ def _check_census(survey: MapSurvey, trials: np.ndarray, observed: bool, plan: P
                 "survey that column with the census's labels (a saved model needs keep=), or pass "
                 "observed=False."
             )
-        sampled = np.bincount(codes + 1, trials, len(level) + 1)[1:]
+        sampled = group_sum(trials, codes, len(level))
         if (short := np.bincount(level.codes, plan.loader.coder.classes.counts) < sampled).any():
             raise InputError(
                 "The census has fewer units than the sample in the areas "

@@ -18,8 +18,8 @@ from pysae_bridge.census._result import CensusResult
 from pysae_bridge.census._run import MapRun, run_map
 from pysae_bridge.unit._checks import normal_checks
 from pysae_native.indicators.definitions import LINEAR
-from pysae_native.unit.census.predictors import CEILING_MULTIPLE, EllSimulation, EmpiricalBest
-from pysae_native.unit.model import UnitFit
+from pysae_native.unit.census.predictors import EllSimulation, EmpiricalBest
+from pysae_native.unit.model import CEILING_MULTIPLE, UnitFit
 
 if TYPE_CHECKING:
     from pysae_bridge.unit._model import NestedErrorModel

@@ -96,6 +96,12 @@ class Places:
         survey_domain, survey_cluster = self.survey_domain[index], self.survey_cluster[index]
         return Places(self.domain_key[index], survey_domain, cluster_key, survey_cluster, self.domain[index])
 
+    def sampled_domains(self) -> np.ndarray:
+        """For each domain of the table, its position among the survey's, or -1."""
+        found = np.empty(self.domain.max() + 1, dtype=np.intp)
+        found[self.domain] = self.survey_domain
+        return found
+
 
 @dataclass(frozen=True, eq=False)
 class Populations:

@@ -16,6 +16,7 @@ from scipy import sparse
 from pysae_native.design.groups import divide, group_sum
 from pysae_native.design.linear import by_group, weighted_normal
 from pysae_native.design.sample import Design, Shared, Stage
+from pysae_native.matrices import root
 from pysae_native.replicates.joint import CHUNK_VALUES, chunks, picking
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
@@ -176,11 +177,11 @@ class ScoreCovariance:
         m, n = self._terms[0].own.shape
         if m * m > CHUNK_VALUES or m > n:
             return None
-        return _square_root(self.covariance(sparse.eye_array(m, format="csr")))
+        return root(self.covariance(sparse.eye_array(m, format="csr")))
 
     @cached_property
     def _pair_root(self) -> np.ndarray:
-        return _square_root(self._terms[0].kernel)
+        return root(self._terms[0].kernel)
 
     @property
     def width(self) -> int:
@@ -200,13 +201,6 @@ class ScoreCovariance:
                 normals = self._pair_root @ normals
             found += term.own @ normals + term.loading @ (term.common @ normals)
         return found.T
-
-
-def _square_root(covariance: np.ndarray) -> np.ndarray:
-    """Through the correlations, so that rows of very different size keep their precision."""
-    unit = np.sqrt(np.abs(np.diag(covariance)))
-    values, vectors = np.linalg.eigh(divide(covariance, np.outer(unit, unit), 0.0))
-    return unit[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def _centred(stage: Stage, normals: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from pysae_native.census.predictor import CensusFigures, PosteriorPredictor, Rep
 from pysae_native.census.protocol import Places, Populations
 from pysae_native.census.runner import TILE_VALUES, tiles
 from pysae_native.census.streams import Purpose
+from pysae_native.design.groups import group_count
 from pysae_native.flexible.area_size import SizeTrend
 from pysae_native.flexible.households import ERROR_CHANCES, draw_incomes
 from pysae_native.flexible.model import FlexibleDraws, FlexibleFit
@@ -207,7 +208,7 @@ class FlexiblePredictor(PosteriorPredictor):
         """
         found, rows = super().figures(point, done, batches, confidence), self.engine.layout.group_rows
         assert found.mse is not None
-        observed = np.bincount(self.setting.survey_groups.ravel() + 1, minlength=rows.size + 1)[1:]
+        observed = group_count(self.setting.survey_groups.ravel(), rows.size)
         unknown = rows > observed * self.setting.linked
         flat = (found.mse == 0) & unknown[:, None] & [item.among(POVERTY) for item in self.indicators]
         half = 0.5 / done.used / rows[:, None]
@@ -235,10 +236,7 @@ class FlexiblePredictor(PosteriorPredictor):
     @cached_property
     def _in_survey(self) -> np.ndarray:
         """Each census domain's position among the survey's, or -1."""
-        places = self.engine.layout.places
-        found = np.empty(places.domain.max() + 1, dtype=np.intp)
-        found[places.domain] = places.survey_domain
-        return found
+        return self.engine.layout.places.sampled_domains()
 
 
 @dataclass(frozen=True)

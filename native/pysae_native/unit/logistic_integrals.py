@@ -13,7 +13,7 @@ import numpy as np
 
 from pysae_native.unit.groups import Groups
 
-_LARGEST_LOG_ODDS = 300.0
+LARGEST_LOG_ODDS = 300.0
 
 
 @cache
@@ -30,7 +30,7 @@ class CellOdds:
     """
 
     def __init__(self, fixed: np.ndarray, groups: Groups, y: np.ndarray, trials: np.ndarray) -> None:
-        fixed = fixed.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+        fixed = fixed.clip(-LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
         self._groups, self._trials, self._odds = groups, trials, np.exp(fixed)
         self.successes, self._constant = groups.total(y), groups.total(y * fixed)
 
@@ -40,7 +40,7 @@ class CellOdds:
 
     def likelihood(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At effects (K, G): the groups' log-likelihoods and residuals, and the probabilities (K, cells)."""
-        effects = effects.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
+        effects = effects.clip(-LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
         p = self._at(effects)
         work = p + 1
         p /= work
@@ -50,7 +50,7 @@ class CellOdds:
         return height, self.successes - self._groups.total(np.multiply(p, self._trials, out=work)), p
 
     def _at(self, effects: np.ndarray) -> np.ndarray:
-        odds = np.repeat(np.exp(np.minimum(effects, _LARGEST_LOG_ODDS)), self._groups.sizes, axis=-1)
+        odds = np.repeat(np.exp(np.minimum(effects, LARGEST_LOG_ODDS)), self._groups.sizes, axis=-1)
         odds *= self._odds
         return odds
 

@@ -21,6 +21,9 @@ METHODS = ("reml", "ml", "henderson", "iwee", "ell", "survey_regression", "pwigl
 ONE_LEVEL_METHODS = ("iwee", "ell", "survey_regression", "pwigls")
 VARIANCE_BOUNDS = ("fixed", "estimated")
 
+#: Under a negative Box-Cox power, incomes are capped at this multiple of the survey's largest.
+CEILING_MULTIPLE = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -190,6 +193,21 @@ class UnitFit:
     @cached_property
     def residuals(self) -> np.ndarray:
         return self.transformed - self.fitted
+
+    @property
+    def ceiling(self) -> float:
+        """The cap on predicted incomes, for a transformation under which they grow without limit."""
+        shift = self.parameters.transformation.shift
+        return CEILING_MULTIPLE * (float(self.response.max()) + shift) - shift
+
+    @property
+    def effect_variances(self) -> np.ndarray:
+        """For each of the sample's groups, the variance of the sum of its effects, given the sample."""
+        parameters = self.parameters
+        area = parameters.area_effect_variance[self.sample.parents.codes]
+        if self.sample.cluster is None:
+            return area
+        return parameters.cluster_effect_variance + (1 - parameters.cluster_shrinkage) ** 2 * area
 
     def residual_pools(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Area, cluster and unit residuals to resample from, each with mean 0 and variance 1.

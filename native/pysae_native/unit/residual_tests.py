@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from pysae_native.design.groups import cross_codes
 from pysae_native.unit.groups import Groups
 from pysae_native.unit.model import Sample, UnitFit
 
@@ -47,12 +48,8 @@ class UnitResiduals:
 
     @classmethod
     def of(cls, fit: UnitFit) -> UnitResiduals:
-        sample, parameters = fit.sample, fit.parameters
-        shared = parameters.area_effect_variance[sample.parents.codes]
-        if sample.cluster is not None:
-            shared = parameters.cluster_effect_variance + (1 - parameters.cluster_shrinkage) ** 2 * shared
-        fitted = sample.design @ parameters.coefficients
-        return cls.given_effects(fit.residuals, fit.unit_variances, shared, fitted, sample)
+        fitted = fit.sample.design @ fit.parameters.coefficients
+        return cls.given_effects(fit.residuals, fit.unit_variances, fit.effect_variances, fitted, fit.sample)
 
     @classmethod
     def given_effects(
@@ -151,7 +148,7 @@ class UnitResiduals:
         and they then do little harm. A design effect below 2 is then taken as 1.
         """
         areas = self._areas
-        clusters = Groups(np.unique(self.domain * (cluster.max() + 1) + cluster, return_inverse=True)[1])
+        clusters = Groups(cross_codes(self.domain, cluster)[0])
         between_degrees, within_degrees = clusters.count - areas.count, self.values.size - clusters.count
         if not self._usable or min(between_degrees, within_degrees) < 1:
             return None

@@ -60,11 +60,7 @@ def scale_figures(fit: UnitFit) -> ScaleFigures:
     share, scale = sample.relative_weights / y.size, parameters.transformation
     residuals = fit.residuals - share @ fit.residuals
     residuals = residuals / np.sqrt(share @ residuals**2)
-    variance = parameters.area_effect_variance[sample.domain]
-    if sample.cluster is not None:
-        variance = variance * (1 - parameters.cluster_shrinkage[sample.cluster]) ** 2
-        variance += parameters.cluster_effect_variance[sample.cluster]
-    sd = np.sqrt(variance + fit.unit_variances)
+    sd = np.sqrt(sample.groups.spread(fit.effect_variances) + fit.unit_variances)
     order = np.argsort(y)
     lines = y[order][np.searchsorted(np.cumsum(share[order]), RATES)]
     # Units on a line count half, so that tied incomes favour neither side.
@@ -72,11 +68,9 @@ def scale_figures(fit: UnitFit) -> ScaleFigures:
         share @ (ndtr((scale.forward(line) - fit.fitted) / sd) - (y < line) - (y == line) / 2)
         for line in lines
     ]
-    ceiling = 10 * (y.max() + scale.shift)
+    ceiling = fit.ceiling if scale.bounds[1] < np.inf else np.inf
     mean = sum(
-        weight
-        * share
-        @ np.minimum(scale.inverse(fit.fitted + node * sd), ceiling if scale.bounds[1] < np.inf else np.inf)
+        weight * share @ np.minimum(scale.inverse(fit.fitted + node * sd), ceiling)
         for node, weight in zip(*normal_rule(21), strict=True)
     )
     return ScaleFigures(

@@ -15,6 +15,7 @@ from pysae_bridge._labels import find_labels, label_column, label_text, require_
 from pysae_bridge._tables import as_frame, numeric_column
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat.emdi._ebp_inputs import Tables
+from pysae_native.design.groups import group_sum
 from pysae_native.inference import benchmarking
 
 _INDICATORS = ("Mean", "Head_Count")
@@ -144,8 +145,7 @@ class Benchmarker:
         weights = np.ones(y.size) if resampled and request.level is None else self._survey_weights
 
         def total(values: np.ndarray) -> np.ndarray:
-            # The first place collects the rows of regions that the population lacks.
-            return np.bincount(self._survey_region + 1, values, count + 1)[1:]
+            return group_sum(values, self._survey_region, count)
 
         outcomes = [y if name == "Mean" else y < line for name in request.indicators]
         with np.errstate(invalid="ignore"):

@@ -18,6 +18,7 @@ from pysae_bridge.compat.emdi._accessors import class_of
 from pysae_bridge.compat.povmap._direct import direct as direct_estimates
 from pysae_bridge.compat.povmap._ebp import PovmapResult
 from pysae_bridge.formula._use import used_columns
+from pysae_native.design.groups import group_sum
 
 
 def ebp_report_byrank(
@@ -321,7 +322,7 @@ def _totals(
     """The sum of the weights in each of these domains."""
     column = label_column(frame, domains, "The column of domains", table)
     match_labels(labels, column.unique(), source="model", target=table, remedy="Pass the model's own table.")
-    return np.bincount(find_labels(column, labels) + 1, weights, len(labels) + 1)[1:]
+    return group_sum(weights, find_labels(column, labels), len(labels))
 
 
 def _line(threshold: float | None, y: np.ndarray) -> float:

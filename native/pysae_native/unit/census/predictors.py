@@ -20,14 +20,12 @@ from pysae_native.census.protocol import ModelStack, Populations
 from pysae_native.census.runner import result_of
 from pysae_native.census.streams import SIGNS, Purpose
 from pysae_native.indicators.definitions import LINEAR
+from pysae_native.matrices import root
 from pysae_native.replicates.loop import Batch
 from pysae_native.unit.census.scenarios import NormalScenarios, Pools, WildErrors
 from pysae_native.unit.census.stand_ins import StandIns
 from pysae_native.unit.fitting import Refitter
 from pysae_native.unit.model import Parameters, UnitFit
-
-#: Under a negative Box-Cox power, incomes are capped at this multiple of the survey's largest.
-CEILING_MULTIPLE = 10
 
 
 class EmpiricalBest(Predictor):
@@ -177,15 +175,10 @@ class EllSimulation(DrawPredictor):
 
 
 def _scales(setting: Setting, fit: UnitFit) -> Scales:
-    transformation = fit.parameters.transformation
-    ceiling = CEILING_MULTIPLE * (float(fit.response.max()) + transformation.shift) - transformation.shift
-    return Scales(setting.indicators, transformation, 0.0 if fit.response.min() >= 0 else -np.inf, ceiling)
+    lowest = 0.0 if fit.response.min() >= 0 else -np.inf
+    return Scales(setting.indicators, fit.parameters.transformation, lowest, fit.ceiling)
 
 
 def _normal_vector(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """A draw through the symmetric root of the correlations, which may be singular."""
-    sd = np.sqrt(np.diag(covariance))
-    divisor = np.where(sd > 0, sd, 1.0)
-    correlation = covariance / np.outer(divisor, divisor)
-    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
-    return mean + sd * (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T @ rng.standard_normal(mean.size))
+    """A draw from a normal distribution, whose covariance may be singular."""
+    return mean + root((covariance + covariance.T) / 2) @ rng.standard_normal(mean.size)

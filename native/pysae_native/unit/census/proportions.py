@@ -24,6 +24,7 @@ from pysae_native.census.layout import Outline
 from pysae_native.census.predictor import CensusFigures, Predictor, Replicated, Setting
 from pysae_native.census.protocol import ModelStack, PovertyLine, Terms
 from pysae_native.census.streams import Purpose
+from pysae_native.design.groups import group_sum
 from pysae_native.replicates.intervals import t_interval
 from pysae_native.replicates.loop import Batch
 from pysae_native.unit.census.risks import ExpectedRisks, Risks, TrueRisks
@@ -247,8 +248,8 @@ class ProportionPredictor(Predictor):
         return self._census_sums(population) - self._sample_sums(sampled) * self.observed
 
     def _sample_total(self, values: np.ndarray) -> np.ndarray:
-        size = self.setting.sizes.size + 1
-        return np.sum([np.bincount(row + 1, values, size)[1:] for row in self.setting.survey_groups], axis=0)
+        size = self.setting.sizes.size
+        return np.sum([group_sum(values, row, size) for row in self.setting.survey_groups], axis=0)
 
     @cached_property
     def _sample_block(self) -> Block:
@@ -271,10 +272,7 @@ class ProportionPredictor(Predictor):
     @cached_property
     def _census_domains(self) -> np.ndarray:
         """The code in the survey of each of the census's domains, or -1."""
-        places = self.engine.layout.places
-        codes = np.empty(places.domain.max() + 1, dtype=np.intp)
-        codes[places.domain] = places.survey_domain
-        return codes
+        return self.engine.layout.places.sampled_domains()
 
     @cached_property
     def _domains_in_groups(self) -> np.ndarray:

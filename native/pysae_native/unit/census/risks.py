@@ -12,9 +12,7 @@ from pysae_native.census.blocks import Block
 from pysae_native.census.protocol import Places, Terms
 from pysae_native.indicators.compiling import summing_kernel
 from pysae_native.unit.logistic import prediction_nodes
-from pysae_native.unit.logistic_integrals import normal_rule
-
-_LARGEST_LOG_ODDS = 300.0
+from pysae_native.unit.logistic_integrals import LARGEST_LOG_ODDS, normal_rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ class Risks(ABC):
         odds = block.location(
             -(self.coefficients[models] if len(self.coefficients) > 1 else self.coefficients)
         )
-        np.exp(odds.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS, out=odds), out=odds)
+        np.exp(odds.clip(-LARGEST_LOG_ODDS, LARGEST_LOG_ODDS, out=odds), out=odds)
         mass = terms.weights * block.extra("size", 1.0) if self.variance else terms.weights
         nodes, weights = self.effects(models, block.outline.places)
         _add_risks(odds, mass, block.starts, block.outline.cell_groups, nodes, weights, self.variance, sums)
@@ -116,7 +114,7 @@ def _add_risks(
             against, units = odds[min(model, odds.shape[0] - 1), first:end], mass[first:end]
             expected = 0.0
             for k in range(nodes.shape[2]):
-                factor, total = np.exp(-max(nodes[model, cell, k], -_LARGEST_LOG_ODDS)), 0.0
+                factor, total = np.exp(-max(nodes[model, cell, k], -LARGEST_LOG_ODDS)), 0.0
                 if variance:
                     for i in range(against.size):
                         p = 1 / (1 + against[i] * factor)

@@ -38,8 +38,7 @@ def relative_changes(
     normal, found = ndtri(chances), np.sort(residuals)[(chances * residuals.size).astype(np.intp)]
     errors = np.array([normal, (found - found.mean()) / (found.std() or 1.0), normal * (1 + spread)])
     values = (location + parameters.unit_variance**0.5 * errors[:, None]).reshape(3, -1)
-    ceiling = 10 * (fit.response.max() + parameters.transformation.shift) - parameters.transformation.shift
-    Inverse([parameters.transformation], ceiling).apply(values, np.zeros(3, dtype=np.intp))
+    Inverse([parameters.transformation], fit.ceiling).apply(values, np.zeros(3, dtype=np.intp))
 
     figures = np.full((3, 3, len(indicators)), np.nan)
     for number, line in enumerate(lines):
