@@ -4,7 +4,7 @@
 
 Each population has 40 areas of 25 villages of 40 households. In the first design, the poor are 0.62 times as
 likely to be drawn as the others. In the second, 6 villages an area are drawn, richer ones more often, and 8
-households in each.
+households in each. The third is a simple random sample, for comparison.
 """
 
 import sys
@@ -31,6 +31,11 @@ def by_households(random):
     census, _ = population(random, 0.0)
     chance = np.where(census["poor"], 0.031, 0.05)
     return census, census.with_columns(weight=1 / chance).filter(random.random(chance.size) < chance), {}
+
+
+def at_random(random):
+    census, _ = population(random, 0.0)
+    return census, census.with_columns(weight=1.0).filter(random.random(census.height) < 0.04), {}
 
 
 def by_villages(random):
@@ -68,5 +73,5 @@ def study(design, populations):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sb.SaeWarning)
-    for each in (by_households, by_villages):
-        study(each, int(sys.argv[1]) if len(sys.argv) > 1 else 25)
+    for each in (by_households, by_villages, at_random):
+        study(each, int(sys.argv[1]) if len(sys.argv) > 1 else 20)

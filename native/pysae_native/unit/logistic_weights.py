@@ -116,18 +116,17 @@ def _shrinkage(variance: float, noise: np.ndarray) -> np.ndarray:
 def _scaled_weights(
     weights: np.ndarray, trials: np.ndarray, domains: Groups, clusters: Groups | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weights of mean 1 in each domain; and the same with their spread between clusters or units restored.
+    """The weights over their domain's mean; and over the mean of its other clusters or units.
 
-    Centring within a domain of m clusters or units takes away 1/m of the weights' covariance with the
-    outcome.
+    A mean that includes the unit itself moves with the unit's outcome, and hides part of the selection.
     """
     relative = weights / domains.spread(domains.mean(weights, trials))
-    if clusters is None:
-        between, count = relative, domains.total(trials)
-    else:
-        between = clusters.spread(clusters.mean(relative, trials))
-        count = np.rint(domains.total(clusters.spread(1 / clusters.sizes)))
-    return relative, relative + (between - 1) / domains.spread(np.maximum(count - 1, 1))
+    count = domains.spread(domains.total(trials))
+    others, their_weight = count - 1, count - relative
+    if clusters is not None:
+        others = count - clusters.spread(clusters.total(trials))
+        their_weight = count - clusters.spread(clusters.total(relative * trials))
+    return relative, relative * np.where(others > 0, others / np.maximum(their_weight, 1e-12), 1.0)
 
 
 def _expected(log_odds: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
