@@ -193,11 +193,15 @@ def _parameters(stored: dict[str, Any], sample: Sample, response: np.ndarray, p:
         for level, count in (("area", sample.n_domains), ("cluster", sample.n_clusters))
         for part, lowest in (("effect", -np.inf), ("effect_variance", 0), ("shrinkage", 0))
     }
-    name, numbers = transformation["name"], (_number(transformation[key]) for key in ("parameter", "shift"))
+    name, parameter, shift = (
+        transformation["name"],
+        _number(transformation["parameter"]),
+        _number(transformation["shift"]),
+    )
     return Parameters(
         Transformation.ordered(response, sample.weights)
         if name == "ordered_quantile"
-        else Transformation(name, *numbers),
+        else Transformation(name, parameter, shift),
         stored_numbers(stored["coefficients"], p),
         _number(stored["area_variance"], 0),
         _number(stored["cluster_variance"], 0),

@@ -45,9 +45,9 @@ def test_eblup_is_the_mean_of_observed_and_predicted_units(tables, options):
 
 def test_g1_and_g2_are_the_exact_mse_at_known_variances(tables, options):
     """At fixed variances the predictor is linear in y, so its MSE is a form in the census's covariance."""
-    # ML and IWEE correct g1 for bias, and a variance model would need the census's covariates.
+    # ML, IWEE and PWIGLS correct g1 for bias, and a variance model would need the census's covariates.
     options.pop("heteroscedasticity", None)
-    if options.get("method") in ("ml", "iwee"):
+    if options.get("method") in ("ml", "iwee", "pwigls"):
         options["method"] = "reml"
     model = tables.fit(**options)
     fit, census = model._fit, tables.census

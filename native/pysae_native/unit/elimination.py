@@ -64,7 +64,7 @@ def variance_inflation(
 
     found = np.empty(len(terms))
     for k, term in enumerate(terms):
-        family = np.concatenate([terms[j] for j in np.flatnonzero(related[k])])
+        family = np.concatenate([terms[j] for j in np.flatnonzero(related[k]).tolist()])
         left = log_determinant(precision, family) - log_determinant(precision, np.setdiff1d(family, term))
         found[k] = np.exp((log_determinant(correlations, term) + left) / term.size)
     return found

@@ -213,7 +213,8 @@ class LogisticModel:
         ]
 
     def _information(self, weight: np.ndarray) -> np.ndarray:
-        return sum(self._columns[at].T @ (self._columns[at] * weight[at, None]) for at in self._slices)
+        parts = [self._columns[at].T @ (self._columns[at] * weight[at, None]) for at in self._slices]
+        return np.sum(parts, axis=0)
 
     def _totals(self, groups: Groups, weight: np.ndarray) -> np.ndarray:
         return np.column_stack([groups.total(column * weight) for column in self._columns.T])
