@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from pysae_bridge._errors import InputError
-from pysae_bridge.formula._syntax import Constant, Name, Node, Operation
+from pysae_bridge.formula._syntax import Constant, Name, Node, Operation, balanced_sum
 
 _MOST_PRODUCTS = 20_000
 
@@ -29,16 +29,10 @@ def spell_out(node: Node, others: Sequence[str]) -> Node:
     if node == Name("."):
         if not others:
             raise InputError("The '.' in the formula stands for no column. Name the covariates.")
-        return Operation("(", (_added([Name(name) for name in others]),))
+        return Operation("(", (balanced_sum([Name(name) for name in others]),))
     if isinstance(node, Operation):
         return Operation(node.operator, tuple(spell_out(side, others) for side in node.operands))
     return node
-
-
-def _added(nodes: Sequence[Node]) -> Node:
-    """A sum, halved at each level, so that thousands of columns need no deep recursion."""
-    half = len(nodes) // 2
-    return Operation("+", (_added(nodes[:half]), _added(nodes[half:]))) if half else nodes[0]
 
 
 def _sum(node: Node, variables: dict[str, Node], start: _Terms, *, top: bool = False) -> _Terms:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 from pysae_bridge._errors import InputError
 
-_LONGEST = 20_000
+_LONGEST = 100_000
 _DEEPEST = 300
 _PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
@@ -88,6 +89,12 @@ def walk(node: Node) -> list[Node]:
     return found
 
 
+def balanced_sum(nodes: Sequence[Node]) -> Node:
+    """A sum, halved at each level, so that thousands of terms need no deep recursion."""
+    half = len(nodes) // 2
+    return Operation("+", (balanced_sum(nodes[:half]), balanced_sum(nodes[half:]))) if half else nodes[0]
+
+
 def parse(text: str) -> Node:
     """The tree of one R expression."""
     if len(text) > _LONGEST:
@@ -138,12 +145,20 @@ class _Parser:
             self.take()
             depth += 1
             right = self.expression(_INFIX[operator] - (operator == "^"), depth)
+            if operator == "+" and binding == _INFIX["~"]:
+                terms = [right]
+                while self.kind() == "+":
+                    self.take()
+                    terms.append(self.expression(_INFIX["+"], depth + len(terms).bit_length()))
+                right = balanced_sum(terms)
             left = Operation(operator, (left, right))
         return left
 
     def operand(self, depth: int) -> Node:
         if depth > _DEEPEST:
-            raise InputError(f"The formula is nested too deeply, or has more than {_DEEPEST} terms in a row.")
+            raise InputError(
+                f"The formula is nested too deeply, or has more than {_DEEPEST} operations in a row."
+            )
         kind = self.kind()
         if kind not in (*_PREFIX, "(", "number", "text", "quoted", "name"):
             raise self.error("a column, a number or a function")

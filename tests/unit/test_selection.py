@@ -85,7 +85,7 @@ def test_collinear_terms_go_but_powers_and_interactions_stay_whole():
 
 
 def test_more_candidates_than_households():
-    chosen = select("y ~ .", households(90, noise=100).select(pl.exclude("a"), "a"))
+    chosen = select("y ~ .", households(150, noise=320).select(pl.exclude("a"), "a"))
     assert {"a", "b"} <= set(chosen.terms["term"])
 
 
