@@ -188,7 +188,7 @@ def direct(
     )
     facts |= {"method": method, "intervals": intervals, "confidence": confidence, **survey.facts}
     rows: dict[str, IndicatorRows] = {}
-    skipped, own, lines = [], set(), set()
+    skipped, own, lines, drawn = [], set(), set(), None
     for outcome in outcomes:
         suffix = f":{outcome}" * (len(outcomes) > 1)
         found: dict[str, IndicatorRows] = {}
@@ -196,12 +196,15 @@ def direct(
             from pysae_bridge.design._direct_indicators import indicator_rows
 
             woodruff = confidence if intervals == "woodruff" else None
-            found, more = indicator_rows(
+            made = indicator_rows(
                 survey, outcome, others, line, mse=mse, replicates=replicates, seed=seed, woodruff=woodruff
             )
-            seed = more.get("seed", seed)
-            lines.add(more.get("threshold"))
-            facts |= {key + suffix * (key == "threshold"): value for key, value in more.items()}
+            found, seed, drawn = made.rows, made.seed, made.replicates
+            lines.add(made.threshold)
+            if made.threshold is not None:
+                facts[f"threshold{suffix}"] = made.threshold
+            if drawn is not None:
+                facts |= {"replicates": drawn, "seed": seed}
         for indicator in wanted:
             name = indicator.name + suffix
             if indicator.among(SUMS):
@@ -210,9 +213,9 @@ def direct(
             rows[name] = found[indicator.name]
             if indicator.function is not None:
                 own.add(name)
-            if facts.get("replicates") == 0 and (indicator.function is not None or mse == "bootstrap"):
+            if drawn == 0 and (indicator.function is not None or mse == "bootstrap"):
                 skipped.append(name)
-    if "replicates" not in facts:
+    if drawn is None:
         warn_unused_replicates(replicates)
     if intervals == "korn_graubard":
         rows = with_korn_graubard(rows, method, confidence)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,16 @@ from pysae_native.replicates.intervals import critical_value
 _FEW_REPLICATES = 0.5
 
 
+@dataclass(frozen=True, eq=False)
+class OutcomeRows:
+    """An outcome's rows by indicator, with the poverty line and the bootstrap behind them, if any."""
+
+    rows: dict[str, IndicatorRows]
+    threshold: float | str | None
+    replicates: int | None
+    seed: int | None
+
+
 def indicator_rows(
     survey: DesignSurvey,
     outcome: str,
@@ -39,8 +50,8 @@ def indicator_rows(
     replicates: int,
     seed: int | None,
     woodruff: float | None = None,
-) -> tuple[dict[str, IndicatorRows], dict[str, Any]]:
-    """The rows by indicator, and facts for the summary. `woodruff` is the level of Woodruff's intervals."""
+) -> OutcomeRows:
+    """Estimate these indicators. `woodruff` is the level of Woodruff's intervals."""
     domains = survey.domains
     values = numeric_column(survey.frame, outcome, "y", areas=survey.areas)
     y, weights = survey.padded(values), domains.design.weights[domains.domain >= 0]
@@ -49,10 +60,9 @@ def indicator_rows(
             f"{listing(ranked)} need positive weights, which {where(weights <= 0, survey.areas)} lack. "
             "Calibrate with method='raking' or 'logit'."
         )
-    facts: dict[str, Any] = {}
-    line = Line()
+    line, line_used = Line(), None
     if needs_threshold(indicators):
-        y, line, facts["threshold"] = _line(survey, threshold, outcome, y)
+        y, line, line_used = _line(survey, threshold, outcome, y)
 
     resampled = [item for item in indicators if item.function is not None or mse == "bootstrap"]
     analytic = [item for item in indicators if item not in resampled]
@@ -64,8 +74,7 @@ def indicator_rows(
         found |= zip((item.name for item in resampled), reweighted(domains, y, resampled, line), strict=True)
         resampled = []
     if resampled:
-        facts["replicates"] = replicates = whole_number("replicates", replicates)
-        facts["seed"] = resolve_seed(seed)
+        replicates, seed = whole_number("replicates", replicates), resolve_seed(seed)
     unweighted = ignoring_weights(resampled)
     if unweighted and weights.min() < weights.max():
         warn(
@@ -75,8 +84,9 @@ def indicator_rows(
         )
     for weighted in (True, False):
         if chosen := [item for item in resampled if (item.name not in unweighted) == weighted]:
+            assert seed is not None
             results, used = bootstrapped(
-                domains, y, chosen, line, replicates=replicates, seed=facts["seed"], weighted=weighted
+                domains, y, chosen, line, replicates=replicates, seed=seed, weighted=weighted
             )
             found |= zip((item.name for item in chosen), results, strict=True)
             few = ((used >= 2) & (used < _FEW_REPLICATES * replicates)).any(axis=1) & ~domains.one_cluster
@@ -97,7 +107,7 @@ def indicator_rows(
             unknown = np.where(np.isnan(value.variance), np.nan, 0.0)
             interval = lower + unknown, upper + unknown
         rows[item.name] = IndicatorRows(value, item.bounds(lowest), interval=interval)
-    return rows, facts
+    return OutcomeRows(rows, line_used, replicates if resampled else None, seed)
 
 
 def _require_bootstrap(survey: DesignSurvey, resampled: list[Indicator], mse: str) -> None:
