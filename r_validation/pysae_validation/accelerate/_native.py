@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
-from io import StringIO
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,7 @@ from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_bridge.compat._runtime import r_stream
 from pysae_bridge.compat.emdi._wild import wild_draws_from
 from pysae_bridge.compat.emdi._workers import draws_of_workers
-from pysae_native.errors import InputError, RDefectWarning, SaeWarning
+from pysae_native.errors import InputError
 from pysae_validation.accelerate._functions import QuickFunction
 from pysae_validation.bridge._convert import encode
 from pysae_validation.bridge._values import NULL, RValue, integers, named_list, strings
@@ -27,7 +25,7 @@ from pysae_validation.script._callbacks import CallbackError, RFunction
 from pysae_validation.script._calls import CapturedCall
 from pysae_validation.script._capture import _resolved
 from pysae_validation.script._rules import why_not_reproducible
-from pysae_validation.script._translation import Earlier
+from pysae_validation.script._translation import Earlier, silently
 from pysae_validation.suite._case import compat_function
 
 # R remembers 20 fits, and the trial of a call makes a second result.
@@ -49,13 +47,11 @@ class NativeSide:
         correct = bool(request.get("correct").values[0])
         with (
             differences_met() as met,
-            warnings.catch_warnings(record=True) as raised,
-            redirect_stdout(StringIO()),
+            silently() as raised,
             corrected() if correct else nullcontext(),
             draws_of_workers(int(request.get("cores").values[0])),
             _with_estimates_of_r(request.get("estimates")),
         ):
-            warnings.simplefilter("always")
             try:
                 value = as_r_value(self._result(call))
             except (InputError, CallbackError) as error:
@@ -64,7 +60,6 @@ class NativeSide:
                 problem = "interrupt"
             except Exception as error:  # R can still run the call
                 problem = f"The Python call failed with {type(error).__name__}: {error}"
-        ours = [w for w in raised if issubclass(w.category, SaeWarning) and w.category is not RDefectWarning]
         return named_list(
             {
                 "value": value,
@@ -74,7 +69,7 @@ class NativeSide:
                 "met": strings(met),
                 "defects": strings(key for key in met if DIFFERENCES[key].kind is Kind.WRONG_FORMULA),
                 "breakdowns": strings(key for key in met if DIFFERENCES[key].kind is Kind.BREAKDOWN),
-                "warnings": strings(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours)),
+                "warnings": strings(raised),
             }
         )
 

@@ -6,7 +6,7 @@ import importlib.util
 import logging
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -27,6 +27,10 @@ class RUnavailableError(RuntimeError):
 
 class RError(RuntimeError):
     """R code failed. The message is R's."""
+
+
+# R does not keep a Python function alive, so this list does.
+_CALLABLE_FROM_R: list[Any] = []
 
 
 def install_advice(package: str) -> str:
@@ -186,6 +190,16 @@ def _description(value: RValue) -> Any:
     return r.ListSexpVector(
         [r.StrSexpVector([kind]), r.ListSexpVector(contents), names, r.ListSexpVector(extras)]
     )
+
+
+def callable_from_r(**functions: Callable[..., Any]) -> Any:
+    """A named R list of Python functions. They take and return R objects, and last as long as the process."""
+    r = interface()
+    wrapped = [r.rternalize(function) for function in functions.values()]
+    _CALLABLE_FROM_R.extend(wrapped)
+    listed = r.ListSexpVector(wrapped)
+    listed.names = r.StrSexpVector(list(functions))
+    return listed
 
 
 def vector(array: np.ndarray) -> Any:

@@ -5,23 +5,21 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, redirect_stdout
-from io import StringIO
+from contextlib import nullcontext
 from typing import Any
 
 from pysae_bridge.compat._differences import CONVENTIONS, CORRECTABLE, corrected, differences_met
 from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_bridge.compat._runtime import r_stream
-from pysae_native.errors import InputError, RDefectWarning, SaeWarning
+from pysae_native.errors import InputError
 from pysae_validation.script import _rules
 from pysae_validation.script._arguments import Translator
 from pysae_validation.script._callbacks import CallbackError, UnseenArgumentsError
 from pysae_validation.script._calls import CapturedCall, Recording
 from pysae_validation.script._figures import Withheld
 from pysae_validation.script._judging import Check, DifferenceMet, judge, measure, moved_parts
-from pysae_validation.script._translation import PythonCall, Translation, evaluated
+from pysae_validation.script._translation import PythonCall, Translation, evaluated, silently
 from pysae_validation.script.packages import translator_of
 from pysae_validation.suite._case import compat_function, python_name
 
@@ -146,17 +144,14 @@ class _Replay:
         else:
             r_stream(seed)
         with (
-            warnings.catch_warnings(record=True) as raised,
-            redirect_stdout(StringIO()),
+            silently() as raised,
             corrected(defect) if defect else nullcontext(),
         ):
-            warnings.simplefilter("always")
             result = evaluated(
                 translation.expression, lambda n: self.results.get((n, defect), self.results[n, ""])
             )
             figures = translation.figures(result)
-        ours = [w for w in raised if issubclass(w.category, SaeWarning) and w.category is not RDefectWarning]
-        return result, figures, list(dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours))
+        return result, figures, raised
 
     def _correct(self, check: Check, finding: DifferenceMet) -> None:
         assert check.translation is not None

@@ -22,8 +22,6 @@ from pysae_validation.script._calls import COMPAT_PACKAGES, UsedFile
 from pysae_validation.script._notebook import NOTEBOOK_SUFFIXES, Notebook, Piece, parse_notebook
 
 _HERE = Path(__file__).parent
-# R does not keep a Python function alive.
-_CALLABLE_FROM_R: list[list[Any]] = []
 
 
 def r_side(name: str) -> Any:
@@ -92,15 +90,11 @@ class _FileLog:
 
     def for_r(self) -> Any:
         r = _session.interface()
-        functions = {
-            "is_readable": lambda formula: r.BoolSexpVector([_is_readable(formula[0])]),
-            "note_file": lambda path, role: r.StrSexpVector([self.note(path[0], role[0])]),
-            "read_notebook": lambda path: _session.push(self.notebook(path[0])),
-        }
-        _CALLABLE_FROM_R.append([r.rternalize(function) for function in functions.values()])
-        listed = r.ListSexpVector(_CALLABLE_FROM_R[-1])
-        listed.names = r.StrSexpVector(list(functions))
-        return listed
+        return _session.callable_from_r(
+            is_readable=lambda formula: r.BoolSexpVector([_is_readable(formula[0])]),
+            note_file=lambda path, role: r.StrSexpVector([self.note(path[0], role[0])]),
+            read_notebook=lambda path: _session.push(self.notebook(path[0])),
+        )
 
 
 def _document(path: Path, name: str, is_notebook: bool) -> RValue:

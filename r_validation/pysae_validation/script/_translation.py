@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
+from io import StringIO
 from typing import Any
 
 import pandas as pd
 
 import pysae_bridge as sb
+from pysae_bridge._errors import RDefectWarning, SaeWarning
 from pysae_validation._comparison import Tolerance, label
 
 
@@ -65,6 +69,20 @@ def evaluated(value: Any, earlier: Callable[[int], Any]) -> Any:
         case list():
             return [evaluated(item, earlier) for item in value]
     return value
+
+
+@contextmanager
+def silently() -> Iterator[list[str]]:
+    """Hide what our calls print and warn of. On leaving, the list has each of our warnings once.
+
+    Those of R's defects are left out, since they are reported by their keys.
+    """
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as raised, redirect_stdout(StringIO()):
+        warnings.simplefilter("always")
+        yield texts
+    ours = [w for w in raised if issubclass(w.category, SaeWarning) and w.category is not RDefectWarning]
+    texts += dict.fromkeys(f"{w.category.__name__}: {w.message}" for w in ours)
 
 
 def parts_of(value: Any) -> Iterator[Any]:
