@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 #: The chance that a right model fails any of the comparisons with direct estimates.
 _DIRECT_LEVEL = 0.02
-#: An error matters if it exceeds this share of a typical root MSE, at which 95% intervals cover 92%. That
-#: tolerance is held between two shares of the estimate; the one between them serves a map with no MSE.
+#: An error matters if it exceeds half of a typical root MSE, at which 95% intervals cover 92%. That tolerance
+#: is kept between 1% and 10% of the estimate. For a map with no MSE it is 5%.
 _SHARE_OF_ERROR, _LEAST, _WITHOUT_MSE, _MOST = 0.5, 0.01, 0.05, 0.10
 
 #: A row of `diagnose()`: the test, its statistic, its degrees of freedom and its p-value.

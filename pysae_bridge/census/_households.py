@@ -13,7 +13,8 @@ from pysae_native.census.inspection import Inspection, Usual, inspect_census
 from pysae_native.census.kernels import linear_predictor
 from pysae_native.census.runner import Runner
 
-#: With this share of the survey's rows alike within areas, a census of households must have some alike too.
+#: If this share of the survey's rows repeat another's covariates within an area, so must some of a census's.
+#: Otherwise the census is taken for a table of cells.
 _USUAL_TWINS = 0.2
 #: The fewest domains in which covariates that never recur between domains show that they describe places.
 _FEWEST_DOMAINS = 5

@@ -105,7 +105,7 @@ def write_report(
     fit = fit_behind(subject)
     facts, tables, warnings = dict(subject.facts), subject._tables(), list(subject.warnings)
     if fit is not None:
-        # The model and the prediction each have a method, for one.
+        # The model and the prediction can have facts of the same name, such as "method". Both are shown.
         own = {
             f"{name} of the fit" if facts.get(name, fact) != fact else name: fact
             for name, fact in fit.facts.items()

@@ -14,7 +14,7 @@ from pysae_native.bayes.support import even_sequence
 from pysae_native.bayes.targets import Target
 from pysae_native.replicates.joint import chunks
 
-# Grid points this light change no published digit.
+# Grid points with less weight than this are left out: they change no published digit.
 _LIGHT = 1e-5
 _SCORE_DRAWS = 4000
 

@@ -19,7 +19,8 @@ from pysae_native.bayes.integrals import conjugate_draw, row_integral
 from pysae_native.bayes.support import Support
 
 _MOST_ROUNDS = 8
-# Normal log weights with the first spread are worth under 1% of their number; with the second, 70%.
+# Standard deviations of the log weights. At the first, the effective number of draws is under 1% of the
+# proposals; at the second, it is 70%.
 _HOPELESS_SPREAD, _TEMPERED_SPREAD = 2.2, 0.6
 # The terms of the integrals are computed in pieces of this many values, which stay in the processor's cache.
 _PIECE = 40_000

@@ -6,8 +6,8 @@ import numpy as np
 
 from pysae_native.bayes.families import Counted, Family, NormalFamily
 
-# On the logit and log scales: areas seldom differ by more than a few of the first, and one standard
-# deviation of a covariate seldom moves them by the second (Gelman and others 2008).
+# Prior scales on the logit and log scales. Areas seldom differ by more than a few times 0.5, and one standard
+# deviation of a covariate seldom moves them by as much as 2.5 (Gelman and others 2008).
 _LINK_SCALE, _SLOPE_SCALE, _INTERCEPT_SCALE = 0.5, 2.5, 5.0
 
 

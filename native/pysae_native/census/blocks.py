@@ -132,7 +132,8 @@ def put_in_order(pieces: list[np.ndarray], outline: Outline) -> tuple[np.ndarray
         sort_runs(ordered, starts)
         return ordered, starts
     hashes = records[-2].view(np.uint64)
-    # Numbers between 1 and 2 whose digits are the leading bits of the hash, and then the row.
+    # The sort takes floats. So each key is a float between 1 and 2, whose bits are the leading bits of the
+    # hash followed by the number of the row.
     mask = np.uint64(2 ** order.size.bit_length() - 1)
     keys = np.empty((1, order.size))
     _hash_keys(hashes, order, mask, keys[0].view(np.uint64))

@@ -32,9 +32,9 @@ from pysae_native.indicators.definitions import LINEAR, RANKED, Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups, from_ranks, from_sums
 from pysae_native.indicators.kernels import N_SUMS
 
-#: Numbers that one pass over the blocks may keep for groups that span blocks (32 MB).
+#: Groups that span several blocks need running sums. One pass keeps at most this many numbers (32 MB).
 _PASS_VALUES = 1 << 22
-#: Household values that one block simulates in a pass, which is a fraction of a second.
+#: In one pass a block simulates at most this many household values, which takes a fraction of a second.
 _TASK_VALUES = 1 << 24
 #: Household values that one block hands back at a time.
 _EXPORTED_VALUES = 1 << 19

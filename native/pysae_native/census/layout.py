@@ -15,7 +15,7 @@ import numpy as np
 from pysae_native.census import streams
 from pysae_native.census.protocol import Places
 
-#: Blocks aim at a share of the census, within these limits.
+#: A block's size is a share of the census's, but stays within these limits.
 BLOCK_ROWS = (1 << 14, 1 << 17)
 #: A domain with more households is spread over several blocks.
 LARGEST_WHOLE = 1 << 19

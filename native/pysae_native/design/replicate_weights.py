@@ -17,7 +17,7 @@ import numpy as np
 from pysae_native.design.groups import divide, group_of
 from pysae_native.replicates.loop import Batch, Replicates
 
-# So many rows of one column stay in the processor's cache.
+# Columns are read in blocks of this many rows, which fit in the processor's cache.
 _BLOCK = 1 << 15
 _MOST_PATTERNS = 4_000
 _MOST_THREADS = 4

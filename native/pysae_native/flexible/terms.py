@@ -10,7 +10,8 @@ import numpy as np
 from pysae_native.unit.groups import Groups
 
 _COVARIATE_KNOTS, _INDEX_KNOTS = (0.03, 0.35, 0.65, 0.97), (0.02, 0.25, 0.5, 0.75, 0.98)
-#: A covariate may bend if it has this many values. One may for every hundred units, up to a limit.
+#: A covariate gets a spline only if it has this many distinct values. The survey supports one spline for
+#: every hundred units, up to a limit.
 _FEWEST_VALUES, _UNITS_PER_CURVE, _MOST_CURVES = 8, 100, 12
 #: The number of columns that may interact with each other.
 _INTERACTING = 4
