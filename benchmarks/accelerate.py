@@ -9,14 +9,14 @@ It needs R, emdi and the `r` extra. Each time is that of the whole process, with
 from __future__ import annotations
 
 import argparse
-import resource
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+from clocks import seconds
 
 from pysae_validation._comparison import differences
 from pysae_validation.suite import MIXED_MODEL
@@ -26,19 +26,16 @@ RSCRIPT = ["Rscript", str(SCRIPT)]
 ACCELERATE = [sys.executable, "-m", "pysae_validation.cli", "accelerate", str(SCRIPT), "--"]
 
 
-def timed(command: list[str], replicates: int, folder: Path) -> tuple[float, float]:
+def timed(command: list[str], replicates: int, folder: Path) -> np.ndarray:
     """The seconds on the clock, and those of CPU time."""
 
-    def used() -> float:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return usage.ru_utime + usage.ru_stime
+    def run() -> None:
+        done = subprocess.run([*command, str(replicates)], cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(f"{command[0]} failed:\n{done.stderr}")
 
     folder.mkdir(exist_ok=True)
-    started, before = time.perf_counter(), used()
-    done = subprocess.run([*command, str(replicates)], cwd=folder, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"{command[0]} failed:\n{done.stderr}")
-    return time.perf_counter() - started, used() - before
+    return seconds(run, in_children=True)
 
 
 def largest_difference(ours: Path, theirs: Path) -> float:

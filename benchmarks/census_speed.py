@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import argparse
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -22,6 +21,7 @@ from unittest import mock
 
 import numpy as np
 import polars as pl
+from clocks import seconds
 from inputs import write_cells
 from scipy.special import ndtr
 
@@ -52,9 +52,7 @@ def compare(title: str, calls: dict[str, Callable[[], object]], rounds: int, hou
     times = np.empty((rounds + 1, len(calls), 2))
     for row in times:
         for entry, call in zip(row, calls.values(), strict=True):
-            clock, processor = time.perf_counter(), time.process_time()
-            call()
-            entry[:] = time.perf_counter() - clock, time.process_time() - processor
+            entry[:] = seconds(call)
     least = times[1:].min(axis=0)
     print(f"\n| {title} | clock | a household | ratio | processor | ratio |\n|---|---|---|---|---|---|")
     for name, (clock, processor), ratio in zip(calls, least, least / least[0], strict=True):

@@ -15,26 +15,19 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 from capped import Run, report, run_capped
 from census_scale import FILES, FORMULA, SURVEY_SIZE, households
+from clocks import seconds
 from inputs import write_census
 
 import pysae_bridge as sb
 
 TARGET = 8
 OPTIONS = {"indicators": "all", "threshold": 9000, "seed": 1, "progress": False}
-
-
-def seconds(job: Callable[[], object]) -> np.ndarray:
-    """The time on the clock, and that of the processor."""
-    started = np.array([time.perf_counter(), time.process_time()])
-    job()
-    return np.array([time.perf_counter(), time.process_time()]) - started
 
 
 def speed(folder: Path, replicates: int) -> int:

@@ -13,11 +13,12 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+from clocks import seconds
 
 R_SCRIPT = """
 suppressMessages(library(sae))
@@ -37,13 +38,12 @@ def write_areas(folder: Path, count: int = 43) -> None:
     )
 
 
-def timed(command: list[str], folder: Path) -> tuple[float, float]:
+def timed(command: list[str], folder: Path) -> np.ndarray:
     """The seconds that a command takes on the clock, and of processor time."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     environment["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
-    used, start = sum(os.times()[2:4]), time.perf_counter()
-    subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
-    return time.perf_counter() - start, sum(os.times()[2:4]) - used
+    run = partial(subprocess.run, command, cwd=folder, env=environment, capture_output=True, check=True)
+    return seconds(run, in_children=True)
 
 
 def main() -> None:
