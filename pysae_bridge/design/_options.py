@@ -24,7 +24,7 @@ from pysae_bridge.formula._use import used_columns
 from pysae_native.design.sample import Design, make_design
 
 Clusters: TypeAlias = str | Sequence[LabelColumns] | None
-# A first stage with fewer clusters than this is probably provinces, with the real clusters in the next column.
+# A first stage with fewer clusters than this is probably provinces, and the next column the clusters.
 _FEW_CLUSTERS = 30
 
 
