@@ -37,12 +37,7 @@ def screen(values: np.ndarray, name: str, locate: Locate, kind: Kind = "measurem
     if kind == "measurement":
         codes = np.union1d(codes, screening.codes_within(ordered))
     if codes.size:
-        warn(
-            f"'{name}' is {_shown(codes)} in {locate(np.isin(values, codes))}, which looks like a code for a "
-            f"missing value{_others(ordered, codes)}. It is used as a number. If it is a code, make it "
-            "missing, as read_table(missing_values=[...]) does.",
-            DataWarning,
-        )
+        warn_of_codes(name, codes, locate(np.isin(values, codes)), ordered)
         ordered = ordered[~np.isin(ordered, codes)]
     far = np.empty(0) if kind == "other" else screening.extremes(ordered, 0.0 if kind == "weight" else None)
     if far.size:
@@ -53,6 +48,16 @@ def screen(values: np.ndarray, name: str, locate: Locate, kind: Kind = "measurem
             f"Look for a code, a typing error or another unit; if they are real, {remedy}.",
             DataWarning,
         )
+
+
+def warn_of_codes(name: str, codes: np.ndarray, place: str, ordered: np.ndarray) -> None:
+    """`place` says where the codes are, and `ordered` has the column's values."""
+    warn(
+        f"'{name}' is {_shown(codes)} in {place}, which looks like a code for a missing value"
+        f"{_others(ordered, codes)}. It is used as a number. If it is a code, make it missing, as "
+        "read_table(missing_values=[...]) does.",
+        DataWarning,
+    )
 
 
 def screen_logarithms(values: np.ndarray, name: str, locate: Locate, shift: float = 0.0) -> None:

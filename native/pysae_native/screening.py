@@ -24,11 +24,23 @@ _HIGH_CODES = [
 _LOW_CODES = [*(-code for code in _HIGH_CODES), *(-111111111 * digit for digit in (2, 3, 5)), -66, -(2**31)]
 _CODES = frozenset(float(code) for code in [*_HIGH_CODES, *_LOW_CODES])
 _DIGITS = frozenset(float(digit) for digit in [*range(-9, 0), 7, 8, 9])
+#: Every value that may be a code.
+CANDIDATES = sorted(_CODES | _DIGITS)
 
 
 def may_be_code(value: float) -> bool:
     """Whether a column that has this smallest or largest value needs a closer look."""
     return value in _CODES or value in _DIGITS
+
+
+def miniature(low: np.ndarray, mean: np.ndarray, high: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """About a thousand sorted values that stand for a long column, from a summary of each group of its rows.
+
+    Each group keeps its smallest and largest value, and its share of the column at its mean.
+    """
+    copies = np.ceil(min(1000 / count.sum(), 1) * count).astype(int)
+    varied = low < high
+    return np.sort(np.concatenate([low[varied], np.repeat(mean.clip(low, high), copies), high[varied]]))
 
 
 def codes_at_the_ends(ordered: np.ndarray) -> np.ndarray:

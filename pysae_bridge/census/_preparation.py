@@ -152,11 +152,12 @@ def _open(
         request.household_id,
         *columns["The formula"],
     ]
+    numbers = [request.household_size, request.count, *columns["threshold"]]
     source = open_census(
         census,
         columns,
         codings,
-        numbers=[request.household_size, request.count, *columns["threshold"]],
+        numbers=numbers,
         codes=[name for name, dtype in survey.frame.schema.items() if name in matched and dtype.is_numeric()],
         optional=optional,
     )
@@ -169,7 +170,8 @@ def _open(
     levels = [name for name in request.levels if name in source.names()]
     if request.count is not None:
         source = occupied_cells(source, request.count, request.count_option, request.domain, model.simulates)
-    return source.complete(request.domain, request.missing), levels, combinations
+    numbers += [name for coding in codings for name in coding.measured_columns]
+    return source.complete(request.domain, request.missing, numbers), levels, combinations
 
 
 def _survey_ids(survey: MapSurvey, name: str | None) -> pl.Series | None:

@@ -13,7 +13,9 @@ import polars as pl
 from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._tables import ColumnUse, as_frame, file_of, require_columns
+from pysae_bridge.census._codes import screen_census_column
 from pysae_bridge.formula import Coding, used_columns
+from pysae_native.screening import may_be_code
 
 TABLE = "the census"
 
@@ -65,18 +67,32 @@ class Source:
             self, table=joined.collect() if isinstance(self.table, pl.DataFrame) else joined
         ), combinations
 
-    def complete(self, domain: str, missing: str) -> Source:
-        """This source if no value is missing; with `missing="drop"`, its complete rows."""
+    def complete(self, domain: str, missing: str, numbers: Sequence[str | None] = ()) -> Source:
+        """This source if no value is missing; with `missing="drop"`, its complete rows.
+
+        The columns `numbers` are also searched for codes that stand for a missing value.
+        """
         missing = choice("missing", missing, ("error", "drop"))
         lazy = self.table.lazy()
+        schema = lazy.collect_schema()
         absent = {
             name: pl.col(name).is_nan().fill_null(True) if dtype.is_float() else pl.col(name).is_null()
-            for name, dtype in lazy.collect_schema().items()
+            for name, dtype in schema.items()
         }
         counted = [gap.sum().alias(str(j)) for j, gap in enumerate(absent.values())]
-        total, *counts = self.collect(lazy.select(pl.len(), *counted)).row(0)
+        # The ends of a column come with the same pass, and tell whether it needs one of its own.
+        searched = [name for name in dict.fromkeys(numbers) if name and schema[name].is_numeric()]
+        ends = [
+            *(pl.col(name).min().alias(f"min {name}") for name in searched),
+            *(pl.col(name).max().alias(f"max {name}") for name in searched),
+        ]
+        summary = self.collect(lazy.select(pl.len(), *counted, *ends))
+        total, *counts = summary.row(0)[: 1 + len(counted)]
         if total == 0:
             raise InputError("The census is empty. Check the file, or the filter that made it.")
+        for name in searched:
+            if any(may_be_code(summary[f"{end} {name}"].item()) for end in ("min", "max")):
+                screen_census_column(lazy, self.collect, name, domain)
         gaps = {name: count for name, count in zip(absent, counts, strict=True) if count}
         if not gaps:
             return self

@@ -17,7 +17,7 @@ from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_text, require_unrounded, why_unmatched
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
 from pysae_bridge.formula._functions import Categories, evaluate, labels, numbers
-from pysae_bridge.formula._screening import screen_variables
+from pysae_bridge.formula._screening import columns_in_arithmetic, screen_variables
 from pysae_bridge.formula._syntax import Node
 from pysae_bridge.formula._terms import Formula, parse_formula
 
@@ -134,8 +134,16 @@ class Coding:
 
     def screen(self, frame: pl.DataFrame, areas: pl.Series | None) -> None:
         """Warn of missing-value codes and extreme values in the numeric covariates of a table."""
-        numeric = [node for name, node in _variables(self.formula).items() if name in self.widths]
-        screen_variables(numeric, frame, areas)
+        screen_variables(self._numeric_variables, frame, areas)
+
+    @property
+    def measured_columns(self) -> list[str]:
+        """The columns of a table that enter the matrix as numbers."""
+        return columns_in_arithmetic(self._numeric_variables)
+
+    @property
+    def _numeric_variables(self) -> list[Node]:
+        return [node for name, node in _variables(self.formula).items() if name in self.widths]
 
     def columns(self, frame: pl.DataFrame, areas: pl.Series | None, table: str) -> Iterator[Any]:
         """The matrix's columns in turn, with the intercept as the number 1."""

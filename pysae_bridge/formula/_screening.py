@@ -31,6 +31,11 @@ def screen_variables(variables: Iterable[Node], frame: pl.DataFrame, areas: pl.S
             screen(values, name, lambda rows: where(rows, areas), "measurement" if as_it_is else "other")
 
 
+def columns_in_arithmetic(variables: Iterable[Node]) -> list[str]:
+    """The columns whose numbers reach the model, so that a code among them does harm."""
+    return list(dict.fromkeys(name for variable in variables for name, _ in _uses(variable, False)))
+
+
 def screen_outcome(outcome: Node, values: np.ndarray, frame: pl.DataFrame, areas: pl.Series | None) -> None:
     """`values` are the outcome as the formula computes it."""
     screen_variables([outcome], frame, areas)

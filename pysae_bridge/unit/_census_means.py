@@ -98,7 +98,8 @@ def add_census_means(
         raise InputError(f"columns must name other columns of the census than by={by!r}, but is {columns!r}.")
     schema = whole.table.collect_schema()
     used = dict.fromkeys([*keys, *names, *([count] if count else [])])
-    source = Source(whole.table.select(plain(name, schema) for name in used)).complete(keys[0], missing)
+    source = Source(whole.table.select(plain(name, schema) for name in used))
+    source = source.complete(keys[0], missing, [*names, count])
     values = _values(source, names, re.sub(r"\W+", "_", keys[-1]))
     if taken := [name for name in values if name in survey.columns or name in schema]:
         raise InputError(f"The tables have the columns {listing(taken)} already. Rename or drop them.")

@@ -127,7 +127,7 @@ def compare_covariates(
     place = next((name for name in (*columns.names, *regions.columns) if name in source.names()), None)
     if place is None:
         place, source = " area", Source(source.table.with_columns(pl.lit("all").alias(" area")))
-    source = source.complete(place, missing)
+    source = source.complete(place, missing, [*coding.measured_columns, count])
     moments = _census_moments(source, coding, regions, index, count)
 
     def compared(rows: np.ndarray, own: np.ndarray, region: str | None) -> pl.DataFrame:

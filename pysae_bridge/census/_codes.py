@@ -1,0 +1,32 @@
+"""Missing-value codes in a census, which is too large to be sorted as a survey's columns are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import polars as pl
+
+from pysae_bridge._errors import listing
+from pysae_bridge._screening import warn_of_codes
+from pysae_native import screening
+
+
+def screen_census_column(
+    table: pl.LazyFrame, collect: Callable[[pl.LazyFrame], pl.DataFrame], name: str, domain: str
+) -> None:
+    """Warn of codes at either end of a numeric column. It takes one pass, and a second to name the areas."""
+    values = pl.col(name).cast(pl.Float64)
+    candidate = pl.when(values.is_in(screening.CANDIDATES)).then(values)
+    # One group for each value that could be a code, and one for all the other values.
+    groups = collect(
+        table.filter(values.is_finite())
+        .group_by(candidate.alias(" candidate"))
+        .agg(low=values.min(), mean=values.mean(), high=values.max(), rows=pl.len())
+    )
+    ordered = screening.miniature(*(groups[column].to_numpy() for column in ("low", "mean", "high", "rows")))
+    codes = screening.codes_at_the_ends(ordered)
+    if codes.size:
+        coded = table.filter(values.is_in(codes.tolist())).group_by(pl.col(domain).alias("area")).len()
+        by_area = collect(coded)
+        areas = listing(by_area["area"].drop_nulls().sort())
+        warn_of_codes(name, codes, f"{by_area['len'].sum():,} rows of the census (areas {areas})", ordered)
