@@ -13,6 +13,7 @@ import polars as pl
 
 from pysae_bridge._errors import InputError
 from pysae_bridge._tables import as_frame, as_series, column
+from pysae_bridge.formula import used_columns
 
 _NAME = r"[^\W\d][\w.]*"
 # Quoted text is matched only to be passed over. A name before "(" is a function, and before "=" an option.
@@ -21,12 +22,17 @@ _VARIABLE = re.compile(
 )
 
 
-def with_loose_vectors(formula: Any, data: Any) -> tuple[Any, pl.DataFrame]:
+def with_loose_vectors(
+    formula: Any, data: Any, *, label: Any = None, number: Any = None
+) -> tuple[Any, pl.DataFrame]:
     """The formula, and a table of all its variables. What `data` lacks is taken from the caller's variables.
 
-    A matrix `X` stands for its columns `X1`, `X2`, ..., and a single number for itself.
+    A matrix `X` stands for its columns `X1`, `X2`, ..., and a single number for itself. `label` and
+    `number` are the call's other arguments that may name a column of `data`.
     """
-    frame = pl.DataFrame() if data is None else as_frame(data)
+    named = [value if isinstance(value, str) else None for value in (label, number)]
+    use = used_columns(named[0], numbers=named[1], formulas=formula, keep_others=True)
+    frame = pl.DataFrame() if data is None else as_frame(data, use=use)
     scope, added = _variables_of_caller(), dict[str, pl.Series]()
 
     def add(name: str, values: Any) -> str:
@@ -39,7 +45,9 @@ def with_loose_vectors(formula: Any, data: Any) -> tuple[Any, pl.DataFrame]:
             return match[0]
         value = scope[name]
         if part is not None:
-            return add(match[0], column(as_frame(value, name), part, "The formula", name))
+            return add(
+                match[0], column(as_frame(value, name, use=used_columns(part)), part, "The formula", name)
+            )
         if isinstance(value, int | float | np.number) and not isinstance(value, bool):
             return f"({float(value)!r})" if value < 0 else repr(float(value))
         if np.ndim(value) == 2:

@@ -9,7 +9,7 @@ import numpy as np
 from pysae_bridge._errors import InputError
 from pysae_bridge._tables import as_frame, numeric_column
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.formula import check_rank, learn_coding, parse_formula
+from pysae_bridge.formula import check_rank, learn_coding, parse_formula, used_columns
 from pysae_native.area.regression import least_squares_fit
 
 __all__ = ["lm"]
@@ -39,7 +39,7 @@ def lm(formula: str, data: Any, *, weights: str | None = None) -> RList:
     """
     import pandas as pd
 
-    frame = as_frame(data)
+    frame = as_frame(data, use=used_columns(numbers=weights, formulas=formula))
     model = parse_formula(formula, frame, reserved=[weights])
     coding = learn_coding(model, frame)
     design, y = coding.matrix(frame), model.response_values(frame)

@@ -15,7 +15,7 @@ from pysae_bridge._indicators import is_total
 from pysae_bridge._labels import label_column
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
-from pysae_bridge._tables import as_frame, as_series, numeric_column
+from pysae_bridge._tables import ColumnUse, as_frame, as_series, numeric_column
 from pysae_bridge.inference._sums import not_summable
 
 # A lone target of one of these names suits a lone indicator of any other: a rate is the mean of 0s and 1s.
@@ -110,7 +110,9 @@ def _as_table(
             for name, part in zip(names, zip(*keys, strict=True), strict=True)
         }
         return as_frame({**columns, "target": values}, "target"), regions, "target"
-    frame = as_frame(target.estimates if isinstance(target, Result) else target, "target")
+    figures = frozenset({"target", "estimate", "mse"})
+    read = figures | {*regions, "domain", "indicator", "period", period or "period"}
+    frame = as_frame(target, "target", use=ColumnUse(frozenset(), read, figures, keep_others=True))
     if period is not None and period in frame.columns and "period" not in frame.columns:
         frame = frame.rename({period: "period"})
     values_in = "estimate" if "target" not in frame.columns and "estimate" in frame.columns else "target"

@@ -16,7 +16,7 @@ from pysae_bridge._errors import InputError, choice, collect_warnings, listing, 
 from pysae_bridge._labels import collation_key, find_labels, label_text
 from pysae_bridge._tables import as_frame, as_series
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.compat.emdi._fh_inputs import read_areas, read_settings
+from pysae_bridge.compat.emdi._fh_inputs import read_areas, read_combined_data, read_settings
 from pysae_bridge.compat.emdi._fh_special import _spatial_structure
 from pysae_bridge.formula import INTERCEPT, parse_formula
 
@@ -218,8 +218,8 @@ def terms(x: RList) -> RList:
     and `response`.
     """
     options = ("domains", "vardir", "eff_smpsize") if _is_fh(x, "terms") else ()
-    table = x._hidden["combined_data"] if options else x["framework"]["smp_data"]
-    model = parse_formula(x["fixed"], as_frame(table), reserved=[x._hidden[name] for name in options])
+    table = read_combined_data(x._hidden) if options else as_frame(x["framework"]["smp_data"])
+    model = parse_formula(x["fixed"], table, reserved=[x._hidden[name] for name in options])
     held = [[str(variable) for variable in term] for term in model.terms]
     variables = list(dict.fromkeys([str(model.response), *(name for term in held for name in term)]))
     factors = {
@@ -241,7 +241,9 @@ def getData(object: RList) -> pd.DataFrame:
     """The combined data of `fh`, or the sample of `ebp` or `direct`."""
     key = "combined_data" if class_of(object, "getData") == "fh" else "smp_data"
     table = object["framework"][key]
-    table = table.copy() if isinstance(table, pd.DataFrame) else as_frame(table).to_pandas()
+    table = (
+        table.copy() if isinstance(table, pd.DataFrame) else read_combined_data(object._hidden).to_pandas()
+    )
     if key == "combined_data" and object["framework"]["domains"] is None:
         table["Domain"] = np.arange(1, len(table) + 1)  # As R numbers them.
     return table

@@ -21,6 +21,7 @@ from pysae_bridge.compat.emdi._ebp_methods import (
     indicator_table,
     warn_of_cells,
 )
+from pysae_bridge.formula import used_columns
 from pysae_native.design.bootstrap import resampled_rows
 from pysae_native.design.calibration import CalibrationDistance, StopRule, calibrate
 from pysae_native.design.groups import group_count
@@ -98,7 +99,9 @@ class DirectProblem:
         self._calibrating = choice("boot_type", given["boot_type"], ("naive", "calibrate")) == "calibrate"
         self._replicates = whole_number("B", given["B"], at_least=1 if given["var"] else 0)
         self.indicators = emdi_indicators(given["custom_indicator"], "weights")
-        whole = as_frame(given["smp_data"], "smp_data")
+        # The result hands back the whole sample, as R's does.
+        use = used_columns(domains, given["design"], numbers=[given["y"], weights], keep_others=True)
+        whole = as_frame(given["smp_data"], "smp_data", use=use)
         self._named = {"y": given["y"], "smp_domains": domains} | {
             argument: given[argument] for argument in ("weights", "design") if given[argument] is not None
         }

@@ -11,6 +11,7 @@ import polars as pl
 
 from pysae_bridge._errors import InputError
 from pysae_bridge._labels import find_labels, label_column, label_text, match_labels, r_levels
+from pysae_bridge._screening import screen
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns, where
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.formula import Coding, check_rank, learn_coding, parse_formula
@@ -60,7 +61,8 @@ def read_tables(
     frame = as_frame(given["smp_data"], "smp_data", use=use)
     formula = parse_formula(given["fixed"], frame)
     labels_of_census = [pop_domains, aggregate_to, *(in_population or {}).values()]
-    use = used_columns(labels_of_census, numbers=pop_weights, formulas=formula.term_labels)
+    terms = [f"~ {term}" for term in formula.term_labels]
+    use = used_columns(labels_of_census, numbers=pop_weights, formulas=terms)
     population = as_frame(given["pop_data"], "pop_data", use=use)
     require_columns(frame, [formula.response_name], "The response, which must be a bare column,", "smp_data")
     optional = {"weights": weights, **(in_sample or {})}
@@ -100,6 +102,10 @@ def read_tables(
         weights=None if weights is None else _weights(frame, weights, "weights", "smp_data", any_scale),
     )
     starts = np.concatenate([[0], np.cumsum(sizes)])
+    for name in coding.measured_columns:
+        if population[name].dtype.is_numeric():
+            values = population[name].cast(pl.Float64).to_numpy()
+            screen(values, name, lambda rows: f"{where(rows, population[pop_domains])} of pop_data", "other")
     census_design = coding.matrix(population, areas=population[pop_domains], table="pop_data")
 
     labels, run_starts, run_groups = domains, starts, np.arange(len(domains))

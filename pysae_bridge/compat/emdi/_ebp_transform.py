@@ -12,7 +12,7 @@ from pysae_bridge._errors import EstimateWarning, InputError, choice, number, wa
 from pysae_bridge._tables import as_frame, numeric_column
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.formula import parse_formula
+from pysae_bridge.formula import parse_formula, used_columns
 from pysae_native.unit.census.scenarios import Inverse
 from pysae_native.unit.model import FitOptions
 from pysae_native.unit.transformations import POWER_FAMILIES, Transformation, shift_for
@@ -50,7 +50,7 @@ def data_transformation(
     ([0.0, 1.792, 2.398], 6.0)
     """
     name = TRANSFORMS[choice("transformation", transformation, TRANSFORMS)]
-    frame = as_frame(smp_data, "smp_data")
+    frame = as_frame(smp_data, "smp_data", use=used_columns(formulas=fixed, keep_others=True))
     response = parse_formula(fixed, frame).response_name
     y = numeric_column(frame, response, "The response", table="smp_data")
     shift = 0.0 if name == "none" else shift_for(y)

@@ -16,7 +16,7 @@ from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import as_frame, as_series, complete_rows, numeric_column, where
 from pysae_bridge.area._table import design_matrix
 from pysae_bridge.compat._differences import meets
-from pysae_bridge.formula import Formula, parse_formula
+from pysae_bridge.formula import Formula, parse_formula, used_columns
 from pysae_native.area.transforms import SCALES
 
 _SPATIAL = {
@@ -176,12 +176,15 @@ def _interval(interval: Any) -> tuple[float, float] | None:
     return lower, number("The upper limit of interval", upper, above=lower)
 
 
+def read_combined_data(given: Mapping[str, Any]) -> pl.DataFrame:
+    """The table among the arguments of `fh`. Its other columns are kept, for `step` and `getData`."""
+    numbers = [given["vardir"], given["eff_smpsize"]]
+    use = used_columns(given["domains"], numbers=numbers, formulas=given["fixed"], keep_others=True)
+    return as_frame(given["combined_data"], "combined_data", use=use)
+
+
 def read_areas(given: Mapping[str, Any], settings: Settings) -> FhAreas:
-    frame, domains, table = (
-        as_frame(given["combined_data"], "combined_data"),
-        given["domains"],
-        "combined_data",
-    )
+    frame, domains, table = read_combined_data(given), given["domains"], "combined_data"
     if domains is None:
         labels = pl.Series("Domain", np.arange(1, frame.height + 1))
     else:

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from pysae_bridge._errors import InputError, choice, collect_warnings, listing, whole_number
-from pysae_bridge._tables import as_frame
 from pysae_bridge.area._stepwise import SelectionStep, search_terms, term_sets
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh import fh
+from pysae_bridge.compat.emdi._fh_inputs import read_combined_data
 from pysae_bridge.compat.emdi._fh_methods import require_fh
 from pysae_bridge.formula import Formula, parse_formula
 
@@ -71,7 +71,7 @@ def step(
     if given["seed"] is None and len(criterion) > 3:
         given["seed"] = 123
     reserved = [given["domains"], given["vardir"], given["eff_smpsize"]]
-    start = parse_formula(given["fixed"], as_frame(given["combined_data"]), reserved=reserved)
+    start = parse_formula(given["fixed"], read_combined_data(given), reserved=reserved)
     lower, upper = _scope(scope, start)
 
     def score(model: Formula) -> float:

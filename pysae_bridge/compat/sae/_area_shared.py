@@ -65,7 +65,7 @@ class SaeAreas:
 
 
 def read_areas(formula: str, vardir: Any, data: Any, max_iterations: int, tolerance: float) -> SaeAreas:
-    formula, frame = with_loose_vectors(formula, data)
+    formula, frame = with_loose_vectors(formula, data, number=vardir)
     model = parse_formula(formula, frame)
     remedy = "sae needs every row complete; pysae_bridge.fay_herriot predicts unsampled areas."
     complete_rows(frame, model.columns, remedy=remedy)

@@ -36,7 +36,7 @@ class RSample:
 
 def read_sample(formula: str, dom: Any, data: Any) -> RSample:
     """Rows with a missing value are dropped, as in R, but with a warning."""
-    formula, frame = with_loose_vectors(formula, data)
+    formula, frame = with_loose_vectors(formula, data, label=dom)
     name = dom if isinstance(dom, str) else "(dom)"
     model = parse_formula(formula, frame)
     types = data.dtypes.items() if isinstance(data, pd.DataFrame) else ()

@@ -13,6 +13,7 @@ from pysae_bridge._labels import find_labels, label_text, match_labels, r_levels
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column
 from pysae_bridge.compat._arguments import positional_table, vector
 from pysae_bridge.compat._differences import follows_r, meets
+from pysae_bridge.formula import used_columns
 from pysae_native.design.composite import blend, sample_size_weight
 from pysae_native.design.direct import known_size_synthetic
 from pysae_native.design.groups import group_count, group_sum
@@ -204,7 +205,9 @@ def ssd(
 
 def _sample(data: Any, *, drop: bool, **arguments: Any) -> pl.DataFrame:
     """The vectors as a table whose columns have the arguments' names, without its incomplete rows."""
-    frame = None if data is None else as_frame(data)
+    named = {argument: value for argument, value in arguments.items() if isinstance(value, str)}
+    use = used_columns(named, numbers=[named.get("y"), named.get("sweight")])
+    frame = None if data is None else as_frame(data, use=use)
     table = as_frame({name: vector(value, name, frame) for name, value in arguments.items()}, "the sample")
     domain = "dom" if "dom" in arguments else None
     complete = complete_rows(
