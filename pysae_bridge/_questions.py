@@ -220,7 +220,7 @@ def exceedance(
 
 def draws(
     result: Result,
-    count: int = 1000,
+    draws: int = 1000,
     *,
     indicators: str | Sequence[str] | None = None,
     level: str | None = None,
@@ -230,12 +230,12 @@ def draws(
     """Plausible true values of all rows, drawn jointly: `domain, indicator, draw, value`.
 
     Work out any figure of your own in each draw, and its spread over the draws is its uncertainty. A
-    posterior gives its own draws, and repeats them if `count` is more than it has. `indicators`, `level` and
+    posterior gives its own draws, and repeats them if `draws` is more than it has. `indicators`, `level` and
     `period` choose rows.
     """
     from pysae_bridge.inference import _joint
 
-    return _joint.draws(result, count, indicators=indicators, level=level, period=period, seed=seed)
+    return _joint.draws(result, draws, indicators=indicators, level=level, period=period, seed=seed)
 
 
 def covariance(

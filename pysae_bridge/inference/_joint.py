@@ -72,7 +72,7 @@ def exceedance(
 def draws(
     result: Result, count: int, *, indicators: Names, level: str | None, period: Any, seed: int | None
 ) -> pl.DataFrame:
-    rows, count = ChosenRows.of(result, indicators, level, period), whole_number("count", count, at_least=1)
+    rows, count = ChosenRows.of(result, indicators, level, period), whole_number("draws", count, at_least=1)
     height = rows.table.height
     if count * height > _MOST_DRAWN_VALUES:
         raise InputError(
