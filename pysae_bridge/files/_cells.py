@@ -27,7 +27,11 @@ _SAMPLE = 1000
 _LEADING_ZERO = r"^0[0-9]"
 # Eurostat writes flags after a figure in alphabetical order, or after the ":" for none: "12.5 bp", ": c".
 _FLAGS = r"^(?:(.*[0-9]) +\bb?c?d?e?f?n?p?r?s?u?z?|(:) *@?[a-zA-Z]{1,3})$"
-# What other offices put around a figure, and in its place. Their meanings differ, so none is guessed.
+# Statistics Canada writes E (use with caution), r (revised) or p (preliminary) after a figure, and the US
+# Census Bureau ± before a margin of error. Both have symbols for a figure that is withheld or does not apply.
+_NOTED = r"^(?:±|\+/-) ?([0-9].*)$|^(.*[0-9]) ?[Erpᴱʳᵖ]{1,2}$"
+_NO_FIGURE = frozenset({"x", "X", "F", "N", "(X)", "(D)", "(S)", "(NA)", "**", "***"})
+# All that offices put around a figure, and in its place. The rest may be a zero or a bound, so is not read.
 _MARKS = r"^[%$€£(*±~<>≤≥ \u00a0-]+|(?:[%$€£)*+†‡ᴱʳᵖ¹²³⁴ \u00a0-]| [A-Za-z]{1,3}|[Erp]|[(\[]\w{1,3}[)\]])+$"
 _SYMBOL = r"^(?:[-–—/*…·xXFNSDZ]+|\(\w{1,2}\)|\[\w{1,3}\])$"
 
@@ -71,7 +75,8 @@ class CellTyper:
             integers = cells.cast(pl.Int64, strict=False)
             if integers.null_count() == cells.null_count() and not _any(cells, _LEADING_ZERO):
                 return integers
-        values = self._without_flags(_without(cells.str.strip_chars(), self.missing_numbers))
+        values = _without(cells.str.strip_chars(), self.missing_numbers)
+        values = self._without_marks(self._without_flags(values))
         present = values.drop_nulls()
         if present.is_empty():
             self._report_errors(cells)
@@ -90,7 +95,7 @@ class CellTyper:
         if flagged.is_empty() or not (re.match(_FLAGS, flagged[0]) and flagged.str.contains(_FLAGS).all()):
             return values
         figures = _without(values.str.replace(_FLAGS, "${1}${2}"), self.missing_numbers)
-        if not any(is_number(figures, mark).all() for mark in self.options.decimal or ".,"):
+        if not _only_figures(figures, self.options.decimal or ".,"):
             return values
         flags = listing(flagged.str.extract("([a-zA-Z]+)$").unique(maintain_order=True))
         warn(
@@ -98,6 +103,33 @@ class CellTyper:
             f"{flagged.len():,} of its figures (first: {flagged[0]!r} in data row "
             f"{self._row_of(values, flagged[0])}). The figures were read "
             f"without them; text=[{values.name!r}] keeps the cells as they are.",
+            DataWarning,
+        )
+        return figures
+
+    def _without_marks(self, values: pl.Series) -> pl.Series:
+        """The figures alone, if the column is one of figures with Canadian or American marks.
+
+        12E and X may also be codes of areas, so the call must need numbers, or the column show a fraction
+        or a mark between thousands.
+        """
+        marked = values.filter(values.str.contains("[^-0-9.,]"))
+        marked = marked.filter(marked.is_in(sorted(_NO_FIGURE)) | marked.str.contains(_NOTED))
+        if marked.is_empty():
+            return values
+        use = self.options.use
+        wanted = (use is not None and values.name in use.numbers) or values.name in self.decimals
+        if not (wanted or _any(values, "[0-9][.,][0-9]|^±")):
+            return values
+        figures = _without(values.str.replace(_NOTED, "${1}${2}"), _NO_FIGURE | self.missing_numbers)
+        if _any(figures, _LEADING_ZERO) or not _only_figures(figures, self.options.decimal or ".,"):
+            return values
+        marks = listing(marked.str.replace_all("[0-9., ]", "").unique(maintain_order=True))
+        warn(
+            f"Column {values.name!r} of '{self.options.name}' has marks ({marks}) in {marked.len():,} of its "
+            f"cells (first: {marked[0]!r} in data row {self._row_of(values, marked[0])}). Figures were read "
+            "without their marks, and a mark in place of a figure as a missing value; "
+            f"text=[{values.name!r}] keeps the cells as they are.",
             DataWarning,
         )
         return figures
@@ -258,6 +290,10 @@ class CellTyper:
                 f"which were read as the same number. Pass text=[{present.name!r}] if they are codes.",
                 DataWarning,
             )
+
+
+def _only_figures(values: pl.Series, decimals: str) -> bool:
+    return any(is_number(values, mark).all() for mark in decimals)
 
 
 def _starts_with_numbers(cells: pl.Series) -> bool:

@@ -76,16 +76,17 @@ def read_neighbours(
     given = None if labels is None else as_series(labels, "labels")
     path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
     if has_polygons(source):
-        if labels is not None:
-            raise InputError("labels= does not apply to polygons. Name their column of labels in domain=.")
+        warn_unused("Polygons take their labels from the column named in domain=.", labels=labels)
         gap = None if tolerance is None else number("tolerance", tolerance, at_least=0)
         areas, rows, columns = touching(read_shapes(source, domain, layer), contiguity, gap)
         return _links(areas, rows, columns, np.ones(rows.size))
-    for name, value in {"layer": layer, "tolerance": tolerance}.items():
-        if value is not None:
-            raise InputError(f"{name}= applies to polygons, and these neighbours are none. Leave it out.")
+    if tolerance is not None:
+        raise InputError("tolerance= applies to polygons, and these neighbours are none. Leave it out.")
     warn_unused(
-        "It applies to polygons.", domain=domain, contiguity=None if contiguity == "queen" else contiguity
+        "It applies to polygons.",
+        domain=domain,
+        layer=layer,
+        contiguity=None if contiguity == "queen" else contiguity,
     )
     if reader := {".gal": read_gal, ".gwt": read_gwt}.get(Path(path).suffix.lower()):
         return _links(*reader(ReadOptions(name=path), given))

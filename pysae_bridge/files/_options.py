@@ -107,7 +107,7 @@ class ReadOptions:
             value = getattr(self, name)
             if value is None or (name == "skip_rows" and not value) or (name, value) == ("decimal", "."):
                 continue
-            if name in ("sheet", "skip_rows"):
+            if name == "skip_rows":
                 raise self.error(f"{name}= does not apply to {kind}. Leave it out.")
             if not self.shared and not (name == "encoding" and codecs.lookup(value).name == "utf-8"):
                 warn_unused(f"It does not apply to '{self.name}', which is {kind}.", **{name: value})

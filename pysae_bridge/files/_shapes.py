@@ -20,6 +20,7 @@ from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, listing
 from pysae_bridge._frames import as_series
 from pysae_bridge._labels import label_column
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.files._extras import require
 from pysae_bridge.files._options import ReadOptions
 from pysae_bridge.files._read import file_errors
@@ -58,7 +59,7 @@ def read_shapes(source: Any, domain: LabelColumns | None, layer: str | None = No
     geopandas = require("geopandas", "maps")
     is_path = isinstance(source, str | os.PathLike)
     if layer is not None and not (is_path and Path(source).suffix.lower() not in (".parquet", ".geoparquet")):
-        raise InputError("layer= chooses among the layers of a file such as a GeoPackage. Leave it out.")
+        warn_unused("It chooses among the layers of a file such as a GeoPackage.", layer=layer)
     if is_path:
         table = _read_file(geopandas, source, layer)
     elif isinstance(source, geopandas.GeoDataFrame):

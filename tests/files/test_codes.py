@@ -222,7 +222,8 @@ def test_options_work_alike_in_every_format(labelled, tmp_path, suffix):
         ("102", None, 4, None),
         ("103", 2.0, 5, "b"),
     ]
-    with pytest.raises(sb.InputError, match="sheet"):
+    outcome = pytest.raises(sb.InputError) if suffix == "xlsx" else pytest.warns(sb.OptionWarning)
+    with outcome:
         sb.read_table(path, sheet="other")
     if suffix != "csv":
         with pytest.warns(sb.OptionWarning, match="separator=';' has no effect"):

@@ -147,3 +147,8 @@ def test_geojson_as_an_editor_leaves_it(encoding, tmp_path):
 def test_a_short_list_of_numbered_pairs_is_no_matrix():
     pairs = pl.DataFrame({"a": [0, 1], "b": [1, 0]})
     assert sb.read_neighbours(pairs).rows() == [(0, 1), (1, 0)]
+
+
+def test_a_layer_that_cannot_apply_is_warned_of():
+    with pytest.warns(sb.OptionWarning, match="layer="):
+        assert sb.read_neighbours(MATRIX, labels=CODES, layer="districts").rows() == CHAIN

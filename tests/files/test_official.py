@@ -72,11 +72,32 @@ def test_eurostat_flags(saved):
 
 
 @pytest.mark.parametrize(
-    "cells", ["12.5E;3.1E;4.5", "x;F;x;x;12", "250,000+;(X);(X);41", "±12;±3;*****", "3 A;4 B;5 A"]
+    "cells", ["12.5E;-;4.5", "x;F;x;x;12", "250,000+;(X);(X);41", "±12;±3;*****", "3 A;4 B;5 A"]
 )
 def test_other_marks_beside_figures_are_reported(text_file, cells):
     with pytest.warns(sb.DataWarning, match=r"'v'.*read as text"):
         sb.read_table(text_file("id;v\n" + "".join(f"a{i};{c}\n" for i, c in enumerate(cells.split(";")))))
+
+
+@pytest.mark.parametrize(
+    ("cells", "figures"),
+    [
+        ("12.5E;3.1 r;4.5;x;F;..", [12.5, 3.1, 4.5, None, None, None]),
+        ("12,5ᴱ;3,25;x", [12.5, 3.25, None]),
+        ("±12;+/-3;**;(X);N", [12, 3, None, None, None]),
+    ],
+)
+def test_canadian_and_american_marks(text_file, cells, figures):
+    path = text_file("id;v\n" + "".join(f"a{i};{c}\n" for i, c in enumerate(cells.split(";"))))
+    with pytest.warns(sb.DataWarning, match=r"'v'.*has marks"):
+        assert sb.read_table(path)["v"].to_list() == figures
+    assert sb.read_table(path, text=["v"])["v"][0] == cells.partition(";")[0]
+
+
+def test_marked_whole_numbers_are_figures_as_an_outcome_and_codes_as_areas(text_file):
+    with pytest.warns(sb.DataWarning):
+        found = sb.direct("y", text_file("area,y\n12,10E\n12,20\n12E,30\n12E,50r\n"), domain="area").estimates
+    assert found["domain", "estimate"].rows() == [("12", 15), ("12E", 40)]
 
 
 @pytest.mark.parametrize("cells", ["2A;2B;3C", "F;F;M", "N;S;X", "15-24;25-64;65+", "1st;2nd;3rd"])
