@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from pysae_bridge._errors import InputError
 from pysae_bridge._version import __version__
 from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
+from pysae_bridge.files._atomic import atomic_write
 from pysae_validation.bridge._values import RValue
 
 #: The versions whose figures and objects the compat layer and accelerate are tested against.
@@ -110,3 +114,14 @@ def _is_unexamined(row: LoggedCalls) -> bool:
 
 def _wrapped(text: str, indent: int) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=" " * indent, subsequent_indent=" " * indent)
+
+
+def write_log(path: Path, text: str) -> None:
+    """The script has run by now, so a log that cannot be written must not change its exit status."""
+    try:
+        with atomic_write(path) as temporary:
+            temporary.write_text(text, "utf-8")
+    except InputError as error:
+        print(error, file=sys.stderr)
+    else:
+        print(f"Log: {path}", file=sys.stderr)

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pysae_bridge.files._atomic import atomic_write
 from pysae_bridge.files._outputs import check_outputs
-from pysae_validation.accelerate._log import AccelerationLog
+from pysae_validation.accelerate._log import AccelerationLog, write_log
 from pysae_validation.accelerate._native import NativeSide
 from pysae_validation.bridge import _session
 from pysae_validation.script._running import r_side, run_script
@@ -37,7 +36,5 @@ def accelerate(script: Path, arguments: Sequence[str], log_file: Path, *, correc
     versions = _session.versions(log.packages)
     for line in filter(None, [run.failure, *log.summary(versions)]):
         print(line, file=sys.stderr)
-    with atomic_write(log_file) as temporary:
-        temporary.write_text(log.text(versions, run.failure), "utf-8")
-    print(f"Log: {log_file}", file=sys.stderr)
+    write_log(log_file, log.text(versions, run.failure))
     return run.status

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pysae_bridge.files._atomic import atomic_write_all
+from pysae_bridge.files._atomic import OWNER_ONLY, atomic_write_all
 from pysae_validation.script import _storage
 from pysae_validation.script._calls import Recording
 from pysae_validation.script._judging import Check
@@ -34,8 +34,7 @@ def write_outputs(folder: Path, recording: Recording, checks: list[Check], conte
         **{f"{INPUTS}/{name}": save for name, save in inputs.items()},
     }
     with atomic_write_all([folder / name for name in files]) as temporaries:
-        for save, temporary in zip(files.values(), temporaries, strict=True):
-            save(temporary)
-        for name, temporary in zip(files, temporaries, strict=True):
+        for (name, save), temporary in zip(files.items(), temporaries, strict=True):
             if name == RECORDING or name.startswith(f"{INPUTS}/"):
-                temporary.chmod(0o600)  # These hold the survey's rows.
+                temporary.chmod(OWNER_ONLY)  # These hold the survey's rows.
+            save(temporary)
