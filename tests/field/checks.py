@@ -16,11 +16,12 @@ FIGURES = {"estimate": 1, "lower": 1, "upper": 1, "mse": 2}
 ROUNDING = 1e-6
 
 
-def estimates(name, given, labels=None, warning=""):
+def estimates(name, given, labels=None, warning="", unsaid=None):
     """The estimator's table, by area number: area i is called `labels[i]`.
 
     Each call checks that intervals hold their estimates, that a figure is missing only if a warning
-    names its area, and that no warning of another library gets out. `warning` is text to expect.
+    names its area, and that no warning of another library gets out. `warning` is text to expect, and
+    `unsaid` text that no warning may have.
     """
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
@@ -31,6 +32,7 @@ def estimates(name, given, labels=None, warning=""):
     gaps = table.filter(~pl.all_horizontal(pl.col(figures).is_finite().fill_null(False)))
     said = " ".join(str(each.message) for each in raised)
     assert warning in said
+    assert unsaid is None or unsaid not in said
     assert gaps.is_empty() or any(f"'{label}'" in said for label in gaps["domain"]), (gaps, said)
     if "lower" in table:
         outside = table.filter(~pl.col("estimate").is_between(pl.col("lower"), pl.col("upper")))
@@ -57,7 +59,7 @@ def assert_same(found, expected, figures=FIGURES, unit=1.0):
     """`found` is `expected` with y multiplied by `unit`."""
     keys = [name for name in expected.columns if name not in FIGURES]
     assert found.select(keys).rows() == expected.select(keys).rows()
-    has_unit = expected["indicator"].str.contains("^(mean|total|median|y|y2|quantile_..)$").to_numpy()
+    has_unit = expected["indicator"].str.contains("^(mean|ratio|total|median|y|y2|quantile_..)$").to_numpy()
     for figure in set(figures) & set(expected.columns):
         ours = found[figure].to_numpy() / np.where(has_unit, unit ** FIGURES[figure], 1)
         theirs = expected[figure].to_numpy()

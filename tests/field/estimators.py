@@ -38,6 +38,20 @@ def horvitz_thompson(c):
     return direct(c, method="horvitz_thompson", population=c("areas"), size=c.name("size"))
 
 
+def replicated_ratio(c):
+    """Each of three replicates favours another third of the clusters."""
+    third = pl.col("id") // 5 % 3
+    weights = {f"r{j}": pl.col("w") * (0.5 + (third == j).cast(float)) for j in range(3)}
+    return sb.direct(
+        c.name("y"),
+        c.hand_over(c.tables["survey"].with_columns(**weights)),
+        **c.columns(domain="area", weights="w", denominator="k"),
+        where=f"{c.term('id')} > 6",
+        replicate_weights=sb.ReplicateWeights([*map(c.name, weights)], kind="fay", rho=0.5),
+        missing=c.missing,
+    )
+
+
 def calibrated(c, **options):
     weights = sb.calibrate(
         c.formula(None), c("survey"), weights=c.name("w"), population=c("census"), **options
@@ -109,9 +123,15 @@ def smooth_variances(c):
     return sb.smooth_variances(c("areas"), **columns)
 
 
-def benchmark(c, method):
+def benchmark(c, method, **options):
     sizes = {"population": c("areas", "area", "size"), "size": c.name("size")}
-    return sb.benchmark(fay_herriot(c), 1.2 * c.line, method=method, **sizes)
+    return sb.benchmark(fay_herriot(c), 1.2 * c.line, method=method, **sizes, **options)
+
+
+def aggregate(c):
+    """Each group of areas is a region, under the label of one of its areas."""
+    regions = c.tables["areas"].with_columns(region=pl.col("area").sort_by("x").first().over("group"))
+    return fay_herriot(c).aggregate(c.hand_over(regions), **c.columns(by="region", size="size")).estimates
 
 
 def nested_error(c, columns=None, **options):
@@ -133,6 +153,21 @@ def predict(c, model=nested_error, indicators=("mean", "head_count"), linked=Fal
     link = c.columns(household_id="id") if linked else {}
     options = {"indicators": indicators, "threshold": c.line, "draws": 4, "threads": 1, **link, **options}
     return model(c).predict(c("census"), **options, **SEEDED)
+
+
+def cells(c):
+    counted = c.with_tables(lambda table: table.with_columns(homes=pl.col("id") % 3 + 1), only=["census"])
+    return predict(counted, count=c.name("homes"))
+
+
+def chosen_model(c):
+    """The steps before a fit, and the map from the model that they choose."""
+    design = c.columns(domain="area", weights="w") | {"missing": c.missing}
+    sb.compare_covariates(c.formula(None), c("survey"), c("census"), **design)
+    means = sb.add_census_means([c.name("k")], c("survey"), c("census"), by=c.name("area"))
+    chosen = sb.select_covariates(f"{c.formula()} + {means.terms}", means.survey, folds=3, seed=1, **design)
+    model = sb.nested_error(chosen.formula, means.survey, **design)
+    return model.predict(means.census, indicators="mean", threads=1, **SEEDED)
 
 
 def flexible_map(c):
@@ -281,6 +316,7 @@ _TABLE = {
     "direct-horvitz_thompson": (horvitz_thompson, f"{DIRECT} joins"),
     "direct-proportion": (partial(direct, outcome="poor", indicators="proportion"), "units unitless"),
     "direct-poverty": (lambda c: direct(c, indicators="all", threshold=c.line), DIRECT),
+    "direct-replicate_weights": (replicated_ratio, DIRECT),
     "calibrate-linear": (calibrated, f"{DIRECT} formula"),
     "calibrate-raking": (partial(calibrated, method="raking"), "units formula"),
     **{
@@ -331,6 +367,11 @@ _TABLE = {
         f"benchmark-{method}": (partial(benchmark, method=method), f"{AREA} joins")
         for method in ("ratio", "mse_weighted")
     },
+    "benchmark-replicates": (
+        partial(benchmark, method="ratio", mse="replicates", seed=1),
+        "formula joins bootstrap",
+    ),
+    "aggregate": (aggregate, f"{AREA} joins"),
     **{
         f"predict_means-{method}": (partial(predict_means, method=method), f"{UNIT} exact")
         for method in ("reml", "ml", "henderson")
@@ -355,6 +396,8 @@ _TABLE = {
         partial(predict, indicators=["gini", "median"]),
         "units formula joins simulated bootstrap",
     ),
+    "predict-cells": (cells, "units formula joins bootstrap"),
+    "predict-chosen": (chosen_model, "units joins simulated bootstrap"),
     "predict-flexible": (flexible_map, "units formula joins simulated bootstrap"),
     "predict-ell": (
         partial(predict, model=heteroscedastic, method="ell"),

@@ -9,6 +9,7 @@ from tests.field import estimators
 NO_ESTIMATORS = {
     "change",
     "compare_fits",
+    "compare_transformations",
     "evaluate",
     "example_data",
     "load_model",

@@ -8,6 +8,7 @@ import polars.selectors as cs
 import pytest
 
 import pysae_bridge as sb
+from pysae_bridge.compat import emdi
 from tests.field.checks import FIGURES, assert_same, estimates, undrawn, usual
 from tests.field.country import GROUPS, LABELS, country
 from tests.field.estimators import ESTIMATORS, having
@@ -51,15 +52,20 @@ def test_codes_of_16_digits_as_numbers_in_one_table_and_text_in_another(name):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_codes_with_leading_zeros_or_accents_in_files(name, tmp_path):
+def test_files_with_odd_codes_and_a_spoilt_column_that_is_not_used(name, tmp_path):
     paths = (tmp_path / f"{number}.csv" for number in itertools.count())
 
     def written(table):
+        """R takes narrow tables by position, so these get no further column."""
+        if table.width > 4:
+            table = table.with_columns(spoilt=pl.int_range(pl.len()).cast(str).replace("1", "unknown"))
         table.write_csv(path := next(paths))
         return path
 
     given = country().relabelled(ODD_CODES).but(carrier=written)
-    assert_same(estimates(name, given, ODD_CODES), usual(name), undrawn(name))
+    # add_census_means hands back whole tables to choose covariates from, so each column's faults matter.
+    unsaid = None if name == "predict-chosen" else "spoilt"
+    assert_same(estimates(name, given, ODD_CODES, unsaid=unsaid), usual(name), undrawn(name))
 
 
 @pytest.mark.parametrize("name", [name for name in having("joins", "units") if not name.startswith("sae.")])
@@ -103,3 +109,25 @@ def test_pandas_with_columns_and_levels_in_other_orders_and_unused_categories(na
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_column_names_with_a_space_or_a_dot(name, suffix):
     assert_same(estimates(name, country().but(suffix=suffix)), usual(name))
+
+
+def test_a_spoilt_column_in_a_file_of_targets(tmp_path):
+    (path := tmp_path / "target.csv").write_text("group,target,spoilt\na,20,1\nb,21,2\nc,22,unknown\n")
+    fit = ESTIMATORS["fay_herriot-reml"].run(country())
+    found = sb.benchmark(fit, path, population=country()("areas"), size="size", region="group")
+    assert "spoilt" not in str(found.warnings)
+    assert found.estimates["estimate"].mean() == pytest.approx(21)
+
+
+@pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
+def test_a_labelled_covariate_is_a_factor_in_both_files_of_ebp(tmp_path):
+    frames = [country()(name).to_pandas().astype({"group": "category"}) for name in ("census", "survey")]
+    paths = [tmp_path / "census.dta", tmp_path / "survey.dta"]
+    for frame, path in zip(frames, paths, strict=True):
+        frame.rename(columns={"group": "kind"}, inplace=True)
+        frame.to_stata(path, write_index=False)
+    found, expected = (
+        emdi.ebp("y ~ x + kind", census, "area", survey, "area", L=2, transformation="log").ind.Mean.tolist()
+        for census, survey in (paths, frames)
+    )
+    assert found == pytest.approx(expected)

@@ -9,6 +9,7 @@ import pytest
 import pysae_bridge as sb
 from pysae_bridge._errors import collect_warnings
 from pysae_bridge._screening import screen
+from pysae_bridge.compat import emdi
 from pysae_native.rounding import zero_if_rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
@@ -49,6 +50,7 @@ DESIGN = {"domain": "area", "weights": "w", "population": UNITS}
 AREA_MODELS = {
     "fay_herriot": (1, lambda t: sb.fay_herriot("y ~ x", t, **AREA)),
     "robust": (1, lambda t: sb.fay_herriot("y ~ x", t, method="robust", mse=None, **AREA)),
+    "bayes_area": (1, lambda t: sb.bayes_area("y ~ x", t, draws=100, seed=1, **AREA)),
     "rao_yu": (3, lambda t: sb.rao_yu("y ~ x", t, period="year", mse=None, **AREA)),
     "multivariate": (
         1,
@@ -63,7 +65,17 @@ UNIT_MODELS = {
     "synthetic": ("xyw", lambda t: sb.synthetic("y ~ x", t, **DESIGN)),
     "calibrate": ("xw", lambda t: sb.calibrate("~ x", t, weights="w", population=UNITS)),
     "nested_error": ("xyw", lambda t: sb.nested_error("y ~ x", t, domain="area", weights="w")),
-    "logistic_mixed": ("x", lambda t: sb.logistic_mixed("poor ~ x", t, domain="area")),
+    "flexible": (
+        "xyw",
+        lambda t: sb.nested_error(
+            "y ~ x", t, domain="area", weights="w", errors="flexible", draws=20, seed=1
+        ),
+    ),
+    "select_covariates": (
+        "xyw",
+        lambda t: sb.select_covariates("y ~ x + z", t, domain="area", weights="w", folds=3, seed=1),
+    ),
+    "logistic_mixed": ("xw", lambda t: sb.logistic_mixed("poor ~ x", t, domain="area", weights="w")),
     "multivariate": ("xy", lambda t: sb.multivariate_nested_error(["y ~ x", "z ~ x"], t, domain="area")),
 }
 
@@ -86,7 +98,7 @@ def test_impossible_values_in_an_area_table(name):
     table = areas(periods=periods)
     assert "DataWarning" not in said(lambda: fit(table))
     for rounded in (3e-36, 2e-17):
-        with pytest.raises(sb.InputError, match=r"'A00'.*0 but for rounding"):
+        with pytest.raises(sb.InputError, match=r"'A00'.*0 but for rounding|missing or 0 in .*'A00'"):
             fit(changed(table, "v", rounded))
     assert "millionth" in said(lambda: fit(changed(table, "v", 1e-10)))
     assert "'x' is -999 in" in said(lambda: fit(changed(table, "x", -999)))
@@ -100,6 +112,32 @@ def test_a_code_in_an_unsampled_area_and_in_a_population():
     assert "(area 'A00')" in said(lambda: sb.fay_herriot("y ~ x", table, **AREA))
     population = changed(UNITS, "x", 999, [599])
     assert "(area 'A19')" in said(lambda: sb.greg("y ~ x", UNITS, **DESIGN | {"population": population}))
+
+
+HOMES = UNITS.with_columns(persons=pl.int_range(600) % 9 + 1)
+MEANS = {"indicators": "mean", "replicates": 0, "household_size": "persons"}
+CENSUS_READERS = {
+    "map": lambda t: sb.nested_error("y ~ x", UNITS, domain="area").predict(t.lazy(), **MEANS),
+    "logistic": lambda t: sb.logistic_mixed("poor ~ x", HOMES, domain="area").predict(t, **MEANS),
+    "compare_covariates": lambda t: sb.compare_covariates("~ x", UNITS, t, domain="area", count="persons"),
+    "add_census_means": lambda t: sb.add_census_means(["x"], UNITS, t, by="area", count="persons"),
+}
+
+
+@pytest.mark.parametrize("name", CENSUS_READERS)
+def test_codes_in_a_census(name):
+    read = CENSUS_READERS[name]
+    # Nine persons, and an age of 99 among ages of up to 96, are no codes.
+    assert "like a code" not in said(lambda: read(changed(HOMES, "x", [96, 99], [0, 1])))
+    found = said(lambda: read(changed(changed(HOMES, "x", -9, [0, 599]), "persons", 99, [30])))
+    assert "'x' is -9 in 2 rows of the census (areas 'A00', 'A19')" in found
+    assert "'persons' is 99 in 1 rows of the census (areas 'A01')" in found
+
+
+def test_a_code_in_the_census_of_ebp():
+    tables = (changed(UNITS, "x", -9), "area", UNITS, "area")
+    found = said(lambda: emdi.ebp("y ~ x", *tables, L=1, transformation="log"))
+    assert "'x' is -9 in 1 of 600 rows (area 'A00') of pop_data" in found
 
 
 @pytest.mark.parametrize(("formula", "transform"), [("y ~ x", "log"), ("log(y) ~ x", None)])

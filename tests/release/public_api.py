@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -79,6 +80,20 @@ def current():
 
 def pinned():
     return set(PINNED.read_text("utf-8").splitlines()) if PINNED.exists() else set()
+
+
+def broken():
+    """The pinned lines that no longer hold. An argument that was required may have become optional."""
+    lines = current()
+    required = dict(line[:-1].split("(") for line in lines if re.fullmatch(r"[\w.]+\(.*\)", line))
+
+    def relaxed(line):
+        name, _, arguments = line[:-1].partition("(")
+        if name in required:
+            return set(required[name].split(", ")) <= {"", *arguments.split(", ")}
+        return any(other.startswith(f"{line}=") for other in lines)
+
+    return sorted(line for line in pinned() - lines if not relaxed(line))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ QUESTIONS = ("aggregate", "change", "differences", "ranks")
 
 
 def test_nothing_released_is_removed_or_changed():
-    assert sorted(public_api.pinned() - public_api.current()) == []
+    assert public_api.broken() == []
 
 
 def test_everything_public_is_pinned():
@@ -50,6 +50,8 @@ def test_an_option_has_one_default(option, default):
     defaults = defaultdict(list)
     for name, function in main_api():
         parameter = inspect.signature(function).parameters.get(option)
+        if parameter and parameter.annotation == "None":
+            continue  # It is there only to be refused with a reason.
         # The criteria bootstrap on request only, and a question takes the confidence of its result.
         if parameter and name.rpartition(".")[2] not in ("information_criteria", *QUESTIONS):
             defaults[parameter.default].append(name)
