@@ -26,7 +26,7 @@ from scipy.special import ndtr
 
 
 @dataclass(frozen=True)
-class Job:
+class BenchmarkJob:
     """`elements` counts households times draws or replicates; `primitives` is the least work for each."""
 
     title: str
@@ -49,18 +49,20 @@ FIFTY_DRAWS = 0.1  # a peer's 50 draws of an area effect leave about 5% in a pov
 TWO_BOOTSTRAPS = 0.5  # two sets of 200 replicates, of MSEs that vary tenfold between areas
 SIMULATION = ("normal draw", "exp", "sort")
 JOBS = {
-    "fay_herriot": Job(
+    "fay_herriot": BenchmarkJob(
         "Fay-Herriot with MSE, 3,000 areas", write_areas, 3000, {"sae": 350, "fastsae": 20}, STOP_RULE
     ),
-    "spatial": Job(
+    "spatial": BenchmarkJob(
         "Spatial Fay-Herriot with MSE, 1,000 areas",
         functools.partial(write_areas, spatial=True),
         1000,
         {"sae": 15, "fastsae": 1},
         STOP_RULE,
     ),
-    "nested_bootstrap": Job("`pbmseBHF`, 200 replicates", write_census, 250_000, {"sae": 100}, SAME_DRAWS),
-    "ten_indicators": Job(
+    "nested_bootstrap": BenchmarkJob(
+        "`pbmseBHF`, 200 replicates", write_census, 250_000, {"sae": 100}, SAME_DRAWS
+    ),
+    "ten_indicators": BenchmarkJob(
         "Ten indicators, 250,000 households, 50 draws",
         write_census,
         250_000,
@@ -69,7 +71,7 @@ JOBS = {
         250_000 * 50,
         SIMULATION,
     ),
-    "ebp": Job(
+    "ebp": BenchmarkJob(
         "The same through `compat.emdi.ebp`",
         write_census,
         250_000,
@@ -78,7 +80,7 @@ JOBS = {
         250_000 * 50,
         SIMULATION,
     ),
-    "poverty": Job(
+    "poverty": BenchmarkJob(
         "Head count and gap, 2.5 million households",
         write_census,
         2_500_000,
@@ -87,7 +89,7 @@ JOBS = {
         2_500_000,
         ("Φ", "Φ", "exp"),
     ),
-    "poverty_mse": Job(
+    "poverty_mse": BenchmarkJob(
         "Their bootstrap MSE, 250,000 households, 200 replicates",
         write_census,
         250_000,

@@ -23,7 +23,7 @@ AREAS, SAMPLED, VILLAGES, HOUSEHOLDS = 120, 60, 10, 20  # villages an area, hous
 
 
 @dataclass(frozen=True)
-class Design:
+class Scenario:
     """How the population is generated, and the options of the fit and the prediction."""
 
     village_sd: float = 0.0
@@ -34,18 +34,18 @@ class Design:
 
 
 DESIGNS = {
-    "plain": Design(),
-    "simulated": Design(indicators=("gini", "median")),
-    "weighted": Design(fit={"weights": "weight"}),
-    "linked": Design(predict={"household_id": "household"}),
-    "median-line": Design(predict={"threshold": sb.MedianShare(0.6)}),
-    "two-fold": Design(village_sd=0.15, fit={"cluster": "village"}),
-    "box-cox": Design(fit={"transform": "box_cox"}),
-    "heavy-tails-wild": Design(heavy_tails=True, predict={"mse": "wild"}),
+    "plain": Scenario(),
+    "simulated": Scenario(indicators=("gini", "median")),
+    "weighted": Scenario(fit={"weights": "weight"}),
+    "linked": Scenario(predict={"household_id": "household"}),
+    "median-line": Scenario(predict={"threshold": sb.MedianShare(0.6)}),
+    "two-fold": Scenario(village_sd=0.15, fit={"cluster": "village"}),
+    "box-cox": Scenario(fit={"transform": "box_cox"}),
+    "heavy-tails-wild": Scenario(heavy_tails=True, predict={"mse": "wild"}),
 }
 
 
-def generate(design: Design, rng: np.random.Generator) -> tuple[pl.DataFrame, pl.DataFrame]:
+def generate(design: Scenario, rng: np.random.Generator) -> tuple[pl.DataFrame, pl.DataFrame]:
     """A population with its incomes, and a survey of 5 households in 4 villages of each sampled area."""
     household = np.arange(AREAS * VILLAGES * HOUSEHOLDS)
     village = household // HOUSEHOLDS
@@ -75,7 +75,7 @@ def truth(population: pl.DataFrame, level: str, line: float) -> pl.DataFrame:
     )
 
 
-def study(design: Design, runs: int, *, draws: int = 10, replicates: int = 100) -> pl.DataFrame:
+def study(design: Scenario, runs: int, *, draws: int = 10, replicates: int = 100) -> pl.DataFrame:
     """By kind of area and indicator: coverage, its standard error, and estimated over true MSE."""
     found = []
     for run in range(runs):

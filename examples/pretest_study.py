@@ -37,7 +37,7 @@ ROUNDING = np.array([0.0005, 0.005, 0.005, 0.005])
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class StudyRow:
     """The four figures of `COLUMNS`, with their Monte Carlo standard errors."""
 
     area_variance: float
@@ -59,7 +59,7 @@ def one_run(direct: np.ndarray) -> tuple[np.ndarray, ...]:
     return fit.estimate, usual, reduced_mse(fit, usual), reduced_mse(fit, usual, ALPHA)
 
 
-def study(area_variance: float, runs: int, rng: np.random.Generator) -> Row:
+def study(area_variance: float, runs: int, rng: np.random.Generator) -> StudyRow:
     found = np.empty((runs, 4))
     for run in range(runs):
         truth = np.sqrt(area_variance) * rng.standard_normal(AREAS)
@@ -68,7 +68,7 @@ def study(area_variance: float, runs: int, rng: np.random.Generator) -> Row:
     true_mse = found[:, 0].mean()
     ratios = found[:, 1:].mean(axis=0) / true_mse
     linearised = np.column_stack([found[:, 0], (found[:, 1:] - ratios * found[:, :1]) / true_mse])
-    return Row(area_variance, runs, np.r_[true_mse, ratios - 1], linearised.std(axis=0) / np.sqrt(runs))
+    return StudyRow(area_variance, runs, np.r_[true_mse, ratios - 1], linearised.std(axis=0) / np.sqrt(runs))
 
 
 def main() -> int:

@@ -11,7 +11,7 @@ from pysae_native.census import layout
 
 
 @dataclass(frozen=True)
-class Country:
+class KnownCountry:
     census: pl.DataFrame
     survey: pl.DataFrame
     line: float = 6000.0
@@ -46,7 +46,7 @@ def generate(areas=12, households=3000, sampled=10, share=0.15, seed=1):
         }
     )
     chosen = (area < sampled) & (village < 5) & (rng.random(households) < share)
-    return Country(population.drop("income", "w"), population.filter(chosen))
+    return KnownCountry(population.drop("income", "w"), population.filter(chosen))
 
 
 @pytest.fixture(scope="session")

@@ -38,7 +38,7 @@ FITS = {
 }
 
 
-class Tables:
+class UnitTables:
     """A census with y ~ x + z (z describes whole areas), a sample of it, and its means.
 
     The last two areas are unsampled, and the first has one sampled unit.
@@ -72,12 +72,12 @@ class Tables:
 
 @pytest.fixture(scope="session")
 def make_tables():
-    return Tables
+    return UnitTables
 
 
 @pytest.fixture(scope="session")
 def tables():
-    return Tables()
+    return UnitTables()
 
 
 @pytest.fixture(params=FITS)

@@ -16,7 +16,7 @@ def install_stand_ins(r, folder):
     return str(folder)
 
 
-class Run:
+class ScriptTrial:
     def __init__(self, script, folder, *arguments, prelude="", **environment):
         code = f"{prelude}\nfrom pysae_validation.cli import main; main()"
         command = [sys.executable, "-c", code, "script", str(script), "-o", "out", *arguments]

@@ -8,7 +8,7 @@ from pysae_validation._comparison import compare, leaves, r_entries
 from pysae_validation.script import _storage
 from pysae_validation.script._replay import replay
 from pysae_validation.suite import ROUNDING
-from tests.validation.script_runs import FIXTURES, Run
+from tests.validation.script_runs import FIXTURES, ScriptTrial
 
 needs_r = pytest.mark.needs_r()
 
@@ -16,14 +16,14 @@ needs_r = pytest.mark.needs_r()
 @pytest.fixture(scope="module")
 def production(stand_ins, tmp_path_factory):
     arguments = ["--english-collation", "--", "2024", "--final"]
-    return Run(
+    return ScriptTrial(
         FIXTURES / "production.R", tmp_path_factory.mktemp("run"), *arguments, R_LIBS=stand_ins, LC_ALL="C"
     )
 
 
 @pytest.fixture(scope="module")
 def troubled(stand_ins, tmp_path_factory):
-    return Run(FIXTURES / "troubled.R", tmp_path_factory.mktemp("run"), R_LIBS=stand_ins)
+    return ScriptTrial(FIXTURES / "troubled.R", tmp_path_factory.mktemp("run"), R_LIBS=stand_ins)
 
 
 @needs_r
@@ -167,7 +167,7 @@ def test_calls_in_forked_processes_are_reported_as_unseen(troubled):
 def test_a_script_saved_on_windows_keeps_its_accents_and_lines(stand_ins, tmp_path):
     text = 'stopifnot(utf8ToInt("é") == 233)\r\n\r\nsae::notInPython(1)\r\n'
     (tmp_path / "short.R").write_bytes(text.encode("cp1252"))
-    report = Run("short.R", tmp_path, R_LIBS=stand_ins).report
+    report = ScriptTrial("short.R", tmp_path, R_LIBS=stand_ins).report
     assert (report["failure"], report["calls"][0]["line"]) == ("", 3)
 
 
@@ -185,13 +185,13 @@ def test_a_script_saved_on_windows_keeps_its_accents_and_lines(stand_ins, tmp_pa
 )
 def test_exit_codes_and_messages(stand_ins, tmp_path, text, code, calls, printed):
     (tmp_path / "short.R").write_text(text + "\n")
-    run = Run("short.R", tmp_path, R_LIBS=stand_ins)
+    run = ScriptTrial("short.R", tmp_path, R_LIBS=stand_ins)
     assert (run.code, len(run.report["calls"])) == (code, calls)
     assert printed in run.printed
 
 
 def test_without_r_it_says_what_to_install(tmp_path):
-    run = Run(FIXTURES / "production.R", tmp_path, R_HOME=str(tmp_path))
+    run = ScriptTrial(FIXTURES / "production.R", tmp_path, R_HOME=str(tmp_path))
     assert (run.code, run.output.exists()) == (2, False)
     assert "R is not installed" in run.printed
     assert "Traceback" not in run.printed
@@ -200,6 +200,6 @@ def test_without_r_it_says_what_to_install(tmp_path):
 def test_without_rpy2_it_says_what_to_install(tmp_path):
     (tmp_path / "bin").mkdir()
     prelude = "import sys; sys.modules['rpy2'] = None"
-    run = Run(FIXTURES / "production.R", tmp_path, prelude=prelude, R_HOME=str(tmp_path))
+    run = ScriptTrial(FIXTURES / "production.R", tmp_path, prelude=prelude, R_HOME=str(tmp_path))
     assert run.code == 2
     assert "rpy2 is not installed" in run.printed

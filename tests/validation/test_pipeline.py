@@ -14,7 +14,7 @@ from pysae_validation.script import _storage
 from pysae_validation.script._calls import ListedCall
 from pysae_validation.script._replay import replay
 from pysae_validation.script._report import overall_verdict
-from tests.validation.script_runs import FIXTURES, Run
+from tests.validation.script_runs import FIXTURES, ScriptTrial
 
 TESTS = Path(__file__).parents[1]
 needs_r = pytest.mark.needs_r("survey", "lme4", "nlme", "knitr")
@@ -34,7 +34,7 @@ def live(stand_ins, tmp_path_factory):
         f'cat("- Project loaded, at last.\\n"); .libPaths(c("{Path(stand_ins).as_posix()}", .libPaths()))\n'
     )
     (folder / ".Rprofile").write_text(profile)
-    return Run("pipeline.Rmd", folder)
+    return ScriptTrial("pipeline.Rmd", folder)
 
 
 @pytest.fixture(scope="module")

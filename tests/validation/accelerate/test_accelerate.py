@@ -15,7 +15,7 @@ ACCELERATE = [sys.executable, "-m", "pysae_validation.cli", "accelerate"]
 pytestmark = pytest.mark.needs_r()
 
 
-class Run:
+class AcceleratedRun:
     def __init__(self, folder, *command, **environment):
         self.folder = folder
         self.done = subprocess.run(
@@ -43,7 +43,7 @@ def runs(r, tmp_path_factory):
         "corrected": [*ACCELERATE, script, "--correct"],
     }
     return {
-        name: Run(tmp_path_factory.mktemp(name), *command, R_LIBS=str(library))
+        name: AcceleratedRun(tmp_path_factory.mktemp(name), *command, R_LIBS=str(library))
         for name, command in commands.items()
     }
 
@@ -88,7 +88,7 @@ def test_defects_are_named_and_corrected_on_request(r, runs):
 
 @pytest.mark.needs_r("sae", "emdi")
 def test_the_objects_are_those_of_the_real_packages(tmp_path):
-    run = Run(tmp_path, *ACCELERATE, HERE / "real_packages.R", LC_COLLATE="C")
+    run = AcceleratedRun(tmp_path, *ACCELERATE, HERE / "real_packages.R", LC_COLLATE="C")
     assert run.done.returncode == 0, run.done.stderr
     assert "9 ran natively" in run.log, run.log
     assert (tmp_path / "map.xlsx").exists()
