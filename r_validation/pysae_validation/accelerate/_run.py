@@ -23,12 +23,10 @@ def accelerate(script: Path, arguments: Sequence[str], log_file: Path, *, correc
         log.note(_session.pull(entry))
         return r.BoolSexpVector([True])
 
-    # R does not keep a Python function alive, so this name must last as long as the run.
-    functions = [
-        r.rternalize(f) for f in (lambda request: _session.push(native.compute(_session.pull(request))), note)
-    ]
-    listed = r.ListSexpVector(functions)
-    listed.names = r.StrSexpVector(["compute", "note"])
+    def compute(request: Any) -> Any:
+        return _session.push(native.compute(_session.pull(request)))
+
+    listed = _session.callable_from_r(compute=compute, note=note)
     start = _session.r_functions(Path(__file__).with_name("r"))["start_accelerating"]
     run = run_script(script, arguments, prepare=lambda: start(r_side("run_script"), listed, correct))
 
