@@ -89,7 +89,7 @@ def codes_within(ordered: np.ndarray) -> np.ndarray:
         start, end = np.searchsorted(ordered, [code - abs(code) / 5, code + abs(code) / 5])
         near = ordered[start:end]
         counts = np.unique(near[near != code], return_counts=True)[1]
-        # Rounded answers heap, and a value shared by a household or an area repeats, so the bar is theirs.
+        # Real values repeat too, if they are rounded or shared. A code must repeat far more than they do.
         if count >= 3 * (np.quantile(counts, 0.9) if counts.size else 1):
             found.append(code)
     return np.array(found, dtype=float)
@@ -107,7 +107,7 @@ def extremes(ordered: np.ndarray, centre: float | None = None) -> np.ndarray:
     if ordered.size < _FEWEST - 1:
         return _NONE
     most, quarter = max(ordered.size // 10, 1), ordered.size // 4
-    # In one unit, the distances of the furthest values on each side, from the outside in.
+    # The distances from the centre of the furthest values on each side, from the outside in.
     above, below = ordered[: -most - 2 : -1] - median, median - ordered[: most + 1]
     body = max(ordered[-1 - quarter] - median, median - ordered[quarter])
     found = [_NONE]
