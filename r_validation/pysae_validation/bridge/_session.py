@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import importlib.util
 import logging
 import os
@@ -197,6 +198,8 @@ def callable_from_r(**functions: Callable[..., Any]) -> Any:
     r = interface()
     wrapped = [r.rternalize(function) for function in functions.values()]
     _CALLABLE_FROM_R.extend(wrapped)
+    # They must be released while rpy2 still works, or it prints errors as Python ends.
+    atexit.register(_CALLABLE_FROM_R.clear)
     listed = r.ListSexpVector(wrapped)
     listed.names = r.StrSexpVector(list(functions))
     return listed
