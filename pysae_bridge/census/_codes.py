@@ -4,18 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import listing
 from pysae_bridge._screening import warn_of_codes
 from pysae_native import screening
 
+_FIRST_ROWS, _FEWEST_VALUES = 1 << 15, 6
+
 
 def screen_census_column(
-    table: pl.LazyFrame, collect: Callable[[pl.LazyFrame], pl.DataFrame], name: str, domain: str
+    table: pl.LazyFrame,
+    collect: Callable[[pl.LazyFrame], pl.DataFrame],
+    name: str,
+    domain: str,
+    smallest: float,
+    largest: float,
 ) -> None:
-    """Warn of codes at either end of a numeric column. It takes one pass, and a second to name the areas."""
+    """Warn of codes at either end of a numeric column, whose smallest and largest values are known."""
     values = pl.col(name).cast(pl.Float64)
+    if not screening.may_be_code(smallest):
+        if not screening.may_be_code(largest):
+            return
+        # Household sizes may well end at 9, and ages at 99. The first rows mostly show that there is no gap.
+        first = collect(table.head(_FIRST_ROWS).select(values).filter(values.is_finite()))[name].to_numpy()
+        varied = np.setdiff1d(first, screening.CANDIDATES).size >= _FEWEST_VALUES
+        if varied and not screening.codes_at_the_ends(np.append(np.sort(first), largest)).size:
+            return
     candidate = pl.when(values.is_in(screening.CANDIDATES)).then(values)
     # One group for each value that could be a code, and one for all the other values.
     groups = collect(

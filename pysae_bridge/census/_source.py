@@ -15,7 +15,6 @@ from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
 from pysae_bridge._tables import ColumnUse, as_frame, file_of, require_columns
 from pysae_bridge.census._codes import screen_census_column
 from pysae_bridge.formula import Coding, used_columns
-from pysae_native.screening import may_be_code
 
 TABLE = "the census"
 
@@ -91,8 +90,8 @@ class Source:
         if total == 0:
             raise InputError("The census is empty. Check the file, or the filter that made it.")
         for name in searched:
-            if any(may_be_code(summary[f"{end} {name}"].item()) for end in ("min", "max")):
-                screen_census_column(lazy, self.collect, name, domain)
+            smallest, largest = summary.select(pl.col(f"min {name}"), pl.col(f"max {name}")).row(0)
+            screen_census_column(lazy, self.collect, name, domain, smallest, largest)
         gaps = {name: count for name, count in zip(absent, counts, strict=True) if count}
         if not gaps:
             return self

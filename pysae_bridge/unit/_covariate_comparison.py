@@ -180,7 +180,7 @@ def _census_moments(
     from scipy.sparse import csr_array
 
     size, width = (len(index) if index else 0) + 1, len(coding.names)
-    moments, others = np.zeros((size, 3, width)), set()
+    moments, others = np.zeros((size, 3, width)), set[str]()
     for batch in source.batches(max(_BATCH_CELLS // width, 1)):
         design, mass = coding.matrix(batch, table=TABLE), np.ones(batch.height)
         codes = np.zeros(batch.height, dtype=np.intp)
