@@ -24,7 +24,7 @@ from pysae_native.unit.logistic_integrals import normal_rule
 from pysae_native.unit.model import Sample
 
 _NODES = 7
-# A prior that keeps δ finite in a rare category: over a covariate's range, x·δ has a standard deviation of 3.
+# A prior that keeps δ finite in a rare category: its shift has a standard deviation of about 3.
 _PRIOR_PRECISION = 1 / 9
 
 
@@ -70,14 +70,14 @@ def estimate_selection(
     # A cluster's own effect is left out, so that clusters chosen for their outcomes show in the residuals.
     spread = domains.spread(np.sqrt(effects[1] + fit.cluster_spread**2))
     sampled = _expected(log_odds, spread)[0]
-    prior = _PRIOR_PRECISION * np.ptp(design, axis=0) ** 2
+    prior = _prior_precision(design, trials)
     delta, converged = np.zeros(design.shape[1]), False
     for _ in range(100):
         risk, slope = _expected(log_odds + design @ delta, spread)
         scores = scaled * (y - trials * risk) - (y - trials * sampled)
         slope *= relative * trials
-        inverse = np.linalg.inv(np.array([(column * slope) @ design for column in design.T]) + np.diag(prior))
-        step = inverse @ (scores @ design - prior * delta)
+        inverse = np.linalg.inv(np.array([(column * slope) @ design for column in design.T]) + prior)
+        step = inverse @ (scores @ design - prior @ delta)
         move = np.abs(design @ step).max()
         if converged := bool(move < 1e-8):
             break
@@ -107,6 +107,19 @@ def estimate_selection(
         if np.abs(step).max() < 1e-8:
             break
     return Selection(Shift(delta, areas), inverse @ middle @ inverse, variance, pooled / size, converged)
+
+
+def _prior_precision(design: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Of δ: the sum of h (x - mean)(x - mean)' over the rows, with leverages h, times `_PRIOR_PRECISION`.
+
+    The leverages of a category add up to about 1, however rare it is. The prior depends on δ only through
+    x'δ, so the choice of a reference category changes no estimate.
+    """
+    root = np.linalg.cholesky(np.array([(column * trials) @ design for column in design.T]))
+    leverage = trials * sum((design @ row) ** 2 for row in np.linalg.inv(root))
+    mean = trials @ design / trials.sum()
+    weighted = ((column - centre) * leverage for column, centre in zip(design.T, mean, strict=True))
+    return _PRIOR_PRECISION * np.array([column @ design - column.sum() * mean for column in weighted])
 
 
 def _shrinkage(variance: float, noise: np.ndarray) -> np.ndarray:
