@@ -45,7 +45,7 @@ def ranks(
     for own, tally in tallies:
         for name, figures in tally.summary().items():
             columns.setdefault(name, np.full(rows.table.height, np.nan))[own] = figures
-    return rows.labelled(**columns).cast(dict.fromkeys(("rank", "lower", "upper"), pl.Int64))  # type: ignore[arg-type]
+    return rows.labelled(**columns).cast(dict.fromkeys(("rank", "lower", "upper"), pl.Int64))
 
 
 def exceedance(

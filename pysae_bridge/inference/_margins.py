@@ -146,7 +146,7 @@ def _spread(rows: ChosenRows, method: str) -> np.ndarray:
 def _margin(rows: ChosenRows, areas: AreaFacts, targets: Targets, options: BenchmarkOptions) -> _NamedMargin:
     indicator = rows.indicators[0]
     group, names = _groups(rows.table, [areas.regions[name] for name in targets.region_columns], targets)
-    unit = np.ones(targets.values.size)
+    unit: np.ndarray = np.ones(targets.values.size)
     if not (options.totals or options.counts or targets.are_totals):
         unit = np.bincount(group, areas.require_size(indicator))
     return _NamedMargin(Margin(group, targets.values * unit, targets.variances * unit**2), names, unit)

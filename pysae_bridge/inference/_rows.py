@@ -52,7 +52,7 @@ class ChosenRows:
         wanted, own = as_series(list(values), argument), self.table[column]
         known = own.unique(maintain_order=True)
         for position in np.flatnonzero(find_labels(wanted, known) < 0):
-            name, texts = values[position], label_text(known)
+            name, texts = values[int(position)], label_text(known)
             raise InputError(
                 f"{argument} names the {column} '{name}', which the result does not have."
                 f"{did_you_mean(name, texts)} It has {listing(texts, 12)}."

@@ -12,6 +12,11 @@ from pysae_bridge.census import _storage
 QUICK = {"replicates": 0, "threshold": 6e3}
 
 
+def of_the_input(result):
+    """The warnings on the tables. The country has village effects, so a model without them is doubted too."""
+    return [each for each in result.warnings if not each.startswith("ModelWarning")]
+
+
 def changed(column, value, rows=3):
     return lambda census: census.with_columns(
         pl.when(pl.col("id") < rows).then(pl.lit(value)).otherwise(column).alias(column)
@@ -88,9 +93,9 @@ def test_bad_options(country, model, options, message):
         model.predict(country.census, **QUICK | options)
 
 
-def test_a_two_fold_model_needs_the_censuss_clusters(country):
+def test_a_two_fold_model_says_when_the_census_lacks_its_clusters(country):
     model = country.fit(cluster="village")
-    with pytest.raises(sb.InputError, match="cluster effects, and cluster names the column 'village'"):
+    with pytest.warns(sb.DataWarning, match="'village'"):
         model.predict(country.census.drop("village"), **QUICK)
     with pytest.warns(sb.DataWarning, match="lacks 10 of the 50 surveyed clusters"):
         model.predict(country.census.with_columns(pl.col("village").replace(0, 9)), **QUICK)
@@ -128,7 +133,7 @@ def test_a_full_scratch_disk(country, model, monkeypatch):
         (lambda c: c.filter((pl.col("area") != 3) | (pl.col("id") < 99)), {}, "fewer rows .* 1 areas: '3'"),
         (
             lambda c: c,
-            {"indicators": {"top": np.max}, "household_size": "members", "draws": 1},
+            {"indicators": {"top": np.max}, "household_size": "members", "draws": 1, "threshold": None},
             "takes no weights",
         ),
         (lambda c: c.with_columns(pl.col("x") + 0.6), {}, "x has mean"),
@@ -140,13 +145,13 @@ def test_doubtful_input_warns_and_the_result_says_so(country, model, change, opt
     with pytest.warns(sb.DataWarning, match=message):
         result = model.predict(change(country.census), **QUICK | options)
     # A category that the census lacks is named, and shifts the mean of its column too.
-    assert len(result.warnings) == 1 + message.startswith("kindc")
+    assert len(of_the_input(result)) == 1 + message.startswith("kindc")
 
 
 def test_a_transformation_in_the_formula_is_pointed_out(country):
     with pytest.warns(sb.EstimateWarning, match=r"response is log\(income\).*transform='log'"):
         country.fit("log(income) ~ x", transform=None).predict(country.census, replicates=0)
-    assert not country.fit("I(income / 12) ~ x").predict(country.census, replicates=0).warnings
+    assert not of_the_input(country.fit("I(income / 12) ~ x").predict(country.census, replicates=0))
 
 
 @pytest.mark.parametrize("options", [{"replicates": 2}, {"method": "ell", "draws": 2}])
@@ -161,6 +166,7 @@ def test_matching_tables_give_no_warning(make_country):
         model = country.fit("income ~ x + kind + province + members")
         with warnings.catch_warnings():
             warnings.simplefilter("error")
+            warnings.simplefilter("ignore", sb.ModelWarning)
             result = model.predict(country.census, **QUICK)
     assert result.covariates.filter(term="x")["census_sd"][0] == pytest.approx(
         country.census["x"].std(ddof=0)

@@ -183,7 +183,8 @@ def effective_size(
 ) -> np.ndarray:
     """The size of a simple random sample that is as precise, for (n_areas, categories) shares or `rates`."""
     level = unit_level(pools, direct, rates=rates)
-    return level / (sum(pool.variance(corrected=corrected) for pool in pools) + 1e-12 * level)
+    variance = np.sum([pool.variance(corrected=corrected) for pool in pools], axis=0)
+    return level / (variance + 1e-12 * level)
 
 
 def unit_level(pools: Sequence[Pool], direct: np.ndarray, *, rates: bool = False) -> float:

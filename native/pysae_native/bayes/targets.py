@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -64,7 +65,7 @@ class Target:
         """Each stage takes its share of what the stages before it left. The last category keeps the rest."""
         found = np.empty((stages[0].count, *self.direct.shape))
         whole = 1.0 if self.rest is None else np.maximum(np.rint(self.rest), 1).astype(np.int64)
-        left = whole
+        left: Any = whole
         for k, stage in enumerate(stages):
             chance = expit(stage.draws.predictor)
             taken = left * chance if self.rest is None else rng.binomial(left, chance)

@@ -44,7 +44,8 @@ class PlausibleValues:
     def above(self, value: np.ndarray | float) -> np.ndarray:
         """The probability that each row's true value is greater than `value`."""
         if posterior := as_posterior(self.errors):
-            return sum(np.sum(batch.truth > value, axis=0) for batch in posterior.batches) / posterior.count
+            counts = [np.sum(batch.truth > value, axis=0) for batch in posterior.batches]
+            return np.sum(counts, axis=0) / posterior.count
         value = np.broadcast_to(value, self.estimate.shape)
         rows, offset, slope = self._curve
         with np.errstate(divide="ignore", invalid="ignore"):

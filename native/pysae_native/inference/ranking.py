@@ -16,7 +16,7 @@ class RankTally:
         self._count, self._extreme = count, max(int(share * size + 0.5), 1)
         self._tail = max(int((1 - confidence) / 2 * (count + 1) + 1e-9), 1)
         self._total, self._lowest, self._highest = np.zeros((3, size))
-        self._kept = [np.empty((0, size), dtype=np.int32)]
+        self._kept: list[np.ndarray] = [np.empty((0, size), dtype=np.int32)]
 
     def add(self, values: np.ndarray, rng: np.random.Generator) -> None:
         """Take in draws of shape (some, size). Ties, such as rates of exactly 0, are broken at random."""

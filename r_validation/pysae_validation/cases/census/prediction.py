@@ -72,6 +72,7 @@ def _tables() -> dict[str, pd.DataFrame]:
 
 def _predicted(survey: pd.DataFrame, census: pd.DataFrame, names: list[str], **fit: Any) -> dict[str, Any]:
     model = sb.nested_error("income ~ x1 + x2", survey, domain="domain", **fit)
+    assert isinstance(model, sb.NestedErrorModel)
     table = model.predict(
         census, indicators=names, threshold=6000, draws=4000, replicates=0, seed=1
     ).estimates
