@@ -66,6 +66,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("files", nargs="*")
     parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--peer-draws", type=int, help="fewer draws for mcmcsae, which is slow")
     options, rng = parser.parse_args(), np.random.default_rng(1)
     warnings.simplefilter("ignore", sb.DataWarning)
     areas, pairs = generated_map(rng)
@@ -102,7 +103,7 @@ def main() -> None:
             "binomial": on_map("cbind(cases, n - cases) ~ x1 + x2", family="binomial"),
         }.items():
             ours, fit = timed(call, 2)
-            theirs, *effective = in_r(family, folder, options.draws)
+            theirs, *effective = in_r(family, folder, options.peer_draws or options.draws)
             rate = fit.diagnostics["effective_draws"] / ours
             for label, count in zip(("areas", "worst parameter"), effective, strict=True):
                 print(
