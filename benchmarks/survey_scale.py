@@ -38,7 +38,7 @@ def replicated_survey(rows: int, replicates: int) -> pl.DataFrame:
     return pl.DataFrame({"area": area, "y": random.lognormal(3, 0.6, rows), "w": weights, **columns})
 
 
-def against_peers(folder: Path, rows: int, svy_python: str) -> bool:
+def against_peers(folder: Path, rows: int, svy_python: str, patience: float) -> bool:
     table = replicated_survey(rows, 96)
     seconds = []
     for _ in range(4):
@@ -61,7 +61,13 @@ def against_peers(folder: Path, rows: int, svy_python: str) -> bool:
     agree = True
     for name, command in commands.items():
         try:
-            done = subprocess.run(command, capture_output=True, text=True, check=True)  # type: ignore[call-overload]
+            done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=patience)  # type: ignore[call-overload]
+        except subprocess.TimeoutExpired:
+            print(
+                f"| `{name}` | stopped after {patience:.0f} s, with its reading of the table | | |",
+                flush=True,
+            )
+            continue
         except (OSError, subprocess.CalledProcessError) as error:
             print(f"| `{name}` | missing | | | {str(getattr(error, 'stderr', error)).strip()[-80:]!r} |")
             continue
@@ -115,9 +121,12 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", default=["peers", "memory"])
     parser.add_argument("--svy-python", default=sys.executable, help="the Python that has svy")
     parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--patience", type=float, default=600, help="seconds after which a peer is stopped")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        failed = "peers" in options.parts and not against_peers(Path(name), options.rows, options.svy_python)
+        failed = "peers" in options.parts and not against_peers(
+            Path(name), options.rows, options.svy_python, options.patience
+        )
         return int(("memory" in options.parts and report(capped_runs(Path(name)))) or failed)
 
 
