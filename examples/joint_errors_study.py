@@ -1,10 +1,11 @@
 """Are the MSEs of aggregates, differences and changes right, and the rank probabilities calibrated?
 
-    python examples/joint_errors_study.py [RUNS] [FAMILY ...]
+    python examples/joint_errors_study.py [--whole] [RUNS] [FAMILY ...]
 
 Each run draws a new population from the family's model, and a new sample. The table gives the mean stated MSE
 over the mean squared error, the coverage of the intervals, and the share of the areas that are truly in the
-lowest fifth beside the stated probability, in three bands of that probability.
+lowest fifth beside the stated probability, in three bands of that probability. A run gives only one error of
+the whole, so that ratio needs thousands of runs: `--whole` asks nothing else.
 """
 
 import sys
@@ -261,9 +262,23 @@ def study(family, runs, seed=1):
     )
 
 
+def whole_ratio(family, runs, seed=1):
+    rng, errors = np.random.default_rng(seed), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sb.SaeWarning)
+        for _ in range(runs):
+            errors.append(next(one_run(*FAMILIES[family](rng), None)))
+    return pl.concat(errors).select(pl.col("stated").mean() / pl.col("squared").mean()).item()
+
+
 if __name__ == "__main__":
-    for name in sys.argv[2:] or FAMILIES:
-        ratios, calibration = study(name, int(sys.argv[1]) if sys.argv[1:] else 500)
+    arguments = [each for each in sys.argv[1:] if each != "--whole"]
+    count = int(arguments[0]) if arguments else 500
+    for name in arguments[1:] or FAMILIES:
+        if "--whole" in sys.argv:
+            print(f"{name:22} whole {whole_ratio(name, count):.2f}", flush=True)
+            continue
+        ratios, calibration = study(name, count)
         found = "  ".join(
             f"{question} {ratio:.2f} ({covers:.0%})" for question, ratio, covers in ratios.rows()
         )
