@@ -86,10 +86,15 @@ def test_codes_and_extremes_in_a_survey(name):
     assert "DataWarning" not in said(lambda: fit(UNITS))
     for column in columns:
         code, extreme = {"x": (-9, 950.0), "y": (999999, 2.5e6), "w": (999, 40.0)}[column]
-        assert f"'{column}' is {code} in 1 of 600 rows" in said(
-            lambda: fit(changed(UNITS, column, code))  # noqa: B023
-        )
-        assert f"'{column}' has the extreme value" in said(lambda: fit(changed(UNITS, column, extreme)))  # noqa: B023
+        for value, message in {code: f"is {code} in 1 of 600 rows", extreme: "has the extreme value"}.items():
+            with pytest.warns(sb.DataWarning, match=f"'{column}' {message}"):
+                try:
+                    fit(changed(UNITS, column, value))
+                except sb.InputError as error:
+                    # The logistic model names such a weight, and may then refuse to correct for it.
+                    assert (name, column) == ("logistic_mixed", "w") and "Trim the largest weights" in str(
+                        error
+                    )
 
 
 @pytest.mark.parametrize("name", AREA_MODELS)
