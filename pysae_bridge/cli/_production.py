@@ -27,6 +27,6 @@ def run(job: Annotated[Path, typer.Argument(help="A job file, in TOML.")]) -> No
     plan = read_job(job)
     for name, result in carry_out(plan).items():
         if plan.steps[name].files:
-            typer.echo(f"{result.summary()}\n")
+            typer.echo(f"{result}\n")
     for path in [*(path for step in plan.steps.values() for path in step.files.values()), plan.record]:
         typer.echo(f"Wrote {path}")

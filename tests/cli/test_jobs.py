@@ -161,3 +161,12 @@ def test_a_job_makes_and_tests_a_flexible_map(country, folder):
     found = sb.run_job("job.toml")["map"]
     assert (found.facts["seed"], found.facts["seed of the fit"]) == (5, 5)
     assert pl.read_csv("tests.csv")["test"].to_list() == found.diagnose()["test"].to_list()
+
+
+def test_the_command_shows_a_step_whose_result_is_a_plain_table(pysae):
+    ranks = '[steps.ranks]\ncall = "ranks"\nresult = "@fit"\nwrite.estimates = "ranks.csv"\n'
+    Path("job.toml").write_text(SMALL + ranks)
+    output = pysae("run job.toml").output
+    assert "Fay-Herriot" in output
+    assert "Wrote ranks.csv" in output
+    assert pl.read_csv("ranks.csv")["rank"].max() == 60
