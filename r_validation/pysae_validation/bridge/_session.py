@@ -94,7 +94,8 @@ def _start() -> Any:
     except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
         return (
             f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R. "
-            'An R as old as 4.2 needs `pip install "rpy2<3.6"`'
+            "An R as old as 4.2 needs `pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects`, "
+            'and then `pip install "rpy2<3.6"`'
         )
     return rinterface
 
