@@ -53,9 +53,12 @@ def require_columns(
         if not isinstance(name, str):
             raise InputError(f"{argument} must be the name of a column, but is a {type(name).__name__}.")
         if name not in known:
+            hint = did_you_mean(name, known)
+            if argument not in ("formula", "where") and any(sign in name for sign in "<>="):
+                hint = " A condition is not computed here: add it to the table as a column of 0 and 1."
             raise InputError(
                 f"{argument} names the column '{name}', which {table} does not have."
-                f"{did_you_mean(name, known)} Its columns are {listing(known, 12)}."
+                f"{hint} Its columns are {listing(known, 12)}."
             )
 
 

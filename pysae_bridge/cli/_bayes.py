@@ -7,7 +7,7 @@ import typer
 
 import pysae_bridge as sb
 from pysae_bridge.cli import _options as shared
-from pysae_bridge.cli._command import Output, Reader, given, names, option
+from pysae_bridge.cli._command import Output, Reader, given, names, option, switch
 from pysae_native.errors import InputError
 
 
@@ -35,7 +35,7 @@ def bayes_area(
     space_time: Annotated[str | None, option("temporal (default), independent, spatial or both.")] = None,
     transform: Annotated[str | None, option("log, for the normal family.")] = None,
     student_t: Annotated[float | None, option("Degrees of freedom of the area effects.")] = None,
-    known_variances: Annotated[bool, option("Take each area's own variance as it is.")] = False,
+    known_variances: Annotated[bool, switch("Take each area's own variance as it is.")] = False,
     priors: Annotated[list[str] | None, option("A prior, such as 'area=half_normal(1)'; repeat it.")] = None,
     draws: Annotated[int | None, option("Posterior draws; 2,000 by default.")] = None,
     seed: shared.Seed = None,

@@ -38,6 +38,11 @@ def option(explanation: str, *names: str, panel: str | None = None, metavar: str
     return typer.Option(*names, help=explanation, rich_help_panel=panel, metavar=metavar, show_default=False)
 
 
+def switch(explanation: str) -> Any:
+    """An option with a `--no-` form. Beside others in `--help`, its two names would cut theirs short."""
+    return option(explanation, panel="Switches")
+
+
 def given(**options: Any) -> dict[str, Any]:
     """The options that the user set."""
     return {

@@ -7,7 +7,7 @@ import typer
 
 import pysae_bridge as sb
 from pysae_bridge.cli import _options as shared
-from pysae_bridge.cli._command import Output, Reader, given, names, option
+from pysae_bridge.cli._command import Output, Reader, given, names, option, switch
 from pysae_native.errors import InputError
 
 
@@ -27,7 +27,7 @@ def direct(
     weights: shared.Weights = None,
     strata: Annotated[list[str] | None, option("The column of strata; repeat it to cross several.")] = None,
     cluster: Annotated[list[str] | None, option("The column of clusters; repeat it for each stage.")] = None,
-    cross_clusters: Annotated[bool, option("The --cluster columns together name one stage.")] = False,
+    cross_clusters: Annotated[bool, switch("The --cluster columns together name one stage.")] = False,
     fpc: Annotated[list[str] | None, option("The column of population counts; one for each stage.")] = None,
     single_cluster: shared.SingleCluster = None,
     replicate_weights: Annotated[
@@ -43,7 +43,7 @@ def direct(
         list[str] | None, option("One factor for each replicate, with commas.")
     ] = None,
     replicate_factors: Annotated[
-        bool, option("The replicate columns are factors, not whole weights.")
+        bool, switch("The replicate columns are factors, not whole weights.")
     ] = False,
     replicate_centre: Annotated[str | None, option("estimate (default) or mean.")] = None,
     degrees_of_freedom: Annotated[float | None, option("Those of the replicate weights.")] = None,

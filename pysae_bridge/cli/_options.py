@@ -17,7 +17,8 @@ Domain = Annotated[list[str], option("The column of area labels; repeat it to cr
 Weights = Annotated[str | None, option("The column of survey weights.")]
 Strata = Annotated[str | None, option("The column of strata.")]
 SingleCluster = Annotated[
-    str | None, option("For a stratum of one cluster: error (default), adjust, average or certainty.")
+    str | None,
+    option("For a stratum of one cluster: error (default), adjust, adjust_zero, average or certainty."),
 ]
 Size = Annotated[str | None, option("The population's column of area sizes.")]
 Indicators = Annotated[

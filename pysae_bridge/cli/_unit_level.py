@@ -65,7 +65,7 @@ class FitFlags:
     ] = None
     fpc: Annotated[str | None, option("The column of population counts of the strata.", panel=_FIT)] = None
     single_cluster: Annotated[
-        str | None, option("error (default), adjust, average or certainty.", panel=_FIT)
+        str | None, option("error (default), adjust, adjust_zero, average or certainty.", panel=_FIT)
     ] = None
 
     @property

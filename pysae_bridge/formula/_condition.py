@@ -10,7 +10,7 @@ import polars as pl
 from pysae_bridge._errors import InputError
 from pysae_bridge._tables import is_missing, require_columns
 from pysae_bridge.formula._functions import check_calls, evaluate
-from pysae_bridge.formula._syntax import FunctionCall, Node, Operation, parse
+from pysae_bridge.formula._syntax import FORMULA_ADVICE, FunctionCall, Node, Operation, parse
 from pysae_bridge.formula._terms import columns_of
 
 _EXAMPLE = "as in \"age >= 15 & sex == 'F'\""
@@ -32,7 +32,11 @@ class RowCondition:
         try:
             return cls(text, parse(text.strip().removeprefix("~")))
         except InputError as error:
-            raise InputError(f"Cannot read where={text!r}. {error} Write a condition {_EXAMPLE}.") from None
+            reason = str(error).removesuffix(FORMULA_ADVICE).rstrip()
+            raise InputError(
+                f"Cannot read where={text!r}. {reason} Write a condition with R's ==, & and |, {_EXAMPLE}, "
+                "and `backticks` round a column name that holds spaces or signs."
+            ) from None
 
     @property
     def columns(self) -> list[str]:

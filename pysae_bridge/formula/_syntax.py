@@ -9,6 +9,10 @@ from typing import TypeAlias
 
 from pysae_bridge._errors import InputError
 
+FORMULA_ADVICE = (
+    "Write it as in R, such as 'y ~ x1 + log(x2)', "
+    "with `backticks` round a column name that holds spaces or signs."
+)
 _LONGEST = 100_000
 _DEEPEST = 300
 _PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
@@ -130,8 +134,7 @@ class _Parser:
         rest = self.text[self.tokens[self.position][2] :].strip()
         return InputError(
             f"Cannot read the formula {self.text[:200]!r}: expected {wanted} at "
-            f"{repr(rest[:30]) if rest else 'the end'}. Write it as in R, such as 'y ~ x1 + log(x2)', "
-            "with `backticks` round a column name that holds spaces or signs."
+            f"{repr(rest[:30]) if rest else 'the end'}. {FORMULA_ADVICE}"
         )
 
     def expect(self, kind: str, wanted: str) -> None:
