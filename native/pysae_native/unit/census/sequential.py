@@ -83,17 +83,23 @@ def predict_census_by_census(
 
 
 def parametric_replicate(
-    census: OrderedCensus, sample: Sample, fit: Parameters, unsampled_error_variance: float, stream: RDraws
+    census: OrderedCensus,
+    sample: Sample,
+    fit: Parameters,
+    unsampled_error_variance: float,
+    stream: RDraws,
+    error_scale: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A census and a survey from the model, on its scale.
 
-    The order is: errors in sampled domains, errors in unsampled ones, effects, the survey's errors.
+    The order is: errors in sampled domains, errors in unsampled ones, effects, the survey's errors. Those
+    are multiplied by `error_scale`.
     """
     values, sampled = census.location(fit)[0], census.spread(census.survey_domain >= 0)
     values[sampled] += fit.unit_variance**0.5 * stream.standard_normal(int(sampled.sum()))
     values[~sampled] += unsampled_error_variance**0.5 * stream.standard_normal(int((~sampled).sum()))
     effects = fit.area_variance**0.5 * stream.standard_normal(census.survey_domain.size)
-    errors = fit.unit_variance**0.5 * stream.standard_normal(len(sample.design))
+    errors = error_scale * fit.unit_variance**0.5 * stream.standard_normal(len(sample.design))
     return values + census.spread(effects), _survey_location(census, sample, fit, effects) + errors
 
 
