@@ -36,13 +36,6 @@ plugins:
 
 nav:
   - Getting started: index.md
-  - Which method: which-method.md
-  - Upgrading: upgrading.md
-  - Prepare:
-      - guides/files.md
-      - guides/checks.md
-      - guides/planning.md
-      - guides/evaluate.md
   - Estimate:
       - guides/labour-force.md
       - guides/area-level.md
@@ -50,7 +43,11 @@ nav:
       - guides/choosing-a-model.md
       - guides/large-censuses.md
       - guides/crossed-domains.md
-  - Publish:
+      - guides/planning.md
+      - which-method.md
+  - In every job:
+      - guides/files.md
+      - guides/checks.md
       - guides/comparing.md
       - guides/publishing.md
       - guides/command-line.md
@@ -70,11 +67,13 @@ nav:
       - methods/logistic.md
       - methods/joint-errors.md
   - Evidence:
+      - reference/coverage.md
       - guides/validation.md
       - reference/validation-table.md
       - methods/papers.md
       - reference/speed.md
   - Reference:
+      - upgrading.md
       - reference/api.md
       - reference/compat-sae.md
       - reference/compat-emdi.md

@@ -9,21 +9,36 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import pysae_bridge as sb
 from pysae_bridge.cli._app import app
+from pysae_bridge.cli._demo import _inputs
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^(<!-- not run -->\n+)?```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^(<!-- not run -->\n+)?```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SOURCES = {"pysae_bridge": ROOT, "pysae_native": ROOT / "native", "pysae_validation": ROOT / "r_validation"}
 
 
 def examples(page):
-    """The page's Python blocks and `pysae` commands, in order."""
+    """The page's Python blocks, `pysae` commands and job files, in order."""
     for skipped, language, code in BLOCK.findall(page.read_text("utf-8")):
-        if not skipped and language == "python":
+        if not skipped and language != "sh":
             yield language, code
         elif not skipped:
             lines = code.replace("\\\n", " ").splitlines()
             yield from ((language, line) for line in lines if line.startswith("pysae "))
+
+
+def run_command(language, code):
+    """Run a command or a job file beside the tables of `pysae demo`, without making the demo's map."""
+    if not Path("demo").exists():
+        Path("demo").mkdir()
+        for path, write in _inputs(sb.example_data(), Path("demo")):
+            write(path)
+    if language == "toml":
+        Path("job.toml").write_text(code, "utf-8")
+        code = "pysae run job.toml"
+    run = CliRunner().invoke(app, shlex.split(code, comments=True)[1:], catch_exceptions=False)
+    assert run.exit_code == 0, run.output
 
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if any(examples(page))]
@@ -44,8 +59,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
         else:
-            run = CliRunner().invoke(app, shlex.split(code, comments=True)[1:], catch_exceptions=False)
-            assert run.exit_code == 0, run.output
+            run_command(language, code)
 
 
 @pytest.mark.parametrize("module", MODULES)

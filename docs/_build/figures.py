@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import io
+import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import geopandas
+import shapely
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -26,23 +29,47 @@ def store(name: str, source: Path | io.BytesIO) -> None:
 def plots() -> dict[str, Figure]:
     country = sb.example_data()
     survey, districts = country.survey, country.districts
-    direct = sb.direct(
-        "income", survey, domain="district", weights="weight", strata="district", cluster="village"
-    )
-    fit = sb.bayes_area(
-        "income ~ employed + urban", districts, domain="district", direct=direct, size="households", seed=1
-    )
+    design = {"domain": "district", "weights": "weight", "strata": "district", "cluster": "village"}
+    areas = {"data": districts, "domain": "district", "size": "households"}
+    means = sb.bayes_area("~ employed + urban", direct=sb.direct("income", survey, **design), seed=1, **areas)
+    poor = sb.direct("poor", survey, **design)
+    shares = sb.bayes_area("~ employed + urban", direct=poor, family="binomial", seed=1, **areas)
     model = sb.nested_error("income ~ age + employed", survey, domain="district")
-    plan = sb.allocate(
-        districts, domain="district", size="households", n=1500, variance=100, variance_ratio=0.1
-    )
-    sweep = plan.sweep(exponent=[0, 0.5, 1, 2], national_priority=[0.1, 1, 3, 10, 30])
+    plan = sb.allocate(n=1500, variance=100, **areas)
+    x, y = districts.select("x", "y").to_numpy().T
+    shapes = geopandas.GeoDataFrame({"id": districts["district"]}, geometry=shapely.box(x, y, x + 1, y + 1))
     return {
-        "comparison": fit.plot("comparison"),
-        "cv": fit.plot("cv"),
+        "comparison": shares.plot("comparison"),
+        "coverage": coverage(),
+        "cv": means.plot("cv"),
+        "map": shares.map(shapes, domain="id", percent=True, flags=sb.PublicationRules(exempt_se=0.05)),
         "ranks": model.predict_means(districts, size="households").plot("ranks"),
-        "sweep": sweep.plot("national"),
+        "sweep": plan.sweep(exponent=[0, 1, 2], national_priority=[0.1, 3, 10, 30]).plot("national"),
     }
+
+
+def coverage() -> Figure:
+    """The range of each column of the tables on real populations, so that the page holds the only figures."""
+    page = (IMAGES.parent / "reference" / "coverage.md").read_text("utf-8").split("\n## ")[1]
+    columns = []
+    for kind, table in zip(["Area", "Poverty map:"], re.findall(r"(?:^\|.*\n)+", page, re.M), strict=True):
+        header, _, *rows = (line.split("|")[2:-1] for line in table.splitlines())
+        for name, *cells in zip(header, *rows, strict=True):
+            values = [int(value) for value in re.findall(r"\d+", " ".join(cells))]
+            columns.append((f"{kind} {name.split(',')[0].strip()}", min(values), max(values)))
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for start, label, colour in [(0, "recommended model", "#1f63ac"), (1, "classic model", "#e08a1e")]:
+        names, low, high = zip(*columns[start::2], strict=True)
+        places = [row + 0.3 * start - 0.15 for row in range(len(names))]
+        axes.hlines(places, low, high, colors=colour, linewidth=8, label=label)
+    axes.axvline(95, color="#555555", linestyle="--", linewidth=1)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlim=(40, 100), xlabel="Areas whose 95% interval held the truth (%), from worst case to best")
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="upper left", frameon=False)
+    return figure
 
 
 def main() -> None:
