@@ -1,68 +1,84 @@
-"""Time one unchanged R script under `Rscript` and under `pysae-validate accelerate`, and compare its output.
+"""Time unchanged R scripts under `Rscript` and under `pysae-validate accelerate`, and compare their output.
 
-    python benchmarks/accelerate.py [--replicates 50]
+    python benchmarks/accelerate.py [--seconds 120] [SCRIPT ...]
 
-It needs R, emdi and the `r` extra. Each time is that of the whole process, with R's start and
-`library(emdi)`. The exit code is 1 if the written figures differ by more than the tolerance. Not for Windows.
+The scripts are those in benchmarks/scripts. Two short runs tell how many replicates keep `Rscript` busy
+for `--seconds`. Each time is that of the whole process, on the clock. It needs R, the scripts' packages
+and the `r` extra. The exit code is 1 if the written figures differ by more than the tolerance.
 """
 
 from __future__ import annotations
 
 import argparse
+import math
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-import numpy as np
 import polars as pl
-from clocks import seconds
 
 from pysae_validation._comparison import differences
 from pysae_validation.suite import MIXED_MODEL
 
-SCRIPT = Path(__file__).resolve().parent / "peers" / "production.R"
-RSCRIPT = ["Rscript", str(SCRIPT)]
-ACCELERATE = [sys.executable, "-m", "pysae_validation.cli", "accelerate", str(SCRIPT), "--"]
+SCRIPTS = Path(__file__).resolve().parent / "scripts"
+#: For each script, a number of replicates that takes R a few seconds.
+SHORT_RUNS = {
+    "ebp": 4, "povmap": 4, "direct": 40, "fh": 40, "pbmseBHF": 100, "pbmseebBHF": 10, "pbmseSFH": 100,
+}  # fmt: skip
+ACCELERATE = [sys.executable, "-m", "pysae_validation.cli", "accelerate"]
 
 
-def timed(command: list[str], replicates: int, folder: Path) -> np.ndarray:
-    """The seconds on the clock, and those of CPU time."""
-
-    def run() -> None:
-        done = subprocess.run([*command, str(replicates)], cwd=folder, capture_output=True, text=True)
-        if done.returncode:
-            sys.exit(f"{command[0]} failed:\n{done.stderr}")
-
-    folder.mkdir(exist_ok=True)
-    return seconds(run, in_children=True)
+def timed(folder: Path, script: str, replicates: int, *, natively: bool = False) -> float:
+    command = [*ACCELERATE, f"{script}.R", "--"] if natively else ["Rscript", f"{script}.R"]
+    started = time.perf_counter()
+    done = subprocess.run([*command, str(replicates)], cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{script}.R failed:\n{done.stderr[-2000:]}")
+    return time.perf_counter() - started
 
 
-def largest_difference(ours: Path, theirs: Path) -> float:
-    first, second = (
-        pl.read_csv(folder / "map.csv", null_values="NA").drop("Domain") for folder in (ours, theirs)
+def replicates_for(seconds: float, folder: Path, script: str) -> int:
+    more = SHORT_RUNS[script]
+    shortest, short = timed(folder, script, 2), timed(folder, script, 2 + more)
+    return 2 + math.ceil((seconds - shortest) / (short - shortest) * more)
+
+
+def figures(folder: Path) -> pl.DataFrame:
+    return pl.read_csv(folder / "figures.csv", null_values="NA", infer_schema_length=None)
+
+
+def race(script: str, seconds: float) -> bool:
+    """Print the script's row, and return whether the figures agree."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = shutil.copytree(SCRIPTS, Path(scratch, "scripts"))
+        replicates = replicates_for(seconds, folder, script)
+        # The first run after an installation compiles the kernels.
+        timed(folder, script, replicates, natively=True)
+        fast, ours = timed(folder, script, replicates, natively=True), figures(folder)
+        slow, theirs = timed(folder, script, replicates), figures(folder)
+    difference = differences(ours.to_numpy().ravel(), theirs.to_numpy().ravel()).max()
+    agree = bool(difference <= MIXED_MODEL.relative)
+    print(
+        f"| `{script}.R` | {replicates:,} | {slow:.0f} s | {fast:.1f} s | **{slow / fast:.0f}×** | "
+        f"{difference:.0e}{'' if agree else ', DISAGREE'} |",
+        flush=True,
     )
-    return max(
-        float(differences(first[name].to_numpy(), second[name].to_numpy()).max()) for name in second.columns
-    )
+    return agree
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--replicates", type=int, default=50)
-    replicates = parser.parse_args().replicates
-    with tempfile.TemporaryDirectory() as scratch:
-        ours, theirs = Path(scratch, "accelerate"), Path(scratch, "Rscript")
-        timed(ACCELERATE, 2, ours)  # The first run after an installation compiles the kernels.
-        fast, slow = timed(ACCELERATE, replicates, ours), timed(RSCRIPT, replicates, theirs)
-        difference = largest_difference(ours, theirs)
-    print("| time | `Rscript` | `accelerate` | ratio |\n|---|---|---|---|")
-    for title, in_r, natively in zip(("on the clock", "of the CPU"), slow, fast, strict=True):
-        print(f"| {title} | {in_r:.1f} s | {natively:.1f} s | **{in_r / natively:.1f}×** |")
-    print(
-        f"\nLargest difference in the written figures: {difference:.0e} (allowed {MIXED_MODEL.relative:.0e})"
-    )
-    return int(not difference <= MIXED_MODEL.relative)
+    parser.add_argument("scripts", nargs="*", metavar="SCRIPT", help=", ".join(SHORT_RUNS))
+    parser.add_argument("--seconds", type=float, default=120)
+    options = parser.parse_args()
+    if unknown := set(options.scripts) - set(SHORT_RUNS):
+        parser.error(f"unknown scripts: {', '.join(unknown)}")
+    print("| script | replicates | `Rscript` | `accelerate` | ratio | difference |", "|---" * 6 + "|", sep="\n")
+    agreements = [race(script, options.seconds) for script in options.scripts or SHORT_RUNS]
+    return int(not all(agreements))
 
 
 if __name__ == "__main__":
