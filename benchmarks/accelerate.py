@@ -76,7 +76,8 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.scripts) - set(SHORT_RUNS):
         parser.error(f"unknown scripts: {', '.join(unknown)}")
-    print("| script | replicates | `Rscript` | `accelerate` | ratio | difference |", "|---" * 6 + "|", sep="\n")
+    print("| script | replicates | `Rscript` | `accelerate` | ratio | difference |")
+    print("|---" * 6 + "|")
     agreements = [race(script, options.seconds) for script in options.scripts or SHORT_RUNS]
     return int(not all(agreements))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pysae_native.errors import InputError
-from pysae_native.indicators.definitions import NAMES, POVERTY, Indicator
+from pysae_native.indicators.definitions import NAMES, POVERTY, Indicator, PopulationsFunction
 
 _Item = str | Callable[..., float] | Mapping[str, Callable[..., float]]
 IndicatorsLike = _Item | Iterable[_Item]
@@ -45,7 +46,7 @@ class MedianShare:
 
 
 @dataclass(frozen=True)
-class UserFunction:
+class UserFunction(PopulationsFunction):
     """A user's indicator: it gets the values, and the weights and threshold if it names them.
 
     `keywords` holds the function's own names for those two, or None for one that it does not take.
@@ -58,8 +59,7 @@ class UserFunction:
     def __call__(
         self, values: np.ndarray, weights: np.ndarray, threshold: float | np.ndarray | None
     ) -> float:
-        extra = {key: value for key, value in zip(self.keywords, (weights, threshold), strict=True) if key}
-        result = self.function(values, **extra)
+        result = self.function(values, **self._extra(weights, threshold))
         if type(result) in (float, np.float64):
             return result
         if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biuf":
@@ -68,6 +68,18 @@ class UserFunction:
                 f"{result!r:.80}."
             )
         return float(np.asarray(result).item())
+
+    def of_populations(
+        self, values: np.ndarray, weights: np.ndarray, threshold: float | np.ndarray | None
+    ) -> np.ndarray:
+        # A function that stands for R code has this method, since each single call of it is slow.
+        if at_once := getattr(self.function, "of_populations", None):
+            return at_once(values, **self._extra(weights, threshold))
+        # Each call gets copies, which the function may change.
+        return np.array([self(row, weights.copy(), copy(threshold)) for row in values])
+
+    def _extra(self, weights: np.ndarray, threshold: float | np.ndarray | None) -> dict[str, Any]:
+        return {key: value for key, value in zip(self.keywords, (weights, threshold), strict=True) if key}
 
 
 def user_indicator(name: str, function: Any, *, weights_keyword: str = "weights") -> Indicator:

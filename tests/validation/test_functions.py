@@ -5,15 +5,19 @@ import random
 import numpy as np
 import pytest
 
+from pysae_validation.accelerate._functions import QuickFunction
+from pysae_validation.accelerate._stacked import at_once
 from pysae_validation.bridge import _session
 from pysae_validation.bridge._values import NULL
 from pysae_validation.script._callbacks import RFunction
 from pysae_validation.script._calls import CapturedCall
 from pysae_validation.script._capture import _resolved
+from pysae_validation.script._functions import python_function
 from pysae_validation.script._running import r_side
 
 pytestmark = pytest.mark.needs_r()
 Y, W = np.random.RandomState(1).lognormal(size=(2, 9))
+POPULATIONS = np.random.RandomState(2).lognormal(size=(9, 9))
 
 
 def asked(body, before=""):
@@ -45,7 +49,12 @@ def asked(body, before=""):
     ],
 )
 def test_a_simple_function_is_translated(body, before):
-    assert asked(body, before).confirmations == 2
+    function = asked(body, before)
+    assert function.confirmations == 2
+    quick = QuickFunction(function)
+    for _ in range(32):  # R gives the first 30 answers itself.
+        answers = quick.of_populations(POPULATIONS, w=W)
+    np.testing.assert_allclose(answers, [function(y, w=W) for y in POPULATIONS], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -65,6 +74,16 @@ def test_any_other_function_keeps_its_stand_in(body, before):
     assert asked(body, before).confirmations == 0
 
 
+@pytest.mark.filterwarnings("ignore:Mean of empty slice")
+def test_r_answers_where_a_missing_value_arises_on_the_way():
+    quick = QuickFunction(asked("mean(y < mean(y[y < 1]))"))
+    for _ in range(32):
+        quick.of_populations(POPULATIONS / 5, w=W)
+    # No value of the second population is below 1. NumPy alone would answer 0 for it.
+    answers = quick.of_populations(np.array([[0.2, 0.6], [2.0, 3.0]]), w=W)
+    np.testing.assert_array_equal(answers, [0.5, np.nan])
+
+
 def test_random_expressions_are_translated_rightly_or_not_at_all():
     chance = random.Random(2)
     forms = [
@@ -79,17 +98,35 @@ def test_random_expressions_are_translated_rightly_or_not_at_all():
         "pmax({}, {})",
     ]
     forms += ["mean({})", "abs({})", "ifelse({}, {}, {})", "y[y > mean({})]", "nchar({})"]
+    forms += [
+        "w[y < 1]",
+        "length({})",
+        "cumsum(sort({}))",
+        "rev(y * {})",
+        "median({})",
+        "weighted.mean(y, w)",
+    ]
 
     def expression(depth):
         if not depth:
             return chance.choice(["y", "w", "2", "0.5", "TRUE", "z"])
         return chance.choice(forms).format(*(expression(depth - 1) for _ in range(3)))
 
-    translated = 0
-    for _ in range(60):
+    translated = stacked = 0
+    for _ in range(200):
         function = asked(f"sum({expression(chance.randrange(1, 4))})", "z <- -1.5")
         if confirmed := function.confirmations:
             translated += 1
             function(Y * 1.01, W)
             assert function.confirmations == confirmed + 1, function.source
-    assert translated > 25
+            try:
+                with np.errstate(all="ignore", invalid="raise"):
+                    answers = at_once(python_function(function.value), POPULATIONS, {"w": W})
+            except (TypeError, ValueError, FloatingPointError):
+                continue
+            stacked += 1
+            known = np.isfinite(answers)
+            expected = function.in_r(POPULATIONS, {"w": W})
+            np.testing.assert_allclose(answers[known], expected[known], atol=1e-9, err_msg=function.source)
+    assert translated > 80
+    assert stacked > 60

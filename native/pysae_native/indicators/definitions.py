@@ -16,6 +16,7 @@ For values y with weights w, W = sum(w), mean m and poverty line z:
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -32,6 +33,16 @@ NAMES = (*LINEAR, *RANKED, *ENTROPY)
 
 #: function(values, weights, threshold) of one group; the threshold is a number, an array or None.
 IndicatorFunction = Callable[[np.ndarray, np.ndarray, "float | np.ndarray | None"], float]
+
+
+class PopulationsFunction(ABC):
+    """An `IndicatorFunction` that can also be given many populations of one group at once."""
+
+    @abstractmethod
+    def of_populations(
+        self, values: np.ndarray, weights: np.ndarray, threshold: float | np.ndarray | None
+    ) -> np.ndarray:
+        """The indicator of each row of values (n_populations, n_rows)."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from pysae_native.indicators.definitions import (
     STANDARD,
     Conventions,
     Indicator,
+    PopulationsFunction,
 )
 from pysae_native.indicators.sorting import sort_runs
 
@@ -133,10 +134,16 @@ class IndicatorGroups:
         if any(indicator.among(RANKED) for indicator in indicators):
             from_ranks(self.ranks(values), indicators, out)
         functions = [(j, item.function) for j, item in enumerate(indicators) if item.function is not None]
+        share_a_line = bool(functions) and (line_factor == 1).all()
         for g in range(self.sizes.size if functions else 0):
             rows = self.rows[self.starts[g] : self.starts[g + 1]]
             threshold = self.threshold[rows] if isinstance(self.threshold, np.ndarray) else self.threshold
             for j, function in functions:
+                if share_a_line and isinstance(function, PopulationsFunction):
+                    out[:, g, j] = function.of_populations(
+                        values.take(rows, 1), self.weights[rows], threshold
+                    )
+                    continue
                 for p, (population, factor) in enumerate(zip(values, line_factor.tolist(), strict=True)):
                     line = None if threshold is None else threshold * factor
                     out[p, g, j] = function(population[rows], self.weights[rows], line)

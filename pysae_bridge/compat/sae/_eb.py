@@ -253,7 +253,10 @@ def _problem(
     survey_rows = np.split(np.argsort(survey.sample.domain, kind="stable"), ends)
     function = UserFunction("indicator", indicator, (None, None))
     census = LinkedCensus(
-        rest, [survey_rows[code] for code in codes], lambda y: function(y, y, None), scale.back
+        rest,
+        [survey_rows[code] for code in codes],
+        lambda y: function.of_populations(y, y[0], None),
+        scale.back,
     )
     return _Problem(survey, selected, scale, refitter, fit, census)
 

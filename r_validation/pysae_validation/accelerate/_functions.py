@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pysae_validation.script._callbacks import CallbackError, RFunction
+from pysae_validation.accelerate._stacked import at_once
+from pysae_validation.script._callbacks import CallbackError, RFunction, same_answers
 from pysae_validation.script._functions import UntranslatableError, python_function
 
 _FIRST_CHECKS = 30
@@ -29,22 +30,46 @@ class QuickFunction:
         with suppress(UntranslatableError):
             self._translation = python_function(function.value)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> float:
-        self._calls += 1
+    def __call__(self, values: np.ndarray, /, **arguments: Any) -> float:
+        return float(self.of_populations(values[None], **arguments)[0])
+
+    def of_populations(self, populations: np.ndarray, /, **arguments: Any) -> np.ndarray:
+        """The answer for each row."""
         if self._translation is None:
-            return self._function.in_r(args, kwargs)
+            return self._function.in_r(populations, arguments)
+        ours = _translated(self._translation, populations, arguments)
+        usable = np.isfinite(ours)
+        self._calls += int(usable.any())
         is_trusted = self._calls > _FIRST_CHECKS
         if is_trusted and self._calls % _THEN_EVERY:
-            # R and NumPy differ most on empty and missing values, so such answers always come from R.
-            with suppress(Exception):
-                if np.isfinite(answer := float(self._translation(*args, **kwargs))):
-                    return answer
-            return self._function.in_r(args, kwargs)
-        answer = self._function(*args, **kwargs)
-        if not self._function.confirmations:
+            if not usable.all():
+                ours[~usable] = self._function.in_r(populations[~usable], arguments)
+            return ours
+        theirs = self._function.in_r(populations, arguments)
+        if not same_answers(ours, theirs)[usable].all():
             if is_trusted:
                 raise CallbackError(
                     f"The translation of the R function {self._function.path} missed an answer."
                 )
             self._translation = None
-        return answer
+        return theirs
+
+
+def _translated(
+    function: Callable[..., Any], populations: np.ndarray, arguments: dict[str, Any]
+) -> np.ndarray:
+    """The translation's answer for each row, or NaN where R must be asked.
+
+    A comparison with a missing value is missing in R and false in NumPy, so no NaN may enter or arise.
+    """
+    answers = np.full(len(populations), np.nan)
+    if any(np.isnan(each).any() for each in (populations, *arguments.values())):
+        return answers
+    with np.errstate(all="ignore", invalid="raise"):
+        if len(populations) > 1:
+            with suppress(Exception):
+                return at_once(function, populations, arguments)
+        for row, population in enumerate(populations):
+            with suppress(Exception):
+                answers[row] = float(function(population, **arguments))
+    return answers

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 import os
 import threading
 import warnings
@@ -73,15 +72,15 @@ class RFunction:
             if self._handle is None:
                 answer = self._recall(key)
             else:
-                answer = self._ask(arguments)
+                answer = float(self._ask(arguments, 1)[0])
                 self._fresh.append([*key, answer])
             self._try_translation(args, kwargs, answer)
         return answer
 
-    def in_r(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
-        """R's answer, with no note kept."""
+    def in_r(self, populations: np.ndarray, kwargs: dict[str, Any]) -> np.ndarray:
+        """R's answer for each row as the first argument, with no note kept."""
         with _R_LOCK:
-            return self._ask(_as_vectors(args, kwargs))
+            return self._ask(_as_vectors((populations,), kwargs), len(populations))
 
     def _try_translation(self, args: tuple[Any, ...], kwargs: dict[str, Any], answer: float) -> None:
         if self._translation is None:
@@ -89,21 +88,20 @@ class RFunction:
         try:
             with warnings.catch_warnings(action="ignore"):
                 ours = float(self._translation(*args, **kwargs))
-            same = math.isclose(ours, answer, rel_tol=_SAME_ANSWER, abs_tol=1e-14)
-            same = same or (math.isnan(ours) and math.isnan(answer))
+            same = bool(same_answers(ours, answer))
         except Exception:  # whatever NumPy makes of R's code, the stand-in remains
             same = False
         self.confirmations = self.confirmations + 1 if same else 0
         self._translation = self._translation if same else None
 
-    def _ask(self, arguments: list[tuple[str, np.ndarray]]) -> float:
+    def _ask(self, arguments: list[tuple[str, np.ndarray]], count: int) -> np.ndarray:
         r = _session.interface()
         listed = r.ListSexpVector([_session.vector(values) for _, values in arguments])
         listed.names = r.StrSexpVector([self._r_names.get(name, name) for name, _ in arguments])
-        outcome = r_side("call_back")(self._handle, listed)
+        outcome = r_side("call_back")(self._handle, listed, count)
         if len(outcome) > 1:
             raise CallbackError(f"The R function {self.path} cannot be called back: {outcome[1][0]}.")
-        return float(outcome[0].memoryview()[0])
+        return np.array(outcome[0].memoryview())
 
     def _recall(self, key: list[float]) -> float:
         if not len(self._noted):
@@ -124,6 +122,11 @@ class RFunction:
         """Add the answers that R gave to the call's notes."""
         if self._fresh:
             self._store[self.path] = np.unique(np.vstack([self._noted, self._fresh]), axis=0)
+
+
+def same_answers(ours: float | np.ndarray, theirs: float | np.ndarray) -> np.ndarray:
+    """Whether a translation repeats R, apart from rounding."""
+    return np.isclose(ours, theirs, rtol=_SAME_ANSWER, atol=1e-14, equal_nan=True)
 
 
 def _as_vectors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[tuple[str, np.ndarray]]:

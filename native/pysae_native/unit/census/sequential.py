@@ -67,7 +67,9 @@ def predict_census_by_census(
     n_rows, unit_sd, scale = location.size, np.sqrt([fit.unit_variance]), np.ones_like(location)
     turn = n_rows + np.argsort(np.argsort(census.survey_domain >= 0, kind="stable"))
     total = np.zeros((groups.sizes.size, len(indicators)))
-    for tile in tiles(draws, n_rows):
+    # A function is called for each domain of each tile, so large tiles save more than the cache does.
+    has_function = any(indicator.function for indicator in indicators)
+    for tile in tiles(draws, n_rows // 32 if has_function else n_rows):
         normals = stream.standard_normal((tile.stop - tile.start, n_rows + mean.size))
         values, effects = np.ascontiguousarray(normals[:, :n_rows]), mean + sd * normals.take(turn, axis=1)
         errors = unit_sd * values if observe else values
@@ -129,13 +131,13 @@ def _survey_location(
 class LinkedCensus:
     """The households outside the survey, whose domains are completed by the surveyed ones.
 
-    `indicator` sees a domain's surveyed values and then its others. A standard deviation of 0 takes no
-    number from the stream, and neither does a domain without rows.
+    `indicator` gives a number for each row of a matrix, which holds a domain's surveyed values and then its
+    others. A standard deviation of 0 takes no number from the stream, and neither does a domain without rows.
     """
 
     rest: OrderedCensus
     survey_rows: Sequence[np.ndarray]  # of each domain
-    indicator: Callable[[np.ndarray], float]
+    indicator: Callable[[np.ndarray], np.ndarray]
     back: BackTransform
 
     def predict(self, fit: Parameters, transformed: np.ndarray, draws: int, stream: RDraws) -> np.ndarray:
@@ -173,4 +175,4 @@ class LinkedCensus:
 
     def _evaluate(self, observed: np.ndarray, others: np.ndarray, fit: Parameters) -> list[float]:
         values = np.hstack([np.broadcast_to(observed, (len(others), observed.size)), others])
-        return [self.indicator(population) for population in self.back(values, fit.transformation)]
+        return self.indicator(self.back(values, fit.transformation)).tolist()

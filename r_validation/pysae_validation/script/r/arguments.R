@@ -207,13 +207,20 @@ given_arguments <- function(package, frame, parameters, keep = stored) {
   )
 }
 
-# list(number) or list(NULL, why not)
-call_back <- function(f, arguments) {
+# The first argument holds `count` vectors of one length, and the function is called on each.
+# The result is list(numbers) or list(NULL, why not).
+call_back <- function(f, arguments, count) {
   before <- random_state()
-  tryCatch({
-    value <- suppressWarnings(do.call(f, arguments))
-    if (!identical(before, random_state())) stop("it draws random numbers")
+  populations <- matrix(arguments[[1]], ncol = count)
+  answer <- function(column) {
+    arguments[[1]] <- populations[, column]
+    value <- do.call(f, arguments)
     if (length(value) != 1L || !(is.numeric(value) || is.logical(value))) stop("it does not return one number")
-    list(as.double(value))
+    as.double(value)
+  }
+  tryCatch({
+    values <- suppressWarnings(vapply(seq_len(count), answer, 0))
+    if (!identical(before, random_state())) stop("it draws random numbers")
+    list(values)
   }, error = function(error) list(NULL, enc2utf8(conditionMessage(error))))
 }
