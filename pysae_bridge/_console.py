@@ -1,7 +1,8 @@
-"""Standard output and error of a command, which must never cost it a finished run."""
+"""What a command sets for its whole process."""
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -23,3 +24,13 @@ def forgiving_console() -> Iterator[None]:
                 sys.stderr.flush()
         except OSError:  # Python would try again on its way out, and then exit with code 120.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+
+
+@contextmanager
+def rare_garbage_collection() -> Iterator[None]:
+    """Imports make many lasting objects, and searching them for garbage takes a tenth of a short command."""
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.freeze()

@@ -6,6 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy
@@ -98,10 +99,20 @@ class RStream(RDraws):
     """
 
     def __init__(self, seed: int | None = None) -> None:
-        self.bits = np.random.MT19937()
+        self._generator = np.random.MT19937()
+        # Copying the state in and out of NumPy costs as much as 10,000 draws. So the compiled code keeps
+        # its words and position here, until NumPy's generator is next needed.
+        self._lent: dict[str, Any] | None = None
         self._normals_drawn = 0
         if seed is not None:
             self.seed(seed)
+
+    @property
+    def bits(self) -> np.random.MT19937:
+        if self._lent is not None:
+            self._generator.state = {"bit_generator": "MT19937", "state": self._lent}  # type: ignore[typeddict-item]
+            self._lent = None
+        return self._generator
 
     def seed(self, seed: int) -> None:
         """Do as `set.seed`: fill the state from a congruential sequence, after 51 warm-up steps."""
@@ -135,11 +146,11 @@ class RStream(RDraws):
     def standard_normal(self, size: int | tuple[int, ...]) -> np.ndarray:
         count = math.prod(size) if isinstance(size, tuple) else size
         self._normals_drawn += count
-        if self._normals_drawn <= _COMPILED_AFTER or count < _COMPILED_SIZE:
+        if self._normals_drawn <= _COMPILED_AFTER or (count < _COMPILED_SIZE and self._lent is None):
             return super().standard_normal(size)
         from pysae_native.r_normals import fill_normals
 
-        draws, state = np.empty(size), self.bits.state["state"]
+        draws, state = np.empty(size), self._lent or dict(self.bits.state["state"])
         state["pos"] = fill_normals(state["key"], state["pos"], _SMALLEST_UNIFORM, draws.reshape(-1))
-        self.bits.state = {"bit_generator": "MT19937", "state": state}
+        self._lent = state
         return draws

@@ -16,7 +16,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from pysae_bridge._console import forgiving_console
+from pysae_bridge._console import forgiving_console, rare_garbage_collection
 from pysae_bridge._version import __version__
 from pysae_bridge.files._atomic import atomic_write
 from pysae_bridge.files._outputs import check_outputs
@@ -211,7 +211,7 @@ def _exit_code(outcomes: list[Outcome]) -> int:
 
 def main() -> None:
     try:
-        with forgiving_console():
+        with rare_garbage_collection(), forgiving_console():
             app()
     except (InputError, RUnavailableError) as error:
         typer.echo(f"Error: {error}", err=True)

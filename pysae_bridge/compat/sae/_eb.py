@@ -176,7 +176,8 @@ class _Scale:
                 values, np.zeros(len(values), np.intp)
             )
             return values
-        return bxcx(values, self.power, InverseQ=True, type=self.kind) - self.constant
+        incomes = bxcx(values, self.power, InverseQ=True, type=self.kind)
+        return incomes - self.constant if self.constant else incomes
 
     def round_trip(self, values: np.ndarray) -> np.ndarray:
         """R's bootstrap goes back to incomes and forth again, which moves values outside the range."""

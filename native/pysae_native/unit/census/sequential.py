@@ -150,9 +150,8 @@ class LinkedCensus:
             for tile in tiles(draws if location.size else min(observed.size, 1), location.size):
                 normals = stream.standard_normal((tile.stop - tile.start, effect_draws + location.size))
                 effect = mean + sd * normals[:, :effect_draws].sum(axis=1, keepdims=True)
-                found += self._evaluate(
-                    observed, location + effect + fit.unit_variance**0.5 * normals[:, effect_draws:], fit
-                )
+                normals *= fit.unit_variance**0.5
+                found += self._evaluate(observed, location + effect, normals[:, effect_draws:], fit)
             if found:
                 estimates[d] = np.mean(found)
         return estimates
@@ -169,10 +168,15 @@ class LinkedCensus:
         for d, (location, code) in enumerate(zip(locations, self.rest.survey_domain, strict=True)):
             if location.size:
                 values = location + stream.normal(fit.unit_variance**0.5, location.size)
-                values += effects[code] if code >= 0 else stream.normal(fit.area_variance**0.5, 1)
-                (true[d],) = self._evaluate(transformed[self.survey_rows[d]], values[None], fit)
+                effect = effects[code] if code >= 0 else stream.normal(fit.area_variance**0.5, 1)
+                (true[d],) = self._evaluate(transformed[self.survey_rows[d]], values[None], effect, fit)
         return true
 
-    def _evaluate(self, observed: np.ndarray, others: np.ndarray, fit: Parameters) -> list[float]:
-        values = np.hstack([np.broadcast_to(observed, (len(others), observed.size)), others])
+    def _evaluate(
+        self, observed: np.ndarray, others: np.ndarray, added: np.ndarray, fit: Parameters
+    ) -> list[float]:
+        """The indicator of each population, which has the observed values and then others + added."""
+        values = np.empty((len(others), observed.size + others.shape[1]))
+        values[:, : observed.size] = observed
+        np.add(others, added, out=values[:, observed.size :])
         return self.indicator(self.back(values, fit.transformation)).tolist()
