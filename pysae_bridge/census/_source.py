@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import polars as pl
@@ -38,7 +39,12 @@ class Source:
     def batches(self, rows: int = 1 << 17) -> Iterator[pl.DataFrame]:
         """All rows, in frames of at most `rows`."""
         if isinstance(self.table, pl.DataFrame):
-            yield from self.table.iter_slices(rows)
+            # A batch that lies within one chunk of the table's memory needs no copy.
+            lengths = self.table.to_series().chunk_lengths()
+            if 4 * self.table.height < rows * len(lengths):
+                lengths = [self.table.height]
+            for end, length in zip(accumulate(lengths), lengths, strict=True):
+                yield from self.table.slice(end - length, length).iter_slices(rows)
             return
         with _reading():
             for batch in self.table.collect_batches(
