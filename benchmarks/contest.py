@@ -59,15 +59,15 @@ def _version(*command: str) -> str | None:
     return probe.stdout.strip() if probe.returncode == 0 else None
 
 
+def in_python(name: str, python: str, script: str = "ours") -> Contestant:
+    """A package as this Python has it installed."""
+    version = _version(python, "-c", f"from importlib.metadata import version; print(version('{name}'))")
+    return Contestant(name, version, (python, str(PEERS / f"{script}.py")))
+
+
 def contestants(svy_python: str) -> dict[str, Contestant]:
     """We and every peer, installed or not."""
-    found = []
-    for name, python, script in (
-        ("pysae-bridge", sys.executable, "ours"),
-        ("svy-sae", svy_python, "with_svy_sae"),
-    ):
-        version = _version(python, "-c", f"from importlib.metadata import version; print(version('{name}'))")
-        found.append(Contestant(name, version, (python, str(PEERS / f"{script}.py"))))
+    found = [in_python("pysae-bridge", sys.executable), in_python("svy-sae", svy_python, "with_svy_sae")]
     for name in ("sae", "emdi", "fastsae"):
         version = _version("Rscript", "-e", f"cat(format(packageVersion('{name}')))")
         found.append(Contestant(name, version, ("Rscript", str(PEERS / "with_r.R"), name)))

@@ -1,8 +1,9 @@
 """Time pysae-bridge and each installed peer on the same data, and print Markdown tables.
 
-    python benchmarks/run.py [--svy-python PATH] [PART ...]
+    python benchmarks/run.py [--svy-python PATH] [--earlier-python PATH] [PART ...]
 
-A part is a job's name, "growth", "threads", "cells" or "start". The exit code is 1 if any answers disagree.
+A part is a job's name, "growth", "threads", "cells", "start" or "earlier". The last times each job beside an
+earlier release, which the Python at `--earlier-python` must have. The exit code is 1 if any answers disagree.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from contest import Contestant, Timing, contestants, difference, r_platform
+from contest import Contestant, Timing, contestants, difference, in_python, r_platform
 from inputs import write_areas, write_cells, write_census
 from scipy.special import ndtr
 
@@ -245,6 +246,17 @@ def cells(us: Contestant) -> None:
     table(["100,000 households", "100 cells", "25,000 cells", "growth"], rows)
 
 
+def earlier(us: Contestant, before: Contestant) -> None:
+    rows = []
+    for name, job in JOBS.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            job.write(Path(scratch), job.size)
+            rounds = [[who.run(name, Path(scratch), 5).warm for who in (before, us)] for _ in range(3)]
+        old, new = np.median(rounds, axis=0)
+        rows.append([job.title, seconds(old), seconds(new), f"{new / old:.2f}×"])
+    table(["job", f"version {before.version}", f"version {us.version}", "ratio"], rows)
+
+
 def start() -> None:
     commands = {
         "`import pysae_bridge`": [sys.executable, "-c", "import pysae_bridge"],
@@ -258,10 +270,11 @@ def start() -> None:
 
 
 def main() -> int:
-    known = [*JOBS, "growth", "threads", "cells", "start"]
+    known = [*JOBS, "growth", "threads", "cells", "start", "earlier"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(known))
     parser.add_argument("--svy-python", default=sys.executable, help="the Python that has svy-sae")
+    parser.add_argument("--earlier-python", help="a Python that has an earlier release of ours")
     options = parser.parse_args()
     parts = options.parts or known
     if unknown := set(parts) - set(known):
@@ -279,6 +292,8 @@ def main() -> int:
             part(everyone["pysae-bridge"])
     if "start" in parts:
         start()
+    if "earlier" in parts and options.earlier_python:
+        earlier(everyone["pysae-bridge"], in_python("pysae-bridge", options.earlier_python))
     return 0 if agree else 1
 
 
