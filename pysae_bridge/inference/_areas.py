@@ -9,16 +9,14 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._crossing import Crossing, LabelColumns
-from pysae_bridge._errors import DataWarning, InputError, listing, warn
+from pysae_bridge._errors import InputError, listing
 from pysae_bridge._labels import find_labels, label_column, match_labels, require_distinct
 from pysae_bridge._population import read_population
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.formula import used_columns
+from pysae_bridge.inference._persons import warn_if_sizes_count_households
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
 from pysae_native.design.groups import group_of
-
-# Sizes that count the same units may come from different years or registers, but differ by less than this.
-_OTHER_UNITS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,8 @@ def describe_areas(
         raise InputError(f"Pass the table of areas that has the column {listing(absent)} as population=.")
     if size is not None:
         sizes = numeric_column(frame, size, "size", areas=labels, table=source, sign="non-negative")
-        _warn_of_other_units(rows, sizes, own, size)
+        if own is not None:
+            warn_if_sizes_count_households(rows, sizes, own, size)
     elif own is not None:
         sizes = own
     elif sizes is not None:
@@ -152,16 +151,4 @@ def _require_units(counts: np.ndarray, table: pl.DataFrame) -> None:
         raise InputError(
             f"The sample is larger than the population in {where(crowded, table['domain'])}. Without size=, "
             "each row of population is one unit; otherwise keep one row for each area, and name its size."
-        )
-
-
-def _warn_of_other_units(rows: ChosenRows, given: np.ndarray, own: np.ndarray | None, name: str) -> None:
-    """A map of persons, weighted by numbers of households, is no rate of either."""
-    persons = rows.record.household_size
-    if own is not None and persons is not None and given.sum() * _OTHER_UNITS < own.sum():
-        warn(
-            f"The result counts persons, by household_size='{persons}', but size='{name}' is only "
-            f"{given.sum() / own.sum():.0%} of their number, as if it counted households. Leave size= out, "
-            "to use the result's own sizes.",
-            DataWarning,
         )

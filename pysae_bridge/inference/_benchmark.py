@@ -11,7 +11,6 @@ import polars as pl
 
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import (
-    DataWarning,
     EstimateWarning,
     InputError,
     choice,
@@ -25,6 +24,7 @@ from pysae_bridge._tables import Table
 from pysae_bridge.inference._areas import AreaFacts, describe_areas
 from pysae_bridge.inference._benchmark_errors import beside_replicates, inside_replicates
 from pysae_bridge.inference._margins import BenchmarkOptions, adjust
+from pysae_bridge.inference._persons import warn_if_target_counts_other_units
 from pysae_bridge.inference._rows import ChosenRows
 from pysae_bridge.inference._targets import read_targets
 from pysae_native.indicators.definitions import POVERTY
@@ -145,7 +145,7 @@ def benchmark(
     ]
     for (given, _), read in zip(margins, targets, strict=True):
         _warn_of_other_line(result, given, read)
-        _warn_of_other_units(rows, given)
+        warn_if_target_counts_other_units(rows, given)
     regions = list(dict.fromkeys(name for _, names in margins for name in names))
     areas = describe_areas(rows, population, domain=domain, size=size, regions=regions, argument="region")
 
@@ -235,36 +235,3 @@ def _warn_of_other_line(result: Result, target: Any, indicators: Collection[str]
             "different things. Give both the same threshold=.",
             EstimateWarning,
         )
-
-
-def _warn_of_other_units(rows: ChosenRows, target: Any) -> None:
-    """The sum of a direct target's weights shows whether it counts households or persons."""
-    if not isinstance(target, Result) or "estimated_size" not in target.details.columns:
-        return
-    if not {"households", "size"} <= set(rows.details.columns):
-        return
-    own, theirs = rows.having("indicator", rows.indicators[:1], "indicators").details, ChosenRows.of(target)
-    theirs = theirs.having("indicator", theirs.indicators[:1], "indicators")
-    households, persons, weights = (
-        float(each.sum()) for each in (own["households"], own["size"], theirs.details["estimated_size"])
-    )
-    name, unweighted = rows.record.household_size, weights == theirs.table["n"].sum()
-    if (
-        name is not None
-        and persons > 1.2 * households
-        and (unweighted or households / 2 < weights < (households * persons) ** 0.5)
-    ):
-        found = f"The result counts persons, by household_size='{name}', but the target counts households"
-        remedy = f"Multiply the survey's weights by '{name}' for the direct estimates."
-    elif name is None and weights > 1.6 * households:
-        found, remedy = (
-            "The result counts households, but the target may count persons",
-            "Give predict a household_size.",
-        )
-    else:
-        return
-    warn(
-        f"{found}: its weights sum to {weights:,.0f}, and the census has {households:,.0f} households. "
-        f"{remedy}",
-        DataWarning,
-    )

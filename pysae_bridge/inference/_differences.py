@@ -15,6 +15,7 @@ from pysae_bridge._record import UNBOUNDED
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import as_frame, as_series
 from pysae_bridge.inference._areas import own_sizes
+from pysae_bridge.inference._persons import warn_if_change_mixes_units
 from pysae_bridge.inference._rows import ChosenRows, Names, find_rows, group_codes
 from pysae_native.indicators.definitions import NAMES
 from pysae_native.inference import combinations
@@ -206,7 +207,7 @@ def change(
         raise InputError(
             "before and after are the same result. For two periods of a panel, use its change method."
         )
-    _warn_of_other_units(earlier, later)
+    warn_if_change_mixes_units(earlier, later)
     # Two results of one indicator each may call it by the name of a column that carries the year.
     lone = (
         len(earlier.indicators) == len(later.indicators) == 1
@@ -220,15 +221,6 @@ def change(
     errors = SummedErrors((later.errors.combined(halves[0]), earlier.errors.combined(halves[1])))
     title = f"{after.title}: change between two surveys"
     return _change(earlier, later, errors, title, simultaneous, later.confidence(confidence), seed)
-
-
-def _warn_of_other_units(before: ChosenRows, after: ChosenRows) -> None:
-    if (before.record.household_size is None) != (after.record.household_size is None):
-        warn(
-            "Only one of before and after has a household_size, so one may count persons and the other "
-            "households. Estimate both in the same way.",
-            DataWarning,
-        )
 
 
 def _paired(before: ChosenRows, after: ChosenRows, keys: list[str]) -> tuple[ChosenRows, ChosenRows]:

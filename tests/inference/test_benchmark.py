@@ -74,6 +74,17 @@ def test_a_target_of_households_for_a_map_of_persons_is_named(poverty, country):
         sb.benchmark(poverty, direct_rates(country, persons=False), region="region", **INSIDE)
 
 
+@pytest.mark.parametrize("scale", [0.01, 1.0, 3.0])
+@pytest.mark.parametrize("persons", [False, True])
+def test_rescaled_weights_neither_hide_nor_feign_a_target_of_households(poverty, country, scale, persons):
+    weight = scale * pl.col("weight") * (pl.col("members") if persons else 1)
+    options = {"indicators": "head_count", "threshold": country.poverty_line, "weights": "rescaled"}
+    target = sb.direct("income", country.survey.with_columns(rescaled=weight), domain="region", **options)
+    with warnings.catch_warnings(action="ignore"):
+        found = sb.benchmark(poverty, target, region="region", level="district")
+    assert any("counts households" in each for each in found.warnings) != persons
+
+
 def test_a_total_left_behind_its_rate_is_named(poverty):
     with pytest.warns(sb.EstimateWarning, match="'total:head_count' has no target"):
         sb.benchmark(poverty, {"head_count": 0.2}, level="district")

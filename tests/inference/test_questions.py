@@ -1,5 +1,6 @@
 """Aggregates, differences, change, ranks and exceedance: their tables, identities and refusals."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,6 +66,15 @@ def test_a_map_aggregates_to_its_own_upper_levels(poverty):
 def test_a_map_of_persons_is_not_quietly_weighted_by_households(poverty, country):
     with pytest.warns(sb.DataWarning, match="counts persons"):
         poverty.aggregate(country.districts, size="households", indicators="head_count")
+
+
+@pytest.mark.parametrize("scale", [1e-5, 3.0])
+@pytest.mark.parametrize("persons", [False, True])
+def test_rescaled_sizes_are_known_by_their_pattern(poverty, country, scale, persons):
+    sizes = country.census.group_by("district").agg(size=scale * (pl.sum("members") if persons else pl.len()))
+    with warnings.catch_warnings(action="ignore"):
+        found = poverty.aggregate(sizes, size="size", indicators="head_count")
+    assert any("count households" in each for each in found.warnings) != persons
 
 
 def test_a_panel_takes_sizes_by_period_and_needs_every_area_in_each(family):
