@@ -227,15 +227,29 @@ class ReplicateErrors(JointErrors):
 
         A bootstrap has too few replicates for that. Normal mixtures of them have the same cross products.
         """
-        errors = np.concatenate([batch.errors for batch in self.batches])
+        errors = self._all_errors()
         if self.posterior:
             rounds = -(-count // len(errors))
             chosen = np.concatenate([rng.permutation(len(errors)) for _ in range(rounds)])
             yield from (errors[chosen[some]] for some in chunks(count, errors.shape[1]))
             return
-        known = np.isfinite(errors)
-        shared = np.where(known, errors, 0.0) / np.sqrt(np.maximum(known.sum(axis=0), 1))
-        yield from FactorErrors(shared=shared.T).draw(count, rng)
+        counts = np.zeros(errors.shape[1])
+        for some in chunks(*errors.shape):
+            known = np.isfinite(errors[some])
+            errors[some][~known] = 0.0
+            counts += known.sum(axis=0)
+        errors /= np.sqrt(np.maximum(counts, 1))
+        yield from FactorErrors(shared=errors.T).draw(count, rng)
+
+    def _all_errors(self) -> np.ndarray:
+        """(count, n_rows). Every draw needs all the replicates, so they are held in memory, but only once."""
+        errors, filled = np.empty((0, 0)), 0
+        for batch in self.batches:
+            if not filled:
+                errors = np.empty((self.count, batch.errors.shape[1]))
+            errors[filled : filled + len(batch)] = batch.errors
+            filled += len(batch)
+        return errors[:filled]
 
     def freedom(self, weights: csr_array) -> np.ndarray:
         return np.full(weights.shape[0], float(self.count))
