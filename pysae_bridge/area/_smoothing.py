@@ -9,6 +9,7 @@ import polars as pl
 
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, records_warnings, warn
+from pysae_bridge._indicators import is_total
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result, estimate_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
@@ -117,7 +118,7 @@ def smooth_variances(
         mine = (table["indicator"] == indicator).to_numpy()
         limits[:, mine] = np.array(limits_of(direct, indicator))[:, None]
         sized = pooled or {*model.covariate_columns} & {"estimate", "size", "estimated_size"}
-        if indicator == "total" and not sized:
+        if is_total(indicator) and not sized:
             warn(
                 f"The variance of a total grows with its area's size, which formula={formula!r} ignores. "
                 "Add log(estimated_size), or smooth the variances of means.",
