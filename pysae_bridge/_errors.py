@@ -44,6 +44,7 @@ __all__ = [
     "number",
     "records_warnings",
     "resolve_seed",
+    "switch",
     "warn",
     "whole_number",
 ]
@@ -98,12 +99,11 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _check_switches(function: Callable[..., Any], given: Mapping[str, Any]) -> None:
-    """Refuse text for an option that is True or False by default: "no" would count as True."""
+    """Refuse text for an option that is True or False by default."""
     for name, default in (function.__kwdefaults__ or {}).items():
-        if isinstance(default, bool) and isinstance(given.get(name), str):
-            annotation = function.__annotations__.get(name)
-            if annotation in ("bool", bool):
-                raise InputError(f"{name} must be True or False, but is {given[name]!r}.")
+        is_switch = isinstance(default, bool) and function.__annotations__.get(name) in ("bool", bool)
+        if is_switch and isinstance(given.get(name), str):
+            switch(name, given[name])
 
 
 def listing(values: Iterable[object], limit: int = 5) -> str:
@@ -132,6 +132,13 @@ def choice(argument: str, value: object, options: Collection[str]) -> str:
     raise InputError(
         f"{argument}={value!r} is not one of {listing(options, len(options))}.{did_you_mean(value, options)}"
     )
+
+
+def switch(argument: str, value: object) -> bool:
+    """`value` as a bool. Text is refused, since "no" would count as True."""
+    if value not in (True, False):
+        raise InputError(f"{argument} must be True or False, but is {value!r}.")
+    return bool(value)
 
 
 def number(

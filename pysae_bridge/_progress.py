@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 
@@ -50,6 +51,13 @@ class Progress:
             if sys.stderr is not None:
                 print(f"{time.strftime('%H:%M:%S')} {self.name}: {text}", file=sys.stderr, flush=True)
         self.spoken, self.last = True, time.monotonic()
+
+
+def bootstrap_progress(wanted: bool | None, replicates: int) -> Callable[[int, int], None]:
+    """What the loop over replicates calls after each batch."""
+    progress = Progress(wanted)
+    progress.stage(f"Bootstrap of {replicates} replicates", replicates)
+    return lambda done, _: progress.advance(done - progress.done)
 
 
 def _clock(seconds: float) -> str:

@@ -140,6 +140,19 @@ class Described:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Tabulated(Described):
+    """A result that is one `table`, and no estimates by domain."""
+
+    table: pl.DataFrame
+
+    def write(self, path: FilePath) -> None:
+        """Write `table` to a `.csv`, `.parquet` or `.xlsx` file, whole or not at all."""
+        from pysae_bridge.files._write import write_table
+
+        write_table(self.table, path)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Reportable(Described):
     """A result or a fit, of which a quality report can be written."""
 
@@ -171,8 +184,8 @@ class Result(Reportable, HasEstimates):
     estimates
         One row per domain and indicator: `domain, indicator, estimate, mse, cv, lower, upper, n,
         in_sample`, then `period` in a panel and `level` in a map of several levels, and the
-        columns of a crossed domain. `cv` is a
-        fraction, and null where the estimate is 0; `n` is null where sample sizes are unknown.
+        columns of a crossed domain. `cv` is a fraction, and null where the estimate is 0; `n` is null where
+        sample sizes are unknown.
     details
         More columns for the same rows, such as `direct` and `direct_variance`.
     facts

@@ -13,7 +13,7 @@ import polars as pl
 
 from pysae_bridge._errors import InputError, choice, number, records_warnings
 from pysae_bridge._labels import match_labels
-from pysae_bridge._results import Described
+from pysae_bridge._results import Tabulated
 from pysae_bridge._tables import FilePath, as_series
 from pysae_bridge._unused import warn_unused
 from pysae_bridge.allocation._problem import AllocationProblem, solve
@@ -24,10 +24,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class PlanningTable(Described):
+class PlanningTable(Tabulated):
     """What an allocation and a sweep share."""
-
-    table: pl.DataFrame
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Sample sizes": self.table}
@@ -35,12 +33,6 @@ class PlanningTable(Described):
     def to_pandas(self) -> pd.DataFrame:
         """The table as a pandas frame."""
         return self.table.to_pandas()
-
-    def write(self, path: FilePath) -> None:
-        """Write the table to a `.csv`, `.parquet` or `.xlsx` file, whole or not at all."""
-        from pysae_bridge.files._write import write_table
-
-        write_table(self.table, path)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

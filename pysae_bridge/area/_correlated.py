@@ -19,13 +19,14 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
+from pysae_bridge._progress import bootstrap_progress
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
 from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.area._options import Bootstrap
-from pysae_bridge.area._solution import progress_of, report_replicates, without_negatives
+from pysae_bridge.area._solution import named_columns, report_replicates, without_negatives
 from pysae_bridge.area._table import AreaTable
 from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.criteria import information_criteria
@@ -123,12 +124,6 @@ def analytic_terms(fit: ModelFit, *, used: bool = True) -> MseTerms:
     return terms
 
 
-def named_columns(labels: pl.Series | None = None, **columns: np.ndarray | pl.Series) -> pl.DataFrame:
-    """A table of `domain`, if given, and these columns; what is NaN becomes null."""
-    first = [] if labels is None else [labels.alias("domain")]
-    return pl.DataFrame([*first, *(pl.Series(name, v, nan_to_null=True) for name, v in columns.items())])
-
-
 def correlated_result(
     fit: ModelFit,
     options: Options,
@@ -208,7 +203,7 @@ def _mse(
         return without_negatives(terms.total[rows], plain[rows], labels), {"MSE": "second-order"}
     draw = parametric_draws(fit, np.random.default_rng(options.seed))
     count = options.replicates
-    replicates = area_replicates(fit, draw, count, progress=progress_of(options.progress, count))
+    replicates = area_replicates(fit, draw, count, progress=bootstrap_progress(options.progress, count))
     found = bootstrap_mse(fit, replicates, corrected=options.mse.bias_corrected)
     name = f"{'bias-corrected ' * options.mse.bias_corrected}parametric bootstrap"
     facts = {"MSE": name, **report_replicates(replicates, options.seed)}

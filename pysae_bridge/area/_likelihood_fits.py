@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, InputError, warn
+from pysae_bridge._progress import bootstrap_progress
 from pysae_bridge.area._correlated import analytic_terms, report_fit, variance_components
 from pysae_bridge.area._options import Bootstrap
 from pysae_bridge.area._scales import WayBack, way_back
@@ -15,7 +16,6 @@ from pysae_bridge.area._settings import METHODS, AreaSettings
 from pysae_bridge.area._solution import (
     AreaSolution,
     jackknife_total,
-    progress_of,
     report_area_variance,
     report_replicates,
     require_deletable,
@@ -169,7 +169,7 @@ def _with_bootstraps(
             draws(fit, np.random.default_rng(plan.seed)),
             plan.replicates,
             figures=None if back is None else partial(_on_original_scale, back),
-            progress=progress_of(plan.progress, plan.replicates),
+            progress=bootstrap_progress(plan.progress, plan.replicates),
         )
 
     if plan.calibration and plan.replicates * fit.estimate.size > MAX_PIVOTS:

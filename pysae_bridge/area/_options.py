@@ -5,18 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
-from pysae_bridge._errors import InputError, choice, number
+from pysae_bridge._errors import InputError, choice, number, switch
 
 
 def _settle(option: object, **checked: object) -> None:
     for name, value in checked.items():
         object.__setattr__(option, name, value)
-
-
-def _flag(argument: str, value: object) -> bool:
-    if value not in (True, False):
-        raise InputError(f"{argument} must be True or False, but is {value!r}.")
-    return bool(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +40,7 @@ class Bootstrap:
         _settle(
             self,
             kind=choice("kind", self.kind, ("parametric", "nonparametric")),
-            bias_corrected=_flag("bias_corrected", self.bias_corrected),
+            bias_corrected=switch("bias_corrected", self.bias_corrected),
         )
 
 
@@ -74,7 +68,7 @@ class Pretest:
 
     def __post_init__(self) -> None:
         alpha = number("alpha", self.alpha, above=0, below=1)
-        _settle(self, alpha=alpha, adjusted=_flag("adjusted", self.adjusted))
+        _settle(self, alpha=alpha, adjusted=switch("adjusted", self.adjusted))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +177,7 @@ class Transform:
             self,
             name=choice("transform", self.name, ("log", "arcsine", "logit")),
             extremes=choice("extremes", self.extremes, ("error", "adjust", "unsampled")),
-            bias_corrected=_flag("bias_corrected", self.bias_corrected),
+            bias_corrected=switch("bias_corrected", self.bias_corrected),
         )
         if self.name == "log" and (self.effective_size is not None or self.extremes != "error"):
             raise InputError("effective_size and extremes are for rates. Leave them out of a log transform.")

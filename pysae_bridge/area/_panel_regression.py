@@ -15,14 +15,15 @@ from pysae_bridge._errors import (
     choice,
     listing,
     records_warnings,
+    switch,
     warn,
 )
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import FitResult, coefficient_table, estimate_table, normal_quantile
 from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import Table, where
-from pysae_bridge.area._correlated import named_columns
 from pysae_bridge.area._panel import Panel, read_panel
+from pysae_bridge.area._solution import named_columns
 from pysae_bridge.area._table import prepare_areas
 from pysae_bridge.formula import INTERCEPT, check_rank
 from pysae_native.area.serial_regression import SerialFit, fit_serial_regression
@@ -89,8 +90,7 @@ def choudhry_hidiroglou(
     """
     method = choice("method", method, ("reml", "ml"))
     normal_quantile(confidence)
-    if equal_variances not in (True, False):
-        raise InputError(f"equal_variances must be True or False, but is {equal_variances!r}.")
+    switch("equal_variances", equal_variances)
     table = prepare_areas(
         formula,
         data,

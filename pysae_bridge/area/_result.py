@@ -21,7 +21,7 @@ from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
 from pysae_bridge.area._scales import way_back
 from pysae_bridge.area._settings import AreaSettings
-from pysae_bridge.area._solution import AreaSolution, report_replicates
+from pysae_bridge.area._solution import AreaSolution, named_columns, report_replicates
 from pysae_bridge.area._table import AreaTable
 from pysae_native.area import diagnostics
 from pysae_native.area.bootstrap import area_replicates, parametric_draws
@@ -144,7 +144,7 @@ def build_result(
     elif np.isinf(limits).all():
         warn_if_out_of_range(figures.estimate, original.direct, lambda rows: where(rows, table.labels))
     rows = slice(None) if table.sampled.all() else table.sampled
-    labels = (table.labels if isinstance(rows, slice) else table.labels.filter(rows)).alias("domain")
+    labels = table.labels if isinstance(rows, slice) else table.labels.filter(rows)
     return FayHerriotResult(
         title="Fay-Herriot model",
         facts=_facts(table, figures.in_sample, solution, plan),
@@ -161,13 +161,13 @@ def build_result(
                 limits=limits,
             )
         ),
-        details=_frame(figures.details),
+        details=named_columns(None, **figures.details),
         coefficients=coefficient_table(table.names, solution.coefficients, solution.covariance),
         variance_components=solution.variance_components,
         converged=solution.converged,
         on_boundary=solution.on_boundary,
-        residuals=table.spelt_out(_frame(_residuals(table.direct, solution, rows), labels)),
-        effects=table.spelt_out(_frame(_effects(solution, rows), labels)),
+        residuals=table.spelt_out(named_columns(labels, **_residuals(table.direct, solution, rows))),
+        effects=table.spelt_out(named_columns(labels, **_effects(solution, rows))),
         diagnostics=solution.diagnostics,
         formula=str(table.formula),
         domain=table.labels.name,
@@ -268,7 +268,3 @@ def _effects(solution: AreaSolution, rows: np.ndarray | slice) -> dict[str, np.n
     variance = np.maximum(solution.effect_variance - solution.leading, 0.0)[rows]
     standardised = np.divide(effect, np.sqrt(variance), out=np.zeros_like(effect), where=variance > 0)
     return {"effect": effect, "standardised": standardised}
-
-
-def _frame(columns: dict[str, np.ndarray], *first: pl.Series) -> pl.DataFrame:
-    return pl.DataFrame([*first, *(pl.Series(name, v, nan_to_null=True) for name, v in columns.items())])

@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, EstimateWarning, InputError, warn
-from pysae_bridge._progress import Progress
 from pysae_bridge._tables import where
 from pysae_native.area.jackknife import MAX_AREAS, Jackknife
 from pysae_native.area.likelihood import ModelFit
@@ -51,6 +50,12 @@ class AreaSolution:
     errors: JointErrors | None = None
 
 
+def named_columns(labels: pl.Series | None = None, **columns: np.ndarray | pl.Series) -> pl.DataFrame:
+    """A table of `domain`, if given, and these columns; what is NaN becomes null."""
+    first = [] if labels is None else [labels.alias("domain")]
+    return pl.DataFrame([*first, *(pl.Series(name, v, nan_to_null=True) for name, v in columns.items())])
+
+
 def report_area_variance(converged: bool, area_variance: float, remedy: str = "") -> None:
     if not converged:
         warn(
@@ -64,13 +69,6 @@ def report_area_variance(converged: bool, area_variance: float, remedy: str = ""
             f"the covariates, and its MSEs assume that there is none.{remedy}",
             BoundaryWarning,
         )
-
-
-def progress_of(wanted: bool | None, replicates: int) -> Callable[[int, int], None]:
-    """What the bootstrap loop calls after each replicate."""
-    progress = Progress(wanted)
-    progress.stage(f"Bootstrap of {replicates} replicates", replicates)
-    return lambda done, _: progress.advance(done - progress.done)
 
 
 def report_replicates(replicates: Replicates, seed: int | None) -> dict[str, Any]:

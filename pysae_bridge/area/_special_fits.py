@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, listing, warn
+from pysae_bridge._progress import bootstrap_progress
 from pysae_bridge._tables import numeric_column, where
 from pysae_bridge.area._options import MeasurementError, Robust
 from pysae_bridge.area._scales import way_back
@@ -16,7 +17,6 @@ from pysae_bridge.area._settings import METHODS, AreaSettings
 from pysae_bridge.area._solution import (
     AreaSolution,
     jackknife_total,
-    progress_of,
     report_area_variance,
     report_replicates,
     require_deletable,
@@ -118,7 +118,7 @@ def _robust_bootstrap(
             return refitted.estimate, truth
         return back.estimate(refitted.estimate, refitted.leading), back.scale.inverse(truth)
 
-    progress = progress_of(plan.progress, plan.replicates)
+    progress = bootstrap_progress(plan.progress, plan.replicates)
     replicates = area_replicates(
         world, draw, plan.replicates, refit=predict, figures=figures, progress=progress
     )

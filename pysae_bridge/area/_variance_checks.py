@@ -62,9 +62,8 @@ def check_variances(
         bias = variance_checks.arcsine_bias(original.direct[rows], table.sampling_variance[rows])
         if bias > _MOST_BIAS:
             warn(
-                "The areas have so few cases that the arcsine scale biases the rare side of their "
-                "rates down, by "
-                f"roughly {min(bias, 0.5):.0%}. Use bayes_area(family='binomial').",
+                "The areas have so few cases that the arcsine scale biases the rare side of their rates "
+                f"down, by roughly {min(bias, 0.5):.0%}. Use bayes_area(family='binomial').",
                 ModelWarning,
             )
 

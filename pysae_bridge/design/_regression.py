@@ -78,12 +78,8 @@ def fit_model(
 
     `classes` is a further column of the population that the caller needs.
     """
-    ratio, variance_factor, region, per_domain = (
-        form.ratio,
-        form.variance_factor,
-        form.region,
-        form.per_domain,
-    )
+    ratio, variance_factor, region = form.ratio, form.variance_factor, form.region
+    per_domain = form.per_domain
     frame = options.read(data, numbers=variance_factor, formula=form.formula)
     model = parse_formula(form.formula, frame, reserved=[*options.reserved(frame), region, variance_factor])
     if ratio and variance_factor is not None:
@@ -104,12 +100,8 @@ def fit_model(
     instrument = _ratio_instrument(model, coding, survey) if ratio else None
     x = coding.matrix(sample, areas=areas)
     if variance_factor is not None:
-        instrument = (
-            x
-            / numeric_column(sample, variance_factor, "variance_factor", areas=areas, sign="positive")[
-                :, None
-            ]
-        )
+        factor = numeric_column(sample, variance_factor, "variance_factor", areas=areas, sign="positive")
+        instrument = x / factor[:, None]
     # Crossed factors may have cells that are empty in the population too; their totals are checked below.
     if all(sum(str(variable) in coding.levels for variable in term) < 2 for term in model.terms):
         check_rank(x, coding.names, rows="sampled units", spare=0)

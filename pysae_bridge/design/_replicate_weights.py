@@ -10,7 +10,7 @@ from numbers import Real
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, number, warn
+from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, number, switch, warn
 from pysae_bridge._tables import require_columns, to_numbers, where
 from pysae_native.design.bootstrap import recalibrated
 from pysae_native.design.replicate_weights import ReplicateDesign, hidden_clusters, replicate_freedom, spaced
@@ -92,8 +92,7 @@ class ReplicateWeights:
             checked["replicate_scales"] = tuple(
                 number("Each of replicate_scales", v, at_least=0) for v in scales
             )
-        if not isinstance(self.factors, bool):
-            raise InputError(f"factors must be True or False, but is {self.factors!r}.")
+        switch("factors", self.factors)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

@@ -15,6 +15,7 @@ from pysae_bridge._labels import LabelIndex
 from pysae_bridge._population import KnownPopulation, domain_labels
 from pysae_bridge._tables import is_missing, where
 from pysae_bridge.design._options import SurveyOptions
+from pysae_native.design.linear import padded_rows
 from pysae_native.design.variance import Domains
 
 
@@ -36,12 +37,7 @@ class DesignSurvey:
 
     def padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values for the rows of `frame`, spread over the rows of the design."""
-        inside = self.domains.domain >= 0
-        if inside.all():
-            return values
-        full = np.full((len(inside), *values.shape[1:]), fill)
-        full[inside] = values
-        return full
+        return padded_rows(values, self.domains.domain >= 0, fill)
 
 
 def read_survey(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from pysae_bridge._results import Described
+from pysae_bridge._results import Tabulated
 from pysae_native.evaluation.scores import Runs, Scores, overall, score
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Evaluation(Described):
+class Evaluation(Tabulated):
     """How each estimator did. A score rests on the samples that gave an answer; the others are counted.
 
     Attributes
@@ -38,7 +38,6 @@ class Evaluation(Described):
         `estimator, sample, error`.
     """
 
-    table: pl.DataFrame
     domains: pl.DataFrame
     conditional: pl.DataFrame
     failures: pl.DataFrame
@@ -77,12 +76,6 @@ class Evaluation(Described):
         from pysae_bridge.presentation._figure import saved
 
         return saved(plot_evaluation(self, kind, domain, estimators), path)
-
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write `table` to a `.csv`, `.parquet` or `.xlsx` file."""
-        from pysae_bridge.files._write import write_table
-
-        write_table(self.table, path)
 
 
 def score_tables(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from pysae_bridge._columns import ColumnUse, require_columns
-from pysae_bridge._errors import InputError, collect_warnings
+from pysae_bridge._errors import InputError, collect_warnings, switch
 from pysae_bridge._unused import warn_unused
 
 NAME_THE_ENCODING = (
@@ -43,8 +43,7 @@ class ReadOptions:
     shared: bool = False
 
     def __post_init__(self) -> None:
-        if self.value_labels not in (True, False):
-            raise InputError(f"value_labels must be True or False, but is {self.value_labels!r}.")
+        switch("value_labels", self.value_labels)
         if self.encoding is not None:
             try:
                 b"0000".decode(self.encoding, "ignore")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from pysae_bridge._errors import InputError, did_you_mean, listing, number, whole_number
+from pysae_bridge._errors import InputError, did_you_mean, listing, number, switch, whole_number
 
 if TYPE_CHECKING:
     from pysae_bridge._results import Result
@@ -75,8 +75,7 @@ class PublicationRules:
                 raise InputError(
                     f"caution_{measure} is above suppress_{measure}. Use the smaller limit for caution."
                 )
-        if not isinstance(self.blank, bool):
-            raise InputError(f"blank must be True or False, but is {self.blank!r}.")
+        switch("blank", self.blank)
         if self.caution_cv and self.suppress_cv and self.caution_cv > self.suppress_cv:
             raise InputError(
                 f"caution_cv={self.caution_cv:g} is above suppress_cv={self.suppress_cv:g}. Set both, with "

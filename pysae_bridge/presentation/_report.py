@@ -115,14 +115,15 @@ def write_report(
 
     sections, rankings, precision = [], [], None
     if result is not None:
+        # `table` lacks the suppressed figures. CVs give none of them away, so these come from `intact`.
+        table, intact = full_table(result, rules), full_table(result, rules, intact=True)
         with collect_warnings(quiet=True) as raised:
-            sections = _sections(
-                result, rules, None if shapes is None else read_shapes(shapes, domain, layer)
-            )
+            boundaries = None if shapes is None else read_shapes(shapes, domain, layer)
+            sections = _sections(result, table, intact, rules, boundaries)
         for message, category in {str(warning): type(warning) for warning in raised}.items():
             warn(message, category)
             warnings.append(f"{category.__name__}: {message}")
-        precision, rankings = precision_table(result, rules), _rankings(result, rules)
+        precision, rankings = precision_table(intact, rules), _rankings(result, table, rules)
         tables.pop("Estimates", None)
     # A failed check of the model bears on every figure, so it comes first.
     doubts = list(dict.fromkeys(each for each in warnings if each.startswith(ModelWarning.__name__)))
@@ -151,9 +152,8 @@ def write_report(
     )
 
 
-def precision_table(result: Result, rules: PublicationRules | None) -> pl.DataFrame:
+def precision_table(table: pl.DataFrame, rules: PublicationRules | None) -> pl.DataFrame:
     """For each indicator and level: how precise the estimates are, and how much more than the direct ones."""
-    table = full_table(result, rules, intact=True)
     sampled, cv = pl.col("in_sample"), pl.col("cv")
     measures = {
         "areas": pl.col("domain").n_unique(),
@@ -200,9 +200,14 @@ def _tiles(fit: Fit | None, precision: pl.DataFrame | None, warnings: int) -> li
     return [*tiles, (str(warnings), "warning" if warnings == 1 else "warnings")]
 
 
-def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | None) -> list[dict[str, Any]]:
+def _sections(
+    result: Result,
+    table: pl.DataFrame,
+    intact: pl.DataFrame,
+    rules: PublicationRules | None,
+    shapes: Shapes | None,
+) -> list[dict[str, Any]]:
     """Plots, maps and the table of each indicator."""
-    table, intact = full_table(result, rules), full_table(result, rules, intact=True)
     indicators = table["indicator"].unique(maintain_order=True)
     sections = []
     for position, indicator in enumerate(indicators):
@@ -248,9 +253,9 @@ def _sections(result: Result, rules: PublicationRules | None, shapes: Shapes | N
     return sections
 
 
-def _rankings(result: Result, rules: PublicationRules | None) -> list[dict[str, Any]]:
+def _rankings(result: Result, table: pl.DataFrame, rules: PublicationRules | None) -> list[dict[str, Any]]:
     """For the first few indicators: the plot of the ranks, and a table of the areas at either end."""
-    table, rankings = full_table(result, rules), []
+    rankings = []
     for indicator in table["indicator"].unique(maintain_order=True)[:_MOST_RANKINGS]:
         view = choose_view(table, rules, indicator=indicator)
         if not (can_rank(result, view) and view.rows.height <= _MOST_RANKED):

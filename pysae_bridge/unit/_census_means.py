@@ -11,8 +11,8 @@ import polars as pl
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import InputError, listing, records_warnings
 from pysae_bridge._labels import find_labels, index_labels, label_text, why_unmatched
-from pysae_bridge._results import Described
-from pysae_bridge._tables import FilePath, Table, as_frame, numeric_column, require_columns
+from pysae_bridge._results import Tabulated
+from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns
 from pysae_bridge.census._source import TABLE, Source, open_whole, plain
 from pysae_bridge.formula import used_columns
 
@@ -22,7 +22,7 @@ _DIGITS = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class CensusMeans(Described):
+class CensusMeans(Tabulated):
     """Both tables with the new columns, as `add_census_means` returns them.
 
     Attributes
@@ -37,14 +37,7 @@ class CensusMeans(Described):
 
     survey: pl.DataFrame
     census: pl.DataFrame | pl.LazyFrame
-    table: pl.DataFrame
     terms: str
-
-    def write(self, path: FilePath) -> None:
-        """Write the table of means to a file, whose suffix gives its format."""
-        from pysae_bridge.files._write import write_table
-
-        write_table(self.table, path)
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Means": self.table}

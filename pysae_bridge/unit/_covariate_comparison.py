@@ -10,8 +10,8 @@ import polars as pl
 from pysae_bridge._crossing import Crossing, LabelColumns
 from pysae_bridge._errors import DataWarning, InputError, listing, records_warnings, warn
 from pysae_bridge._labels import LabelIndex, find_labels, label_text, why_unmatched
-from pysae_bridge._results import Described
-from pysae_bridge._tables import FilePath, Table, as_frame, complete_rows, numeric_column, require_columns
+from pysae_bridge._results import Tabulated
+from pysae_bridge._tables import Table, as_frame, complete_rows, numeric_column, require_columns
 from pysae_bridge.census._covariates import comparison_table, warn_of_differences
 from pysae_bridge.census._source import TABLE, Source, open_census
 from pysae_bridge.formula import Coding, learn_coding, parse_formula, used_columns
@@ -24,7 +24,7 @@ _BATCH_CELLS = 1 << 22
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class CovariateCheck(Described):
+class CovariateCheck(Tabulated):
     """The covariates in the survey and in the census, as `compare_covariates` returns them.
 
     Attributes
@@ -38,14 +38,7 @@ class CovariateCheck(Described):
         The formula without the terms that differ anywhere.
     """
 
-    table: pl.DataFrame
     formula: str
-
-    def write(self, path: FilePath) -> None:
-        """Write the table to a file, whose suffix gives its format."""
-        from pysae_bridge.files._write import write_table
-
-        write_table(self.table, path)
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         whole = pl.col("region").is_null()

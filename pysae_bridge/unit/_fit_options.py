@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysae_bridge._errors import InputError, choice, number
+from pysae_bridge._errors import InputError, choice, number, switch
 from pysae_bridge._screening import screen_logarithms
 from pysae_bridge._tables import where
 from pysae_bridge.unit._survey import Columns, UnitSurvey
@@ -24,8 +24,7 @@ def fit_options(
         raise InputError("For the pseudo-EBLUP give weights=, with method='reml', 'ml' or 'henderson'.")
     method = choice("method", method, METHODS)
     name = choice("transform", "none" if transform is None else transform, TRANSFORMATIONS)
-    if not isinstance(area_effect, bool | np.bool_):
-        raise InputError(f"area_effect must be True or False, but is {area_effect!r}.")
+    switch("area_effect", area_effect)
     if power is not None and name not in POWER_FAMILIES:
         raise InputError("power= belongs to transform='box_cox' or 'dual'. Choose one, or leave it out.")
     if shift is not None and name == "none":

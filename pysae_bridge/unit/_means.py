@@ -19,7 +19,7 @@ from pysae_bridge._errors import (
     warn,
     whole_number,
 )
-from pysae_bridge._progress import Progress
+from pysae_bridge._progress import bootstrap_progress
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table
 from pysae_bridge._unused import warn_unused_replicates
@@ -124,20 +124,18 @@ def predict_means(
         "shrinkage": gather(fit.parameters.area_shrinkage, arrays.sample_domain),
     }
     facts: dict[str, Any] = {"finite population": table.has_sizes}
-    error, terms = None, predictor.mse(fit)
+    error = joint = None
     if mse == "analytic":
         warn_unused_replicates(replicates)
-        error, facts["MSE"] = terms.total, "Prasad-Rao"
+        terms = predictor.mse(fit)
+        error, joint, facts["MSE"] = terms.total, terms.errors, "Prasad-Rao"
         details |= {"g1": terms.effects, "g2": terms.coefficients, "g3": terms.components}
     elif replicates:
         seed = resolve_seed(seed)
         draws = predictor.normal_draws(fit, np.random.default_rng(seed))
-        reporter = Progress(progress)
-        reporter.stage("bootstrap", replicates)
-        bootstrap = predictor.bootstrap(
-            fit, draws, replicates, lambda done, _: reporter.advance(done - reporter.done)
-        )
-        error = tally(bootstrap, estimate.size).mean_square
+        bootstrap = predictor.bootstrap(fit, draws, replicates, bootstrap_progress(progress, replicates))
+        # The bootstrap gives the MSEs, and the formula the correlations between areas.
+        error, joint = tally(bootstrap, estimate.size).mean_square, predictor.mse(fit).errors
         facts |= {"MSE": "parametric bootstrap", "replicates": replicates, "seed": seed}
         warn_of_unconverged(bootstrap.failed, replicates)
     means = Means(estimate, error, outcome_limits(fit.response, "mean"), details)
@@ -149,7 +147,7 @@ def predict_means(
         n=predictor.sample_size,
         size=predictor.size if table.has_sizes else None,
         facts=facts,
-        errors=terms.errors,
+        errors=joint,
     )
 
 

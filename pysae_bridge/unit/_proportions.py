@@ -6,10 +6,8 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pysae_bridge._crossing import LabelColumns
-from pysae_bridge._errors import InputError, choice, records_warnings, whole_number
+from pysae_bridge._errors import InputError, choice, records_warnings, switch, whole_number
 from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table
 from pysae_bridge.census._request import Request, Resources
@@ -99,8 +97,7 @@ def predict(
     >>> model.predict(cells, count="len", replicates=20, seed=1).estimates.height
     60
     """
-    if not isinstance(observed, bool | np.bool_):
-        raise InputError(f"observed must be True or False, but is {observed!r}.")
+    switch("observed", observed)
     if size is not None and count is not None:
         raise InputError("count= and size= are two names for the column of units in each cell. Give one.")
     survey = map_survey(model._survey, model._sample, model._successes)

@@ -11,8 +11,8 @@ import polars as pl
 from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._crossing import LabelColumns
 from pysae_bridge._errors import DataWarning, records_warnings, warn
-from pysae_bridge._results import Described
-from pysae_bridge._tables import FilePath, Table, as_frame
+from pysae_bridge._results import Tabulated
+from pysae_bridge._tables import Table, as_frame
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit._description import transformation_options
 from pysae_bridge.unit._survey import Columns, read_survey
@@ -24,7 +24,7 @@ from pysae_native.unit.transformations import TRANSFORMATIONS
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class TransformationComparison(Described):
+class TransformationComparison(Tabulated):
     """The transformations side by side, as `compare_transformations` returns them.
 
     Attributes
@@ -38,14 +38,7 @@ class TransformationComparison(Described):
         The options of `nested_error` for the smallest AIC, as in ``nested_error(..., **compared.best)``.
     """
 
-    table: pl.DataFrame
     best: dict[str, Any]
-
-    def write(self, path: FilePath) -> None:
-        """Write the table to a file, whose suffix gives its format."""
-        from pysae_bridge.files._write import write_table
-
-        write_table(self.table, path)
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Transformations": self.table}

@@ -141,7 +141,7 @@ def test_a_structure_agrees_with_dense_algebra(model, restricted):
     close(fit.effects, g @ p @ y)
     close(fit.predict(2 * fit.direct), 2 * fit.estimate)
     close(-2 * fit.log_likelihood, len(v) * np.log(2 * np.pi) + np.linalg.slogdet(v)[1] + y @ p @ y)
-    close(2 * (fit.restricted_log_likelihood - fit.log_likelihood), np.linalg.slogdet(q)[1])
+    close(2 * (fit.point.restricted - fit.log_likelihood), np.linalg.slogdet(q)[1])
     close(fit.point.score(), [(y @ p @ s @ p @ y - np.vdot(r, s)) / 2 for s in slopes])
     products, moved = [r @ s for s in slopes], np.array([s @ p @ y for s in slopes])
     close(fit.point.information(), [[np.sum(a * b.T) / 2 for a in products] for b in products])

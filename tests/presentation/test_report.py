@@ -4,11 +4,13 @@ import pytest
 
 import pysae_bridge as sb
 from pysae_bridge.presentation._report import precision_table
+from pysae_bridge.presentation._view import full_table
 from tests.browser import open_page
 
 
 def test_gain_over_the_direct_estimates(result):
-    row = precision_table(result, sb.PublicationRules()).row(0, named=True)
+    rules = sb.PublicationRules()
+    row = precision_table(full_table(result, rules, intact=True), rules).row(0, named=True)
     assert (row["areas"], row["sampled"], row["MSE ratio"], row["areas improved"]) == (12, 10, 0.25, 1)
     assert row["model CV"] == pytest.approx(result.estimates["cv"][:10].median())
     assert (row["publish"], row["caution"], row["suppress"]) == (4, 5, 3)

@@ -265,7 +265,7 @@ def test_intervals_keep_the_range_of_a_share_and_an_impossible_estimate_is_flagg
 
 def test_the_bootstrap_reports_its_progress(tables, capsys):
     tables.fit().predict_means(tables.means(), mse="bootstrap", replicates=3, progress=True)
-    assert "bootstrap: done" in capsys.readouterr().err
+    assert "replicates: done" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("options", [{"method": "ell"}, {"method": "iwee"}, {"area_effect": False}])

@@ -145,7 +145,6 @@ class ModelFit:
     effects: np.ndarray
     estimate: np.ndarray
     log_likelihood: float
-    restricted_log_likelihood: float
     converged: bool
     iterations: int
     boundary: np.ndarray
@@ -233,7 +232,6 @@ def _finish(likelihood: Likelihood, optimum: SearchOutcome, rule: Rule | None) -
         effects=effects,
         estimate=synthetic + effects,
         log_likelihood=point.full,
-        restricted_log_likelihood=point.restricted,
         converged=optimum.converged,
         iterations=optimum.iterations,
         boundary=(point.parameters <= structure.lower) | (point.parameters >= structure.upper),

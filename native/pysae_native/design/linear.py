@@ -61,14 +61,14 @@ def by_group(x: Covariates, group: np.ndarray, n_groups: int, weights: np.ndarra
     return csr_array((values, columns, rows.indptr), shape=(n, n_groups * p))
 
 
-def padded_rows(values: Covariates, present: np.ndarray) -> Any:
-    """The rows of `values` at the `present` places, and zeros at the others."""
+def padded_rows(values: Covariates, present: np.ndarray, fill: float = 0) -> Any:
+    """The rows of `values` at the `present` places, and `fill` at the others; if sparse, always 0."""
     if present.all():
         return values
     if not isinstance(values, np.ndarray):
         starts = values.indptr[np.concatenate([[0], np.cumsum(present)])]
         return type(values)((values.data, values.indices, starts), shape=(len(present), values.shape[1]))
-    full = np.zeros((len(present), *values.shape[1:]), values.dtype)
+    full = np.full((len(present), *values.shape[1:]), fill, values.dtype)
     full[present] = values
     return full
 
