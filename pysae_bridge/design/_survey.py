@@ -111,6 +111,8 @@ def _rows(
             )
         facts["where"] = f"{condition.text} ({(selected & weighted).sum():,} rows)"
         gaps = {name: unknown & is_missing(frame[name]) for name in condition.columns}
+        # With no value missing, the condition is unknown where it computes something such as 0/0.
+        gaps.setdefault(condition.text, ~np.logical_or.reduce([~unknown, *gaps.values()]))
     for name in (*columns, *options.crossing.columns):
         gaps[name] = (is_missing(frame[name]) & selected) | gaps.get(name, False)
     gaps = {name: absent & weighted for name, absent in gaps.items() if (absent & weighted).any()}

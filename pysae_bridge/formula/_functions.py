@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,6 +85,11 @@ def _require_comparable(left: Any, right: Any) -> None:
 
 def _among(values: Any, choices: Any) -> np.ndarray:
     _require_comparable(values, choices)
+    if not (_is_text(values) or _is_text(choices)):  # As in R, TRUE is among c(0, 1).
+        values, choices = (
+            side.cast(pl.Int8) if side.dtype == pl.Boolean else side
+            for side in map(labels, (values, choices))
+        )
     return find_labels(labels(values), labels(choices)) >= 0
 
 
@@ -246,12 +251,12 @@ _INFIX: dict[str, Callable[..., Any]] = {
 }
 
 
-def check_calls(tree: Node) -> None:
-    """Refuse any function that is not on the list, or arguments that it does not take."""
+def check_calls(tree: Node, also: Collection[str] = ()) -> None:
+    """Refuse any function that is not on the list or in `also`, or arguments that it does not take."""
     for node in walk(tree):
         if isinstance(node, Operation) and node.operator == "~":
             raise InputError("A formula has one '~', between the outcome and the covariates.")
-        if not isinstance(node, FunctionCall):
+        if not isinstance(node, FunctionCall) or node.function in also:
             continue
         if node.function not in FUNCTIONS:
             raise InputError(
@@ -282,7 +287,11 @@ def evaluate(node: Node, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
         return frame.get_column(node.name)
     if isinstance(node, Constant):
         return node.value
-    values = [evaluate(operand, frame, state) for operand in node.operands]
+    return applied(node, [evaluate(operand, frame, state) for operand in node.operands], state)
+
+
+def applied(node: FunctionCall | Operation, values: list[Any], state: dict[str, Any]) -> Any:
+    """The node's function or operator, on the values of its operands."""
     try:
         with np.errstate(all="ignore"):
             if isinstance(node, Operation):

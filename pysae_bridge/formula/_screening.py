@@ -9,13 +9,10 @@ import polars as pl
 
 from pysae_bridge._columns import where
 from pysae_bridge._screening import screen, screen_logarithms
-from pysae_bridge.formula._syntax import FunctionCall, Name, Node, Operation
+from pysae_bridge.formula._syntax import COMPARISONS, FunctionCall, Name, Node, Operation
 
 # These turn numbers into categories or bound them, so a code or an outlier does no harm inside them.
-_TAMING = frozenset(
-    {"factor", "as.factor", "relevel", "cut", "ifelse", "pmin", "pmax"}
-    | {"==", "!=", "<", ">", "<=", ">=", "%in%"}
-)
+_TAMING = frozenset({"factor", "as.factor", "relevel", "cut", "ifelse", "pmin", "pmax", "%in%", *COMPARISONS})
 _SHORTENING = frozenset({"log", "log2", "log10", "log1p", "sqrt"})
 
 

@@ -24,7 +24,8 @@ _TOKEN = re.compile(
 )
 # How tightly each operator binds in R.
 _INFIX = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11}
-_INFIX |= dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 5) | dict.fromkeys(["%in%", "%%", "%/%"], 8)
+COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_INFIX |= dict.fromkeys(COMPARISONS, 5) | dict.fromkeys(["%in%", "%%", "%/%"], 8)
 _PREFIX = {"~": 1, "!": 4, "-": 10, "+": 10}
 _CONSTANTS: dict[str, float | bool] = {"TRUE": True, "FALSE": False, "Inf": float("inf")}
 
@@ -145,6 +146,12 @@ class _Parser:
     def expression(self, binding: int, depth: int) -> Node:
         left = self.operand(depth)
         while _INFIX.get(operator := self.kind(), 0) > binding:
+            # Read from the left, 15 <= age <= 64 would be true of everybody. R refuses it too.
+            if operator in COMPARISONS and isinstance(left, Operation) and left.operator in COMPARISONS:
+                raise InputError(
+                    f"In {self.text[:200]!r}, '{operator}' follows the comparison {left}. Join two "
+                    "comparisons with &, as in 'age >= 15 & age <= 64'."
+                )
             self.take()
             depth += 1
             right = self.expression(_INFIX[operator] - (operator == "^"), depth)

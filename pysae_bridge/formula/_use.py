@@ -6,9 +6,16 @@ from collections.abc import Iterator, Mapping
 
 from pysae_bridge._columns import ColumnUse
 from pysae_bridge._errors import InputError
-from pysae_bridge.formula._syntax import Constant, FunctionCall, Name, Node, Operation, parse, walk
-
-_COMPARISONS = ("==", "!=", "%in%", "<", ">", "<=", ">=")
+from pysae_bridge.formula._syntax import (
+    COMPARISONS,
+    Constant,
+    FunctionCall,
+    Name,
+    Node,
+    Operation,
+    parse,
+    walk,
+)
 
 
 def used_columns(
@@ -79,6 +86,6 @@ def _operand_roles(node: FunctionCall | Operation, role: str) -> list[str]:
         return [{"I": role, "relevel": role, "as.numeric": "code"}.get(node.function, "number")] * count
     if node.operator == "~":
         return ["number"] * (count - 1) + ["term"]
-    if node.operator in _COMPARISONS:
+    if node.operator in (*COMPARISONS, "%in%"):
         return [compared if constants or node.operator in ("<", ">", "<=", ">=") else "either"] * count
     return [role if role == "term" or node.operator == "(" else "number"] * count

@@ -242,3 +242,20 @@ def test_sparse_calibration_equals_dense(survey, units, monkeypatch, by):
 def test_bad_input(survey, options, message):
     with pytest.raises(sb.InputError, match=message):
         sb.direct("y", survey, weights="w", **options)
+
+
+def test_a_value_that_the_condition_does_not_use_may_be_missing(survey):
+    data = survey.with_columns(hours=pl.when(pl.col("group") == "a").then("x"))
+    expected = sb.direct("y", survey, where="group != 'a' | x < 6", **DESIGN)
+    for where in ("ifelse(group == 'a', hours, 0) < 6", "ifelse(is.na(hours), yes = 0, no = hours) < 6"):
+        same(sb.direct("y", data, where=where, **DESIGN), expected)
+
+
+def test_conditions_that_would_select_other_rows_than_they_seem_to(survey):
+    with pytest.raises(sb.InputError, match="Join two comparisons with &"):
+        sb.direct("y", survey, where="4 <= x <= 6", **DESIGN)
+    with pytest.raises(sb.InputError, match=r"missing values: 'sqrt\(x - 5\) < 1' in"):
+        sb.direct("y", survey, where="sqrt(x - 5) < 1", **DESIGN)
+    with pytest.warns(sb.OptionWarning, match="write '!' in its place"):
+        sb.direct("y", survey, where="~(x < 5)", **DESIGN)
+    assert sb.direct("y", survey, where="~ x < 5", **DESIGN).warnings == ()
