@@ -42,6 +42,7 @@ __all__ = [
     "did_you_mean",
     "listing",
     "number",
+    "one_or_several",
     "records_warnings",
     "resolve_seed",
     "switch",
@@ -99,11 +100,10 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _check_switches(function: Callable[..., Any], given: Mapping[str, Any]) -> None:
-    """Refuse text for an option that is True or False by default."""
-    for name, default in (function.__kwdefaults__ or {}).items():
-        is_switch = isinstance(default, bool) and function.__annotations__.get(name) in ("bool", bool)
-        if is_switch and isinstance(given.get(name), str):
-            switch(name, given[name])
+    """Check the options that are annotated as True or False. None counts as not given."""
+    for name, value in given.items():
+        if value is not None and function.__annotations__.get(name) in ("bool", "bool | None"):
+            switch(name, value)
 
 
 def listing(values: Iterable[object], limit: int = 5) -> str:
@@ -139,6 +139,13 @@ def switch(argument: str, value: object) -> bool:
     if value not in (True, False):
         raise InputError(f"{argument} must be True or False, but is {value!r}.")
     return bool(value)
+
+
+def one_or_several(names: object) -> list[str]:
+    """The names in an option that takes one name or a list of them."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    return [str(name) for name in names]
 
 
 def number(

@@ -20,6 +20,7 @@ from pysae_bridge._errors import (
     collect_warnings,
     did_you_mean,
     listing,
+    one_or_several,
     records_warnings,
     resolve_seed,
     warn,
@@ -176,7 +177,7 @@ def stepwise(
     shared = {name: value for name, value in options.items() if name not in _FINAL_OPTIONS}
 
     # The largest model settles which areas are complete, so that every model is fitted to those.
-    kept = [keep] if isinstance(keep, str) else list(keep)
+    kept = one_or_several(keep)
     formula = _without_aliases(formula, frame, kept, shared)
     with collect_warnings(quiet=True) as raised:
         largest = fay_herriot(formula, frame, method="ml", mse=None, **shared)._table

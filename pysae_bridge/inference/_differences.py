@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, InputError, listing, records_warnings, resolve_seed, warn
+from pysae_bridge._errors import (
+    DataWarning,
+    InputError,
+    listing,
+    records_warnings,
+    resolve_seed,
+    switch,
+    warn,
+)
 from pysae_bridge._labels import find_labels, label_text, why_unmatched
 from pysae_bridge._record import UNBOUNDED
 from pysae_bridge._results import Result, estimate_table
@@ -38,6 +46,7 @@ def differences(
     confidence: float | None,
     seed: int | None,
 ) -> pl.DataFrame:
+    switch("simultaneous", simultaneous)
     rows = ChosenRows.of(result, indicators, level, period)
     rows = rows.at_one_level(level) if pairs is None else rows
     first, second = _all_pairs(rows) if pairs is None else _read_pairs(pairs, rows)

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import EstimateWarning, InputError, choice, did_you_mean, listing, number, warn
+from pysae_bridge._errors import (
+    EstimateWarning,
+    InputError,
+    choice,
+    did_you_mean,
+    listing,
+    number,
+    one_or_several,
+    warn,
+)
 from pysae_bridge._labels import find_labels, label_text
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
@@ -38,7 +47,9 @@ class ChosenRows:
             raise InputError(f"result must be the result of an estimator, but is a {type(result).__name__}.")
         rows = cls(result, np.arange(result.estimates.height))
         if indicators is not None:
-            rows = rows.having("indicator", read_names(indicators), "indicators")
+            if not (names := one_or_several(indicators)):
+                raise InputError("indicators is empty. Name at least one, or leave the argument out.")
+            rows = rows.having("indicator", names, "indicators")
         for name, value in (("level", level), ("period", period)):
             rows = rows if value is None else rows.having(name, [value], name)
         return rows
@@ -163,13 +174,6 @@ class ChosenRows:
     def confidence(self, given: float | None) -> float:
         """The confidence that the user asked for, or else the result's own."""
         return self.record.confidence if given is None else number("confidence", given, above=0, below=1)
-
-
-def read_names(indicators: str | Sequence[str]) -> list[str]:
-    names = list(indicators) if isinstance(indicators, list | tuple | set | pl.Series) else [indicators]
-    if not names:
-        raise InputError("indicators is empty. Name at least one, or leave the argument out.")
-    return [str(name) for name in names]
 
 
 def group_codes(columns: Sequence[pl.Series], height: int) -> tuple[np.ndarray, np.ndarray]:

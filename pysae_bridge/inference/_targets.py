@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import InputError, did_you_mean, listing, number
+from pysae_bridge._errors import InputError, did_you_mean, listing, number, one_or_several
 from pysae_bridge._indicators import is_total
 from pysae_bridge._labels import label_column
 from pysae_bridge._record import ResultRecord
@@ -46,7 +46,7 @@ def read_targets(
     record: ResultRecord,
 ) -> dict[str, Targets]:
     """The targets by indicator, for the `chosen` indicators or all those of `available` that have one."""
-    wanted = available if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
+    wanted = available if chosen is None else one_or_several(chosen)
     if not wanted:
         raise InputError("indicators is empty. Name those to benchmark, or leave the argument out.")
     _require_known(wanted, available, "indicators")

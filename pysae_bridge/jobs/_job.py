@@ -112,7 +112,14 @@ def owner_of(call: str, arguments: Mapping[str, Any]) -> str | None:
 
 def check_arguments(function: Callable[..., Any], arguments: Mapping[str, Any], place: str) -> None:
     """Refuse unknown and absent arguments, and a file's name where an input belongs."""
-    parameters = inspect.signature(function).parameters
+    # stepwise hands the options that it does not know to fay_herriot.
+    takers = [sb.fay_herriot, function] if function.__name__ == "stepwise" else [function]
+    parameters = {
+        name: parameter
+        for taker in takers
+        for name, parameter in inspect.signature(taker).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
     required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
     _keys(arguments, parameters, place, required)
     for name, value in arguments.items():

@@ -85,7 +85,7 @@ def add_census_means(
     keys, label = list(places.columns), places.column
     survey = as_frame(data, use=used_columns(by, keep_others=True))
     whole = open_whole(census)
-    for option, named in {"columns": names, "by": keys, "count": [count] if count else []}.items():
+    for option, named in {"columns": names, "by": keys, "count": [] if count is None else [count]}.items():
         require_columns(whole.names(), named, option, TABLE)
     if not names or set(names) & set(keys):
         raise InputError(f"columns must name other columns of the census than by={by!r}, but is {columns!r}.")

@@ -115,7 +115,11 @@ def compare_covariates(
     groups = Crossing(tuple(places)).index(frame).codes
     index = regions.index(frame) if regions.columns else None
 
-    named = {"The formula": model.covariate_columns, "by": regions.columns, "count": [count] if count else []}
+    named = {
+        "The formula": model.covariate_columns,
+        "by": regions.columns,
+        "count": [] if count is None else [count],
+    }
     source = open_census(census, named, [coding], numbers=[count], optional=columns.crossing().columns[:1])
     place = next((name for name in (*columns.names, *regions.columns) if name in source.names()), None)
     if place is None:

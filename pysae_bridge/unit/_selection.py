@@ -18,6 +18,7 @@ from pysae_bridge._errors import (
     choice,
     listing,
     number,
+    one_or_several,
     records_warnings,
     resolve_seed,
     warn,
@@ -140,7 +141,7 @@ def select_covariates(
         raise InputError(
             f"The formula {formula!r:.80} needs an intercept and candidates, as in 'y ~ a + b + c'."
         )
-    kept = largest.find_terms([keep] if isinstance(keep, str) else keep)
+    kept = largest.find_terms(one_or_several(keep))
     survey, sample, y = read_survey(
         largest.with_terms([]), frame, columns, missing=missing, also=tuple(largest.covariate_columns)
     )
