@@ -1,20 +1,24 @@
 """The example scripts, against the real sae and emdi."""
 
-import json
-import subprocess
-import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from tests.validation.script_runs import ScriptTrial
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
+# poverty_map.R is last because it attaches emdi, whose `direct` would hide that of sae.
+CALLS = {"area_level.R": 9, "poverty_lines.R": 5, "poverty_map.R": 4}
 
 
 @pytest.mark.needs_r("sae", "emdi")
-@pytest.mark.parametrize(("example", "calls"), [("area_level", 9), ("poverty_map", 4), ("poverty_lines", 5)])
-def test_an_example_agrees_with_live_r(example, calls, tmp_path):
-    command = [sys.executable, "-m", "pysae_validation.cli", "script", EXAMPLES / f"{example}.R"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    report = json.loads((tmp_path / f"{example}-validation" / "report.json").read_text("utf-8"))
-    assert report["counts"] == {"agrees": calls}
+def test_the_examples_agree_with_live_r(tmp_path):
+    # They share one process, since starting R and loading emdi takes longer than any of them.
+    script = tmp_path / "examples.R"
+    lines = (f'source("{(EXAMPLES / name).as_posix()}", encoding = "UTF-8")\n' for name in CALLS)
+    script.write_text("".join(lines), "utf-8")
+    trial = ScriptTrial(script, tmp_path)
+    assert trial.code == 0, trial.printed
+    verdicts = Counter((Path(call["file"]).name, call["verdict"]) for call in trial.report["calls"])
+    assert verdicts == {(name, "agrees"): calls for name, calls in CALLS.items()}
