@@ -172,4 +172,5 @@ def test_want_of_r_is_a_skip_unless_r_is_required(tmp_path, required, summary):
 @pytest.mark.needs_r()
 def test_starting_r_leaves_the_library_path_of_child_processes_alone():
     code = "import os, pysae_validation; pysae_validation.evaluate('1'); print(os.environ['LD_LIBRARY_PATH'])"
-    assert python("-c", code, LD_LIBRARY_PATH="none").stdout.strip() == "none"
+    path = os.environ.get("LD_LIBRARY_PATH") or "none"  # An R from conda-forge needs its own.
+    assert python("-c", code, LD_LIBRARY_PATH=path).stdout.strip() == path

@@ -30,8 +30,10 @@ class RError(RuntimeError):
     """R code failed. The message is R's."""
 
 
-# R does not keep a Python function alive, so this list does.
+# R does not keep a Python function alive, so this list does. R's finalisers may call one as R ends, and rpy2
+# prints errors if one outlives it. Python runs its exit functions in reverse, so this one follows R's end.
 _CALLABLE_FROM_R: list[Any] = []
+atexit.register(_CALLABLE_FROM_R.clear)
 
 
 def install_advice(package: str) -> str:
@@ -92,6 +94,11 @@ def _start() -> Any:
                     warnings.filterwarnings("ignore", "Environment variable .* redefined by R")
                     rinterface.initr(interactive=False)
     except Exception as error:  # rpy2 reports a bad R installation with many kinds of exception
+        if "cannot load library" in str(error) and "not found" in str(error):
+            return (
+                f"rpy2 cannot load this R ({error}): if it is from conda-forge, put its environment's `lib` "
+                "folder on LD_LIBRARY_PATH"
+            )
         return (
             f"rpy2 cannot load this R ({error}): reinstall the `r` extra after installing or upgrading R. "
             "An R as old as 4.2 needs `pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects`, "
@@ -199,8 +206,6 @@ def callable_from_r(**functions: Callable[..., Any]) -> Any:
     r = interface()
     wrapped = [r.rternalize(function) for function in functions.values()]
     _CALLABLE_FROM_R.extend(wrapped)
-    # They must be released while rpy2 still works, or it prints errors as Python ends.
-    atexit.register(_CALLABLE_FROM_R.clear)
     listed = r.ListSexpVector(wrapped)
     listed.names = r.StrSexpVector(list(functions))
     return listed

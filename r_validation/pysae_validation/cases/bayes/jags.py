@@ -139,6 +139,7 @@ CASES = [
         _ours("cbind(cases, n - cases) ~ x", family="binomial"),
         lambda: {"areas": _data.areas(), "pairs": _data.neighbours()},
         _ROOT + _MAP,
+        iterations=60_000,  # With 15,000, JAGS's mean of one area varies by 5% between seeds.
     ),
     _case(
         "beta",

@@ -15,8 +15,10 @@ MODEL_TITLE <- paste(
 is_model_package <- function(package) {
   about <- suppressWarnings(utils::packageDescription(package, fields = c("Title", "Description")))
   says <- function(pattern, text) any(grepl(pattern, gsub("\\s+", " ", text, useBytes = TRUE), TRUE, useBytes = TRUE))
+  # Such a package serves those that fit the models, as reformulas serves lme4.
+  only_parses <- function() says("(pars|process)ing .*formulas?\\b", about$Title)
   package %in% MODEL_PACKAGES || says("^sae|sae$", package) ||
-    (is.list(about) && (says(MODEL_TITLE, about$Title) || says("small.area", unlist(about))))
+    (is.list(about) && (says("small.area", unlist(about)) || says(MODEL_TITLE, about$Title) && !only_parses()))
 }
 
 # A name for one more column of a table.
