@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 
 from pysae_bridge._errors import InputError
-from pysae_bridge._tables import as_frame, numeric_column
+from pysae_bridge._tables import numeric_column
+from pysae_bridge.compat._arguments import vector
+from pysae_bridge.compat._loose_vectors import with_loose_vectors
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.formula import check_rank, learn_coding, parse_formula, used_columns
+from pysae_bridge.formula import check_rank, learn_coding, parse_formula
 from pysae_native.area.regression import least_squares_fit
 
 __all__ = ["lm"]
 
 
-def lm(formula: str, data: Any, *, weights: str | None = None) -> RList:
+def lm(formula: str, data: Any = None, *, weights: Any = None) -> RList:
     """A linear regression, as R's `lm`. It is the regression behind `smooth_variances`.
 
     Parameters
     ----------
     formula, data
-        An R formula and its table. A missing value is an error.
+        An R formula and its table. What that lacks is taken from your variables. A missing value is an error.
     weights
-        A column of weights, inversely proportional to the rows' variances. A row of weight 0 is not fitted.
+        A column or vector, inversely proportional to the rows' variances. A row of weight 0 is not fitted.
 
     Returns
     -------
@@ -39,13 +41,14 @@ def lm(formula: str, data: Any, *, weights: str | None = None) -> RList:
     """
     import pandas as pd
 
-    frame = as_frame(data, use=used_columns(numbers=weights, formulas=formula))
-    model = parse_formula(formula, frame, reserved=[weights])
+    formula, frame = with_loose_vectors(formula, data, number=weights)
+    model = parse_formula(formula, frame, reserved=[weights] if isinstance(weights, str) else [])
     coding = learn_coding(model, frame)
     design, y = coding.matrix(frame), model.response_values(frame)
     weight = np.ones(len(y))
     if weights is not None:
-        weight = numeric_column(frame, weights, "weights", sign="non-negative")
+        given = vector(weights, "weights", frame)
+        weight = numeric_column(given.to_frame(), given.name, "weights", sign="non-negative")
     if (weight > 0).sum() <= design.shape[1]:
         raise InputError(f"The regression has {design.shape[1]} coefficients, and needs more rows than that.")
     check_rank(design[weight > 0], coding.names, rows="rows")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pysae_bridge as sb
-from pysae_bridge.compat import emdi, sae
+from pysae_bridge.compat import emdi, sae, stats
 from pysae_validation.suite import data
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
@@ -84,6 +84,23 @@ def test_unit_level_formulas_take_loose_vectors(tables):
     pd.testing.assert_frame_equal(
         loose.eblup, sae.eblupBHF("y ~ x", "area", data=tables.survey, **population).eblup
     )
+
+
+def test_lm_takes_loose_vectors():
+    y, x, weights = AREAS["y"], AREAS["x1"].to_numpy(), 1 / AREAS["v"]  # noqa: F841
+    expected = stats.lm("y ~ x1", AREAS.assign(w=weights), weights="w")
+    assert_allclose(stats.lm("y ~ x", weights=weights).fitted, expected.fitted)
+
+
+def test_pandas_and_polars_take_estimators_for_a_table(fh):
+    table = emdi.estimators(fh, "FH", CV=True)
+    pd.testing.assert_frame_equal(pd.DataFrame(table), table.ind)
+    assert len(table) == 30
+    assert AREAS.merge(table, left_on="area", right_on="Domain")["FH"].equals(fh.ind["FH"])
+    assert pd.concat([table, table]).shape == (60, 3)
+    table["percent"] = 100 * table["FH_CV"]
+    assert "percent" in table.ind and "percent" not in table.copy().drop(columns="percent")
+    assert dict(table).keys() == {"ind", "ind_name"}
 
 
 def test_estimators_behaves_as_a_table(fh, tmp_path):
