@@ -116,14 +116,15 @@ def _direct(census: Any, survey: Any) -> dict[str, Any]:
 
 
 def _workbook_case(name: str, inputs: Any, call: str, fit: Any, split: bool, tolerance: Any) -> Case:
-    """The text and the numbers of every sheet, row by row."""
+    """The text and the numbers of every sheet, row by row. Our .ods file is held against R's workbook too."""
+    write, file = (emdi.write_ods, "a.ods") if ".ods" in name else (emdi.write_excel, "a.xlsx")
 
     def ours(**tables: Any) -> dict[str, Any]:
         import fastexcel
 
         with tempfile.TemporaryDirectory() as folder:
-            emdi.write_excel(fit(**tables), Path(folder, "a.xlsx"), MSE=True, CV=True, split=split)
-            book = fastexcel.read_excel(Path(folder, "a.xlsx").read_bytes())
+            write(fit(**tables), Path(folder, file), MSE=True, CV=True, split=split)
+            book = fastexcel.read_excel(Path(folder, file).read_bytes())
         sheets = {}
         for sheet in book.sheet_names:
             texts, numbers = (
@@ -172,30 +173,33 @@ CASES = [
         ours=_direct,
         tolerance=ROUNDING,
     ),
-    _workbook_case(
-        "emdi-write.excel-fh",
-        _areas,
-        'fh(y ~ x1, "v", areas, "area", MSE = TRUE)',
-        lambda areas, weights: emdi.fh("y ~ x1", "v", areas, "area", MSE=True),
-        True,
-        R_SEARCH,
-    ),
-    _workbook_case(
-        "emdi-write.excel-ebp",
-        _units,
-        'ebp(income ~ x1, census, "domain", survey, "domain", L = 2, MSE = TRUE, B = 2)',
-        lambda census, survey: emdi.ebp(
-            "income ~ x1", census, "domain", survey, "domain", L=2, MSE=True, B=2
-        ),
-        False,
-        MIXED_MODEL,
-    ),
-    _workbook_case(
-        "emdi-write.excel-direct",
-        _units,
-        'direct("income", survey, "domain", weights = "w", var = TRUE, B = 9)',
-        lambda census, survey: emdi.direct("income", survey, "domain", weights="w", var=True, B=9),
-        True,
-        SAME_STEPS,
-    ),
 ]
+for function in ("write.excel", "write.ods"):
+    CASES += [
+        _workbook_case(
+            f"emdi-{function}-fh",
+            _areas,
+            'fh(y ~ x1, "v", areas, "area", MSE = TRUE)',
+            lambda areas, weights: emdi.fh("y ~ x1", "v", areas, "area", MSE=True),
+            True,
+            R_SEARCH,
+        ),
+        _workbook_case(
+            f"emdi-{function}-ebp",
+            _units,
+            'ebp(income ~ x1, census, "domain", survey, "domain", L = 2, MSE = TRUE, B = 2)',
+            lambda census, survey: emdi.ebp(
+                "income ~ x1", census, "domain", survey, "domain", L=2, MSE=True, B=2
+            ),
+            False,
+            MIXED_MODEL,
+        ),
+        _workbook_case(
+            f"emdi-{function}-direct",
+            _units,
+            'direct("income", survey, "domain", weights = "w", var = TRUE, B = 9)',
+            lambda census, survey: emdi.direct("income", survey, "domain", weights="w", var=True, B=9),
+            True,
+            SAME_STEPS,
+        ),
+    ]
