@@ -133,7 +133,13 @@ class Links:
         """Code for these values from an earlier result. `keys` has the table's other columns, by code."""
         if not _is_telling(target):
             return None
-        candidates = [aligned for vector in self._vectors for aligned in _aligned(vector, len(target), keys)]
+        # A survey can have a hundred columns of whole numbers, so few of them must be tried as labels.
+        row, distinct = int(np.isfinite(target).argmax()), len(np.unique(target[np.isfinite(target)]))
+        vectors = [vector for vector in self._vectors if len(vector.values) >= distinct]
+        labels = {code: str(key.iat[row]) for code, key in keys.items()} if vectors else {}
+        candidates = [
+            aligned for vector in vectors for aligned in _aligned(vector, len(target), keys, labels)
+        ]
         return derived(target, candidates) or self._scaled(name, target, candidates)
 
     def _scaled(self, name: str, target: np.ndarray, candidates: list[Vector]) -> str | None:
@@ -166,12 +172,17 @@ def _rounded(factor: float, tolerance: float) -> float | None:
     return short if abs(factor - short) <= min(tolerance, 1e-6) * abs(short) else None
 
 
-def _aligned(vector: Vector, size: int, keys: Mapping[str, pd.Series]) -> Iterator[Vector]:
-    """The vector for a table's rows: by the labels in one of its columns if possible, else by position."""
+def _aligned(
+    vector: Vector, size: int, keys: Mapping[str, pd.Series], needed: Mapping[str, str]
+) -> Iterator[Vector]:
+    """The vector for a table's rows: by the labels in one of its columns if possible, else by position.
+
+    `needed` has, for each of these columns, a label that the vector must know.
+    """
     if vector.labels is not None:
         known = set(np.asarray(vector.labels).astype(str))
         for key_code, key in keys.items():
-            if known.intersection(np.asarray(key).astype(str)):
+            if needed[key_code] in known:
                 code = f"by_area({key_code}, {vector.labels_code}, {vector.code.removesuffix('.to_numpy()')})"
                 yield Vector(code, by_area(key, vector.labels, vector.values), vector.tolerance)
     if len(vector.values) == size:
@@ -186,10 +197,12 @@ def _stepped(candidates: list[Vector]) -> Iterator[tuple[str, np.ndarray, float]
             yield template.format(vector.code), values, max(2 * vector.tolerance, 1e-12)
 
 
+def _slack(target: np.ndarray) -> float:
+    return 0.01 * abs(float(target[0])) + 1e-9 * abs(float(target[-1]))
+
+
 def _close(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> bool:
-    # Most candidates fail on one value, which is far quicker to see.
-    first, second = float(ours[0]), float(theirs[0])
-    if abs(first - second) > 0.01 * abs(second) + 1e-9 * abs(float(theirs[-1])):
+    if abs(float(ours[0]) - float(theirs[0])) > _slack(theirs):
         return False
     with np.errstate(all="ignore"):
         return bool(differences(ours, theirs).max() <= tolerance)
@@ -197,7 +210,13 @@ def _close(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> bool:
 
 def derived(target: np.ndarray, candidates: list[Vector]) -> str | None:
     """Code for the target, if it is one of the candidates, or its square, root, exponential or logarithm."""
-    return next((code for code, values, limit in _stepped(candidates) if _close(values, target, limit)), None)
+    firsts = np.array([vector.values[0] for vector in candidates], float)
+    with np.errstate(all="ignore"):
+        gaps = np.abs([step(firsts) - target[0] for step in _STEPS.values()])
+    # Most candidates fail on one value, which is far quicker to see.
+    is_far = ((gaps > _slack(target)) | (np.isnan(gaps) & np.isfinite(target[0]))).all(axis=0)
+    near = [vector for vector, far in zip(candidates, is_far, strict=True) if not far]
+    return next((code for code, values, limit in _stepped(near) if _close(values, target, limit)), None)
 
 
 def conversion(source: pd.Series, target: pd.Series) -> str | None:

@@ -137,7 +137,9 @@ class ScriptInputs:
         ]
         added = {}
         for key, column in table.items():
-            if key not in kept and is_numeric(column):
+            if key not in kept and (recoded := _recoded(base, str(key), column)):
+                added[key] = recoded
+            elif key not in kept and is_numeric(column):
                 values = floats(column)
                 if np.array_equal(values, np.arange(1, len(values) + 1)):
                     code: str | None = "np.arange(1, len({}) + 1)"
@@ -210,6 +212,25 @@ def _column_from(table: pd.DataFrame, name: Any, column: pd.Series) -> str | Non
             continue
         if (suffix := conversion(table[key], column)) is not None:
             return f"[{quoted(key)}]{suffix}"
+    return None
+
+
+def _recoded(table: pd.DataFrame, name: str, column: pd.Series) -> str | None:
+    """Code for what the adapters make: a category as 0 and 1, and the repair of missing values."""
+    if not pd.api.types.is_numeric_dtype(column) or column.hasnans or not column.any():
+        return None
+    values = floats(column)
+    for key, source in table.items():
+        code = f"{{}}[{quoted(key)}]"
+        if column.dtype == bool:
+            if not values.all() and np.array_equal(source.notna(), values):
+                return f"{code}.notna()"
+        elif isinstance(key, str) and key in name:
+            if is_numeric(source) and source.hasnans and np.array_equal(floats(source.fillna(0)), values):
+                return f"{code}.fillna(0)"
+            level = source.iloc[[int(values.argmax())]].tolist()[0]
+            if isinstance(level, str | int) and np.array_equal(source.isin([level]), values):
+                return f"{code}.isin([{quoted(level) if isinstance(level, str) else level}]).astype(float)"
     return None
 
 

@@ -48,15 +48,40 @@ local({
     )
   }
 
+  # A subset as its whole design, if the `columns` that the call needs come out the same there.
+  widened <- function(design, caller, columns, columns_in) tryCatch(error = function(error) NULL, {
+    subset <- before_subset(design, caller)
+    if (!is.null(subset)) {
+      subset$columns <- columns_in(subset$design)
+      rows <- if (nrow(design) == length(subset$kept)) TRUE else subset$kept
+      cut <- function(parts, rows) lapply(parts, lapply, `[`, rows)
+      is_whole <- all(unlist(lapply(subset$columns, lengths)) == length(subset$kept))
+      if (is_whole && identical(cut(subset$columns, rows), cut(columns, TRUE))) subset
+    }
+  })
+
   # The inputs and the figures of one estimator, for the whole design or by the domains in `by`.
-  estimated <- function(statistic, result, given, x, by = NULL) {
+  estimated <- function(statistic, result, given, caller, x, domain = NULL) {
     design <- given$design
     if (isTRUE(given$separate)) refuse("It has a separate ratio for each stratum.")
-    model <- design_parts(design)
     expand <- statistic %in% c("mean", "total") && (inherits(x, "formula") || is.factor(x))
-    y <- outcomes_of(x, design, expand)
-    if (statistic == "proportion") y <- lapply(y, function(values) as.numeric(values == max(values, 1, na.rm = TRUE)))
-    below <- if (statistic == "ratio") outcomes_of(given$denominator, design, FALSE)
+    columns_in <- function(design) {
+      y <- outcomes_of(x, design, expand)
+      if (statistic == "proportion") y <- lapply(y, function(values) as.numeric(values == max(values, 1, na.rm = TRUE)))
+      below <- if (statistic == "ratio") outcomes_of(given$denominator, design, FALSE)
+      list(y = y, below = below, by = if (!is.null(domain)) columns_of(domain, design))
+    }
+    columns <- columns_in(design)
+    subset <- widened(design, caller, columns, columns_in)
+    if (!is.null(subset)) {
+      design <- subset$design
+      columns <- subset$columns
+    }
+    model <- design_parts(design)
+    model$inside <- model$inside & subset$kept %or% TRUE
+    y <- columns$y
+    below <- columns$below
+    by <- columns$by
     is_complete <- stats::complete.cases(as.data.frame(c(y, below)))
     key <- if (is.null(by)) rep("all", nrow(design)) else ifelse(stats::complete.cases(by), joined(by), NA)
     labels <- if (is.null(by)) "all" else joined(as.data.frame(result)[attr(result, "svyby")$margins])
@@ -86,7 +111,11 @@ local({
       domains$df <- given$df %or% vapply(rows[kept], function(at) survey::degf(design[at, ]) + 0, 0)
     }
     if (!inherits(design, "svyrep.design")) model <- with_lost_clusters(model, design)
-    if (!all(model$inside)) model <- with_column(model, "where", "inside", model$inside)
+    if (!is.null(subset) && all(model$inside == subset$kept)) {
+      model <- with_condition(model, subset, caller)
+    } else if (!all(model$inside)) {
+      model <- with_column(model, "where", "inside", model$inside)
+    }
 
     estimates <- as.vector(stats::coef(result))
     parts <- list(
@@ -103,12 +132,12 @@ local({
     rownames(inputs$data) <- NULL
     list(
       inputs = Filter(length, inputs), figures = c(list(estimates = figures), if (has_interval) list(intervals = TRUE)),
-      notes = table_name(design)
+      notes = c(table_name(design), model$notes)
     )
   }
 
   whole <- function(statistic, argument = "x") function(result, given, caller) {
-    estimated(statistic, result, given, given[[argument]] %or% given$formula)
+    estimated(statistic, result, given, caller, given[[argument]] %or% given$formula)
   }
 
   by_domain <- function(result, given, caller) {
@@ -123,7 +152,7 @@ local({
     if (!is.na(second) && is.null(given[[second]])) {
       given[[second]] <- given[[which(startsWith(second, names(given)) & names(given) != "by")[1]]]
     }
-    estimated(known[[name]], result, given, given$formula, columns_of(given$by, given$design))
+    estimated(known[[name]], result, given, caller, given$formula, given$by)
   }
 
   # list(design matrix, totals), from a formula and a vector of totals, or from margins and their tables.

@@ -14,7 +14,7 @@ design_column <- function(model, role, name, values, variables) {
 replicate_design <- function(design) {
   model <- list(table = data.frame(row.names = seq_len(nrow(design))))
   weights <- as.vector(unlist(stats::weights(design, "sampling")))
-  model <- design_column(model, "weights", all.vars(design$call$weights)[1], weights, design$variables)
+  model <- design_column(model, "weights", all.vars(if (is.call(design$call)) design$call$weights)[1], weights, design$variables)
   replicates <- as.matrix(stats::weights(design, "analysis"))
   stem <- unique(sub("[0-9]+$", "", colnames(replicates)))
   is_named <- length(stem) == 1L && grepl("^[A-Za-z]\\w*$", stem) && all(colnames(replicates) != stem)
@@ -80,6 +80,47 @@ design_parts <- function(design) {
     refuse("Its design has two phases, or a variance formula for unequal probabilities.")
   }
   ordinary_design(design)
+}
+
+# For a design that `subset` made: the `design` that it came from, the rows `kept` of that, and the `condition`.
+# NULL if that design has no name or has changed, or if our formulas cannot state the condition.
+before_subset <- function(design, caller) {
+  made <- design$call
+  if (!is.call(made) || !identical(made[[1]], quote(subset)) || length(made) != 3L) return(NULL)
+  whole <- table_named(made[[2]], caller)
+  # R's rules for a lone cluster look only at the strata of the subset.
+  if (!inherits(whole, class(design)[1]) || any(whole$fpc$sampsize == 1L)) return(NULL)
+  parts <- localised(stats::as.formula(call("~", call("I", made[[3]])), caller), whole$variables)
+  condition <- parts$formula[[2]][[2]]
+  if (!is_readable(paste("y", code_text(parts$formula))) || !all(all.vars(condition) %in% names(whole$variables))) return(NULL)
+  kept <- eval(condition, whole$variables, baseenv())
+  if (anyNA(kept) || anyNA(whole$variables[all.vars(condition)])) return(NULL)
+  again <- whole[kept, ]
+  again$call <- made
+  if (!identical(again, design)) return(NULL)
+  earlier <- before_subset(whole, caller)
+  if (is.null(earlier)) return(list(design = whole, kept = kept, condition = made[[3]]))
+  if (length(kept) == length(earlier$kept)) kept <- kept[earlier$kept]
+  earlier$kept[earlier$kept] <- kept
+  earlier$condition <- call("&", earlier$condition, made[[3]])
+  earlier
+}
+
+# The columns and the text of a subset's condition. The notes name the numbers in it.
+with_condition <- function(model, subset, caller) {
+  variables <- subset$design$variables
+  formula <- stats::as.formula(call("~", call("I", subset$condition)), caller)
+  text <- function(parts) code_text(parts$formula[[2]][[2]])
+  plain <- localised(formula, variables)
+  used <- all.vars(plain$formula)
+  for (name in intersect(used, names(model$table))) {
+    if (!identical(model$table[[name]], variables[[name]])) return(with_column(model, "where", "inside", model$inside))
+  }
+  model$table[used] <- variables[used]
+  model$columns$where <- text(plain)
+  named <- localised(formula, variables, named = TRUE)
+  if (length(named$constants)) model$notes <- list(formula_template = text(named), formula_constants = named$constants)
+  model
 }
 
 # R numbers the units of a design that has no clusters.
