@@ -14,7 +14,8 @@ replace_in_base <- function(name, value) {
 # Gives the number of statements that were running before this file.
 begin_source <- function(file, frame) {
   depth <- length(running)
-  if (!is_file(file)) return(depth)
+  # R loads each package by sourcing a file into its namespace.
+  if (!is_file(file) || isNamespace(frame$envir)) return(depth)
   name <- python$note_file(enc2utf8(normalizePath(file)), "sourced")
   expressions <- tryCatch(suppressWarnings(parse(file, keep.source = TRUE)), error = function(error) NULL)
   code_files[[file]] <<- NULL
