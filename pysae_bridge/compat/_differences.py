@@ -13,7 +13,10 @@ _corrected: ContextVar[frozenset[str]] = ContextVar("corrected_defects", default
 _met: ContextVar[list[str] | None] = ContextVar("differences_met", default=None)
 
 #: Conventions of R that move figures. `corrected` drops one only if it is named.
-CONVENTIONS = ("emdi-fh-Q2", "emdi-ebp-Q6", "emdi-ebp-Q7", "emdi-ebp-Q8")
+CONVENTIONS = (
+    *("emdi-fh-Q2", "emdi-fh-Q11", "emdi-ebp-Q6", "emdi-ebp-Q7", "emdi-ebp-Q8"),
+    *("povmap-Q6", "povmap-Q9", "povmap-Q11", "povmap-Q15", "hbsae-Q1", "sae2-Q1"),
+)
 CORRECTABLE = (*(key for key, known in DIFFERENCES.items() if known.kind is Kind.WRONG_FORMULA), *CONVENTIONS)
 
 
@@ -31,6 +34,12 @@ def follows_r(key: str) -> bool:
         RDefectWarning,
     )
     return True
+
+
+def keeps_convention(key: str) -> bool:
+    """Whether to follow one of R's conventions, which this input meets. It gives no warning."""
+    meets(key)
+    return not is_corrected(key)
 
 
 def is_corrected(key: str) -> bool:

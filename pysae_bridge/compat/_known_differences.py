@@ -235,7 +235,8 @@ _TABLE = (
         "emdi::combine_data, fh, benchmark",
         "combine_data sorts the rows, while corMatrix, Ci and share are still read by position.",
         "A pandas corMatrix or share that is labelled with the domains is matched by label, with a "
-        "warning. pysae_bridge.fay_herriot matches every table by label.",
+        'warning. Inside compat.corrected("emdi-fh-Q11") any other is read in the order of pop_data, which '
+        "is right only if it was made in that order. pysae_bridge.fay_herriot matches every table by label.",
     ),
     Difference(
         "emdi-fh-Q12",
@@ -545,6 +546,21 @@ _TABLE = (
         "Where the smallest value's weight alone exceeds the probability, survey 4.1 returns the second "
         "smallest value, as a quantile or as the lower end of its interval.",
         "pysae_bridge.direct returns the smallest, and so does the default rule of survey 4.5.",
+    ),
+    Difference(
+        "hbsae-Q1",
+        Kind.CONVENTION,
+        "hbsae::fSAE, fSAE.Area, fSAE.Unit",
+        'With method "REML", R\'s MSEs take the area variance as known, which makes them too small. At unit '
+        "level R also takes the posterior mean of the unit variance, which is a little above REML's.",
+        "The MSEs of fay_herriot and of nested_error(...).predict_means cover the estimated variances.",
+    ),
+    Difference(
+        "sae2-Q1",
+        Kind.CONVENTION,
+        "sae2::eblupRY",
+        'With method "ML", R\'s MSEs leave out the bias of the variances, which makes them too small.',
+        'The MSEs of pysae_bridge.rao_yu(method="ml") have that term.',
     ),
 )
 DIFFERENCES = {difference.key: difference for difference in _TABLE}

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pysae_bridge.compat._differences import CONVENTIONS
+from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_validation.script import _storage
 from pysae_validation.script._calls import ListedCall
 from pysae_validation.script._replay import replay
 from pysae_validation.script._report import overall_verdict
+from pysae_validation.script._rules import OTHER_DRAWS
 from tests.validation.script_runs import FIXTURES, ScriptTrial
 
 TESTS = Path(__file__).parents[1]
@@ -46,7 +49,7 @@ def calls(live):
 def test_each_supported_call_agrees_and_the_others_say_why_not(live, calls):
     assert live.code == 3, live.printed
     agreeing = [name for name, call in calls.items() if call["verdict"] == "agrees"]
-    assert agreeing == CHECKED["survey"] + CHECKED["models"]
+    assert agreeing == [*CHECKED["survey"], "richer", *CHECKED["models"]]
     assert "random slopes" in calls["slopes"]["reason"]
     assert "none of svymean" in calls["spread"]["reason"]
 
@@ -58,7 +61,8 @@ def test_calls_have_the_lines_of_their_own_files(live, calls):
             f"{name} <- " in (FIXTURES / "pipeline" / call["file"]).read_text().splitlines()[call["line"] - 1]
         )
     digest = hashlib.sha256((FIXTURES / "pipeline" / "models.R").read_bytes()).hexdigest()
-    assert {"path": "models.R", "role": "sourced", "sha256": digest} in live.report["files"]
+    sourced = [file for file in live.report["files"] if file["role"] == "sourced"]
+    assert sourced == [{"path": "models.R", "role": "sourced", "sha256": digest}]
     (indicators,) = (a for a in calls["shares"]["arguments"] if a["name"] == "custom_indicator")
     assert [used["name"] for used in indicators["free_variables"]] == ["line"]
 
@@ -85,6 +89,10 @@ def test_the_python_script_follows_a_change_in_the_users_file(live):
     after = runpy.run_path(str(script))
     # Twice the outcome has four times the variance, which reaches the regression by way of svyby.
     np.testing.assert_allclose(after["smoothing"]["fitted"] - before["smoothing"]["fitted"], np.log(4))
+    # A subset is a condition on that file, and a factor is coded from it.
+    richer = households[(2 * households["y"] > after["line"]) & (households["district"] != "d01")]
+    share = np.average(richer["sex"] == "f", weights=richer["w"])
+    assert after["richer"].estimates["estimate"][0] == pytest.approx(share)
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +137,42 @@ def test_only_an_essential_unchecked_call_makes_the_check_incomplete(stored, ess
     assert overall_verdict(recording, list(replay(recording))) == verdict
 
 
-def test_the_packages_that_debian_lacks_replay_from_their_recording():
-    recording = _storage.load(TESTS / "validation" / "recordings" / "cran_packages.zip")
-    verdicts = {(check.call.package, check.verdict) for check in replay(recording)}
-    assert verdicts == {(name, "agrees") for name in ("msae", "hbsae", "povmap", "sae2", "survey")}
+@pytest.fixture(scope="module")
+def cran():
+    return list(replay(_storage.load(TESTS / "validation" / "recordings" / "cran_packages.zip")))
+
+
+def test_the_packages_that_debian_lacks_replay_from_their_recording(cran):
+    agreeing = {check.call.package for check in cran if check.verdict == "agrees"}
+    assert agreeing == {"msae", "hbsae", "povmap", "sae2", "survey", "emdi"}
+    others = {check.call.target: check.verdict for check in cran if check.verdict != "agrees"}
+    assert others == {
+        **dict.fromkeys(["one_variance", "unit_bayes", "dynamic"], "not checked"),
+        **dict.fromkeys(["from_units", "in_time"], "partly checked"),
+    }
+
+
+@pytest.mark.parametrize(
+    ("key", "moved"),
+    [
+        ("sae-B9", {"in_time": "mse"}),
+        ("emdi-fh-Q11", {"spatial": "ind$FH", "shuffled": "FH_Bench"}),
+        ("povmap-Q6", {"weighted": "MSE$Mean"}),
+        ("povmap-Q9", {"fixed": "MSE$Mean_bench"}),
+        ("povmap-Q11", {"folded": "ind$Mean"}),
+        ("povmap-Q15", {"coefficients": "coeff"}),
+        ("hbsae-Q1", dict.fromkeys(["plug_in", "unit", "by_formula"], "estimates$mse")),
+        ("sae2-Q1", {"by_ml": "mse"}),
+    ],
+)
+def test_a_convention_has_its_changes_in_the_calls_that_it_moves_and_no_others(cran, key, moved):
+    found = {check.call.target: f for check in cran for f in check.findings if f.difference.key == key}
+    assert found.keys() == moved.keys()
+    for name, quantity in moved.items():
+        assert quantity in [change.quantity for change in found[name].changes]
+
+
+def test_the_change_of_every_convention_can_be_measured():
+    conventions = {key for key, known in DIFFERENCES.items() if known.kind is Kind.CONVENTION}
+    # The one that is left is a label in a workbook.
+    assert conventions - {*CONVENTIONS, *OTHER_DRAWS} == {"emdi-ebp-Q16"}

@@ -18,8 +18,9 @@ from pysae_bridge._labels import (
 )
 from pysae_bridge._tables import as_frame
 
-#: The key, in the `attrs` of a combined table, that says whether its rows have left the population's order.
-RESORTED = "resorted_by_combine_data"
+#: The key, in the `attrs` of a table that was sorted, of its domains in their earlier order. They are one
+#: text, with a line for each, because pandas copies `attrs` in every operation.
+EARLIER_ORDER = "order_before_combine_data"
 
 
 def combine_data(pop_data: Any, pop_domains: str, smp_data: Any, smp_domains: str) -> pd.DataFrame:
@@ -51,8 +52,17 @@ def combine_data(pop_data: Any, pop_domains: str, smp_data: Any, smp_domains: st
         population.iloc[order].rename(columns={name: f"{name}.y" for name in [*shared, smp_domains]}),
     ]
     combined = pd.concat([key, *(part.reset_index(drop=True) for part in parts)], axis=1)
-    combined.attrs = {RESORTED: bool((np.diff(order) < 0).any())}
+    combined.attrs = {EARLIER_ORDER: "\n".join(label_text(known))} if (np.diff(order) < 0).any() else {}
     return combined
+
+
+def earlier_positions(table: Any, labels: pl.Series) -> np.ndarray | None:
+    """Where each of these domains stood among them before `table` was sorted; None if none has moved."""
+    earlier = getattr(table, "attrs", {}).get(EARLIER_ORDER, "")
+    places = find_labels(label_text(labels), pl.Series(earlier.split("\n")).unique(maintain_order=True))
+    if (places < 0).any() or (np.diff(places) > 0).all():
+        return None
+    return np.argsort(np.argsort(places))
 
 
 def _read(data: Any, domains: str, table: str, argument: str) -> tuple[pd.DataFrame, pl.Series]:

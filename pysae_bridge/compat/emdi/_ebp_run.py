@@ -66,15 +66,27 @@ class EbpColumns:
     def of_truth(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def of_estimate(self, values: np.ndarray, y: np.ndarray, line: float, *, resampled: bool) -> np.ndarray:
-        """`y` is the response of the sample, or of the bootstrap sample, that gave the values."""
+    def of_estimate(
+        self, values: np.ndarray, y: np.ndarray, line: float, truth: np.ndarray | None
+    ) -> np.ndarray:
+        """`y` is the response of the sample that gave the values. A bootstrap sample has a `truth`."""
         return values
 
 
 class EbpRun:
-    """One call's draws, in R's order: the point estimate, and then the bootstrap."""
+    """One call's draws, in R's order: the point estimate, and then the bootstrap.
 
-    def __init__(self, settings: EbpSettings, tables: Tables, columns: EbpColumns) -> None:
+    `error_scale` multiplies the unit errors of each bootstrap sample.
+    """
+
+    def __init__(
+        self,
+        settings: EbpSettings,
+        tables: Tables,
+        columns: EbpColumns,
+        error_scale: np.ndarray | float = 1.0,
+    ) -> None:
+        self._error_scale = error_scale
         self.settings, self.tables, self.columns = settings, tables, columns
         self._indicators = list(settings.indicators.values())
         self._streams = EbpStreams(settings.seed, settings.cpus, settings.parallel_mode)
@@ -88,7 +100,7 @@ class EbpRun:
         settings, tables, y = self.settings, self.tables, self.tables.response
         line = _line(0.6 * np.median(y) if settings.threshold is None else settings.threshold, y)
         values = self._predict(fitted.parameters, line, self._streams.main, observe)
-        estimates = self.columns.of_estimate(values, y, line, resampled=False)
+        estimates = self.columns.of_estimate(values, y, line, None)
         threshold = settings.threshold if callable(settings.threshold) else line
         mse = self._bootstrap(fitted, refit, threshold, estimates.shape) if settings.replicates else None
         self._streams.finish()
@@ -120,13 +132,14 @@ class EbpRun:
                 generated = wild_replicate(census, sample, fit, fitted.transformed, stream)
             else:
                 variance = fit.unit_variance + (fit.area_variance if twice else 0.0)
-                generated = parametric_replicate(census, sample, fit, variance, stream)
+                generated = parametric_replicate(census, sample, fit, variance, stream, self._error_scale)
             incomes, y = (self._back(values[None], fit.transformation)[0] for values in generated)
             true_line = _line(threshold, incomes)
             again = refit(y)
             line = true_line if one_line else _line(threshold, y)
-            estimate = self.columns.of_estimate(self._predict(again, line, stream), y, line, resampled=True)
+            estimate = self._predict(again, line, stream)
             truth = self._groups(true_line).evaluate(incomes[None], self._indicators)[0]
+            estimate = self.columns.of_estimate(estimate, y, line, truth)
             return estimate, self.columns.of_truth(truth), again.converged
 
         return mse_of_every_replicate(replicate, self.settings.replicates, shape)

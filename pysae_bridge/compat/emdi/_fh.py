@@ -89,7 +89,7 @@ def fh(
     if settings.robust:
         outcome = robust_outcome(areas, settings, stream, given)
     elif settings.method == "me":
-        outcome = measurement_error_outcome(areas, settings, stream, Ci)
+        outcome = measurement_error_outcome(areas, settings, stream, given)
     elif settings.correlation == "spatial":
         outcome = spatial_outcome(areas, settings, stream, given)
     else:

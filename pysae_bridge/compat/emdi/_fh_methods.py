@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import EstimateWarning, InputError, choice, number, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, number, warn
 from pysae_bridge._tables import as_series, numeric_column, where
 from pysae_bridge.compat._arguments import vector
-from pysae_bridge.compat._differences import follows_r
+from pysae_bridge.compat._differences import follows_r, keeps_convention
 from pysae_bridge.compat._runtime import RList
+from pysae_bridge.compat.emdi._combine import earlier_positions
 from pysae_bridge.compat.emdi._estimates_table import EstimatesTable
 from pysae_bridge.compat.emdi._fh_inputs import label_positions, report_realignment
 from pysae_native.area import diagnostics
@@ -211,6 +212,7 @@ def benchmark(
             f"share has {len(shares):,} values, but there are {len(labels):,} domains. Give one each."
         )
     weight = numeric_column(pl.DataFrame(shares), "share", "share", areas=labels, sign="non-negative")
+    weight = _checked_order(weight, object["framework"]["combined_data"], labels)
     estimate = table["FH"].to_numpy(float)
     mse = np.full(estimate.size, np.nan) if errors is None else errors["FH"].to_numpy(float)
     spread = {"raking": np.ones(estimate.size), "ratio": estimate, "MSE_adj": mse}[kind]
@@ -232,3 +234,28 @@ def benchmark(
     if not overwrite:
         return result
     return Printed({**object, "ind": result, "MSE": None}, r_class=object.r_class, hidden=object._hidden)
+
+
+def _checked_order(share: np.ndarray, table: Any, labels: pl.Series) -> np.ndarray:
+    """Warns of shares that follow one of the table's columns, but in the order before `combine_data`."""
+    positions = earlier_positions(table, labels)
+    if positions is None:
+        return share
+    columns = table.select_dtypes("number").to_numpy(float, na_value=np.nan)
+
+    def follows_a_column(values: np.ndarray) -> bool:
+        return bool(
+            np.isclose(values[:, None] * columns.sum(0), columns * values.sum(), 1e-6, 0).all(0).any()
+        )
+
+    columns = columns[:, columns.any(0)]
+    if follows_a_column(share) or not follows_a_column(share[positions]):
+        return share
+    if not keeps_convention("emdi-fh-Q11"):
+        return share[positions]
+    warn(
+        "share has the order of pop_data, which combine_data changed. As in R it is read by position, so "
+        "domains get the shares of others. Take it from the combined table.",
+        DataWarning,
+    )
+    return share

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import polars as pl
 
 from pysae_bridge._errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError, warn
 from pysae_bridge._tables import where
@@ -20,8 +21,8 @@ from pysae_bridge.area._solution import (
     require_jackknife,
 )
 from pysae_bridge.area._special_fits import report_identification
-from pysae_bridge.compat._differences import meets
-from pysae_bridge.compat.emdi._combine import RESORTED
+from pysae_bridge.compat._differences import keeps_convention, meets
+from pysae_bridge.compat.emdi._combine import earlier_positions
 from pysae_bridge.compat.emdi._fh_inputs import (
     FhAreas,
     FhSolution,
@@ -65,14 +66,23 @@ def _spatial_structure(areas: FhAreas, given: Mapping[str, Any]) -> Spatial:
         assert rows is not None and columns is not None
         report_realignment(rows if np.array_equal(columns, np.sort(columns)) else columns, "corMatrix")
         weights = weights[rows][:, columns]
-    elif getattr(given["combined_data"], "attrs", {}).get(RESORTED):
-        meets("emdi-fh-Q11")
-        warn(
-            "combine_data changed the order of the domains, and corMatrix is read by position, as in R. "
-            "Check that it has the new order, or pass a pandas frame with the domains as its index.",
-            DataWarning,
-        )
+    elif (rows := _reading_order(given, labels, "corMatrix")) is not None:
+        weights = weights[rows][:, rows]
     return Spatial.of_areas(areas.noise[areas.sampled], Neighbourhood(weights))
+
+
+def _reading_order(given: Mapping[str, Any], labels: pl.Series, argument: str) -> np.ndarray | None:
+    """Where each domain is in an argument that has no labels; None to read it by position, as R does."""
+    positions = None if given["domains"] is None else earlier_positions(given["combined_data"], labels)
+    if positions is None or not keeps_convention("emdi-fh-Q11"):
+        return positions
+    advice = ", or pass a pandas frame with the domains as its index" * (argument == "corMatrix")
+    warn(
+        f"combine_data changed the order of the domains, and {argument} is read by position, as in R. "
+        f"Check that it has the new order{advice}.",
+        DataWarning,
+    )
+    return None
 
 
 def spatial_outcome(
@@ -119,9 +129,11 @@ def spatial_outcome(
     )
 
 
-def measurement_error_outcome(areas: FhAreas, settings: Settings, stream: RStream, slices: Any) -> FhSolution:
+def measurement_error_outcome(
+    areas: FhAreas, settings: Settings, stream: RStream, given: Mapping[str, Any]
+) -> FhSolution:
     rows = areas.sampled
-    data = (areas.y, areas.design, areas.noise, _error_covariance(areas, slices))
+    data = (areas.y, areas.design, areas.noise, _error_covariance(areas, given))
     rule: measurement_error.AbsoluteRule | None = None
     if np.linalg.cond(areas.design[rows]) ** 2 > _R_CONDITION_LIMIT:
         meets("emdi-fh-Q3")
@@ -148,14 +160,14 @@ def measurement_error_outcome(areas: FhAreas, settings: Settings, stream: RStrea
         effects=(prediction.estimate - prediction.synthetic)[rows],
         shrinkage=np.where(rows, prediction.shrinkage, np.nan),
         criteria=model_select(areas, None, ()),
-        framework={"Ci": slices},
+        framework={"Ci": given["Ci"]},
     )
 
 
-def _error_covariance(areas: FhAreas, slices: Any) -> np.ndarray:
+def _error_covariance(areas: FhAreas, given: Mapping[str, Any]) -> np.ndarray:
     shape = (len(areas.names), len(areas.names), areas.sampled.size)
     try:
-        array = np.asarray(slices, dtype=float)
+        array = np.asarray(given["Ci"], dtype=float)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.shape != shape:
@@ -163,6 +175,8 @@ def _error_covariance(areas: FhAreas, slices: Any) -> np.ndarray:
             f"method='me' needs Ci, an array of shape {shape}: the covariance of the covariates' errors in "
             f"each domain, with zeros for the intercept. It has shape {array.shape}."
         )
+    if (order := _reading_order(given, areas.labels, "Ci")) is not None:
+        array = array[:, :, order]
     covariance = np.where(areas.sampled[:, None, None], array.transpose(2, 0, 1), 0.0)
     invalid = ~np.isfinite(covariance).all(axis=(1, 2)) | (np.einsum("ijj->ij", covariance) < 0).any(axis=1)
     if invalid.any():

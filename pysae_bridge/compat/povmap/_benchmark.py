@@ -13,7 +13,7 @@ import polars as pl
 from pysae_bridge._errors import EstimateWarning, InputError, choice, listing, number, warn
 from pysae_bridge._labels import find_labels, label_column, label_text, require_distinct
 from pysae_bridge._tables import as_frame, numeric_column
-from pysae_bridge.compat._differences import meets
+from pysae_bridge.compat._differences import keeps_convention, meets
 from pysae_bridge.compat.emdi._ebp_inputs import Tables
 from pysae_native.design.groups import group_sum
 from pysae_native.inference import benchmarking
@@ -116,9 +116,14 @@ class Benchmarker:
         size = np.add.reduceat(tables.weights[tables.group_rows], starts)
         self._share = size / np.bincount(self._region, size)[self._region]
 
-    def adjusted(self, values: np.ndarray, y: np.ndarray, line: float, *, resampled: bool) -> np.ndarray:
-        """`values` (n_groups, n_indicators), moved to their targets. `y` is the sample that gave them."""
-        request, targets = self.request, self._targets(y, line, resampled)
+    def adjusted(
+        self, values: np.ndarray, y: np.ndarray, line: float, truth: np.ndarray | None
+    ) -> np.ndarray:
+        """`values` (n_groups, n_indicators), moved to their targets.
+
+        `y` is the sample that gave them. In the bootstrap, `truth` has the values of its population.
+        """
+        request, targets, resampled = self.request, self._targets(y, line, truth), truth is not None
         if request.kind == "ratio_complement":
             if not resampled:
                 self._not_rates = _not_rates(request.indicators, targets)
@@ -134,15 +139,22 @@ class Benchmarker:
             self._report(dict(zip(request.indicators, columns, strict=True)), targets)
         return np.column_stack(columns)
 
-    def _targets(self, y: np.ndarray, line: float, resampled: bool) -> np.ndarray:
+    def _targets(self, y: np.ndarray, line: float, truth: np.ndarray | None) -> np.ndarray:
         request, count = self.request, len(self._regions)
-        if request.targets is not None:
-            if request.regions is None:
-                return request.targets
-            rows = find_labels(self._regions, request.regions)
-            return np.where((rows >= 0)[:, None], request.targets[rows], np.nan)
+        if (fixed := request.targets) is not None:
+            if request.regions is not None:
+                rows = find_labels(self._regions, request.regions)
+                fixed = np.where((rows >= 0)[:, None], fixed[rows], np.nan)
+            if truth is None or keeps_convention("povmap-Q9"):
+                return fixed
+            # A target that is known to be true is, in the bootstrap, the figure of that population.
+            own = np.column_stack(
+                [group_sum(self._share * values, self._region, count) for values in truth.T]
+            )
+            return np.where(np.isnan(fixed), np.nan, own)
         assert self._survey_weights is not None
-        weights = np.ones(y.size) if resampled and request.level is None else self._survey_weights
+        is_unweighted = truth is not None and request.level is None and keeps_convention("povmap-Q6")
+        weights = np.ones(y.size) if is_unweighted else self._survey_weights
 
         def total(values: np.ndarray) -> np.ndarray:
             return group_sum(values, self._survey_region, count)

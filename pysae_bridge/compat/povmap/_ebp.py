@@ -137,7 +137,8 @@ def ebp(
     fitted, stored = model.fit()
     warn_of_fit(fitted)
     with _dump(Ydump, tables, fitted.parameters, inputs=(pop_data, smp_data, benchmark)) as observe:
-        estimates, mse = EbpRun(settings, tables, columns).figures(fitted, model.refit, observe)
+        run = EbpRun(settings, tables, columns, model.bootstrap_error_scale() if MSE else 1.0)
+        estimates, mse = run.figures(fitted, model.refit, observe)
 
     entries = {}
     for key, value in ebp_entries(given, tables, columns.names, estimates, mse, fitted, stored).items():
@@ -224,10 +225,13 @@ class _PovmapColumns(EbpColumns):
             values[:, _SEVERITY] = 2 * values[:, _GAP] - values[:, _SEVERITY]
         return values
 
-    def of_estimate(self, values: np.ndarray, y: np.ndarray, line: float, *, resampled: bool) -> np.ndarray:
+    def of_estimate(
+        self, values: np.ndarray, y: np.ndarray, line: float, truth: np.ndarray | None
+    ) -> np.ndarray:
         values = self.of_truth(values)
         if self._benchmarker is not None:
-            adjusted = self._benchmarker.adjusted(values[:, self._sources], y, line, resampled=resampled)
+            truth = None if truth is None else truth[:, self._sources]
+            adjusted = self._benchmarker.adjusted(values[:, self._sources], y, line, truth)
             values[:, -len(self._sources) :] = adjusted
         return values
 

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from pysae_bridge._errors import InputError, choice
 from pysae_bridge._tables import as_frame, numeric_column, where
 from pysae_bridge.compat import emdi
-from pysae_bridge.compat._differences import follows_r
+from pysae_bridge.compat._differences import follows_r, keeps_convention
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, CustomScale, fit_options
 from pysae_bridge.formula import parse_formula, used_columns
@@ -41,6 +41,8 @@ def _to_angles(y: np.ndarray) -> np.ndarray:
 
 
 def _from_angles(t: np.ndarray) -> np.ndarray:
+    if (t.min() < 0 or t.max() > np.pi / 2) and not keeps_convention("povmap-Q11"):
+        t = np.clip(t, 0, np.pi / 2)
     return np.sin(t) ** 2
 
 
@@ -150,6 +152,12 @@ class PovmapModel:
     def refit(self, y: np.ndarray) -> Parameters:
         scale = self._scale(y)
         return self._for_drawing(self._final.fit_transformed(scale.forward(y)[None], scale)[0], scale)
+
+    def bootstrap_error_scale(self) -> np.ndarray | float:
+        """The spread of each sampled unit's error, relative to the common one. R gives all the same."""
+        if self.weights_type in (None, "Guadarrama") or keeps_convention("povmap-Q6"):
+            return 1.0
+        return self.sample.relative_weights**-0.5
 
     def squared_weight_shares(self) -> np.ndarray:
         """δ = Σw² / (Σw)² of each sampled domain."""

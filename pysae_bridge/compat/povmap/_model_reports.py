@@ -14,7 +14,7 @@ from pysae_bridge._errors import DataWarning, InputError, warn, whole_number
 from pysae_bridge._labels import collation_key
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns
 from pysae_bridge.compat import emdi
-from pysae_bridge.compat._differences import follows_r, meets
+from pysae_bridge.compat._differences import follows_r, keeps_convention, meets
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._accessors import class_of, degrees_of_freedom
 from pysae_bridge.formula._use import used_columns
@@ -44,8 +44,10 @@ def ebp_reportcoef_table(model: RList, decimals: int = 3) -> pd.DataFrame:
         errors *= np.sqrt(emdi.nobs(model) / (emdi.nobs(model) - estimate.size))
     p_values = 2 * stdtr(degrees_of_freedom(model), -np.abs(estimate.to_numpy() / errors))
 
+    as_r = keeps_convention("povmap-Q15")
+
     def text(value: float) -> str:
-        if value >= _SMALL:
+        if (value if as_r else abs(value)) >= _SMALL:
             return f"{value:.{places}f}"
         return np.format_float_positional(float(f"{value:.1e}"), trim="-")
 

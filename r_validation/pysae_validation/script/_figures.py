@@ -92,7 +92,13 @@ def area_labels(result: RValue, path: str, size: int) -> list[str]:
     table = result
     for key in path.split("$")[:-1]:
         table = table.get(key)
-    candidates = [table.get("Domain"), table.get("domain"), row_names(table)]
+    candidates = [
+        table.get("Domain"),
+        table.get("domain"),
+        table.get("Variable"),
+        table.get("variable"),
+        row_names(table),
+    ]
     for labels in candidates if table.inherits("data.frame") else []:
         if labels is not None and labels.kind in ATOMIC and len(labels.values) == size:
             return [label(area) or "NA" for area in r_entries(labels)]

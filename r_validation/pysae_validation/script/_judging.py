@@ -188,11 +188,20 @@ def _shown(check: Check) -> Iterator[tuple[str, np.ndarray]]:
         is_number = leaf.kind in ("double", "integer") and not leaf.inherits("factor") and len(leaf.values)
         if is_number and _rules.may_show(check.call, path):
             yield path, r_entries(leaf)
+        elif check.call.name == "ebp_reportcoef_table" and _rules.may_show(check.call, path):
+            yield path, _as_numbers(r_entries(leaf))
+
+
+def _as_numbers(entries: np.ndarray) -> np.ndarray:
+    """povmap gives its coefficients as text, with stars."""
+    if entries.dtype == object:
+        entries = np.array([item.rstrip("*") if isinstance(item, str) else item for item in entries], object)
+    return numbers(entries)
 
 
 def _numbers_at(result: Any, path: str, size: int) -> np.ndarray | None:
     try:
-        values = numbers(our_entries(pick(result, path)))
+        values = _as_numbers(our_entries(pick(result, path)))
     except (KeyError, ValueError, TypeError):
         return None
     return values if len(values) == size else None

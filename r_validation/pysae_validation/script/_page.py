@@ -7,6 +7,7 @@ from typing import Any
 
 from pysae_bridge.presentation._page import write_page
 from pysae_validation.script._report import summary
+from pysae_validation.script._rules import OTHER_DRAWS
 
 
 def write_html(content: dict[str, Any], path: Path) -> None:
@@ -16,6 +17,7 @@ def write_html(content: dict[str, Any], path: Path) -> None:
         title=f"Validation of {content['script']}",
         report=content,
         summary=summary(content),
+        other_draws=OTHER_DRAWS,
         figure=lambda value: "NA" if value is None else f"{value:.9g}",
         small=lambda value: "not comparable" if value is None else f"{value:.1e}" if value else "0",
         percent=_percent,

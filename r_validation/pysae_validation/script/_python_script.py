@@ -210,7 +210,7 @@ class _ScriptWriter:
                 return self._function(name, value.value, value.confirmations)
             case RFunction():
                 return f'recorded_function(HERE / "{RECORDING}", {call.number}, {quoted(value.path)})'
-            case str() if call.formula_constants and "~" in value:
+            case str() if call.formula_constants and ("~" in value or argument == "where"):
                 return self._formula(call)
             case dict():
                 items = [f"{_literal(k)}: {self._code(v, call, str(k), 50)}" for k, v in value.items()]
@@ -236,14 +236,16 @@ class _ScriptWriter:
 
     def _call(self, made: PythonCall, call: CapturedCall, used: int) -> str:
         r_names = {python_name(name): name for name, _ in call.arguments}
-        items = [
-            self._code(value, call, "data" if call.is_adapted else "input", 4) for value in made.positional
-        ]
+        opening, positional, role = f"{made.name}(", made.positional, "data" if call.is_adapted else "input"
+        if made.name.startswith("."):
+            owner, *positional = positional
+            opening, role = self._call(owner, call, used) + opening, "population"
+        items = [self._code(value, call, role, 4) for value in positional]
         for name, value in made.named.items():
             code = self._code(value, call, r_names.get(name, name), len(name) + 5)
             is_name = name.isidentifier() and not keyword.iskeyword(name)
             items.append(f"{name}={code}" if is_name else f"**{{{name!r}: {code}}}")
-        return _wrapped(f"{made.name}(", items, ")", used)
+        return _wrapped(opening, items, ")", used)
 
     def _number(self, value: Any, call: CapturedCall, argument: str) -> str:
         """A number that the author typed stays in its call. Any other gets a name at the top."""

@@ -9,10 +9,16 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
+import pandas as pd
+
 from pysae_bridge.compat._differences import CONVENTIONS, CORRECTABLE, corrected, differences_met
 from pysae_bridge.compat._known_differences import DIFFERENCES, Kind
 from pysae_bridge.compat._runtime import r_stream
+from pysae_bridge.compat.emdi._combine import EARLIER_ORDER
 from pysae_native.errors import InputError
+from pysae_validation._comparison import label
+from pysae_validation.bridge._convert import dimension_names
+from pysae_validation.bridge._values import NULL
 from pysae_validation.script import _rules
 from pysae_validation.script._arguments import Translator
 from pysae_validation.script._callbacks import CallbackError, UnseenArgumentsError
@@ -56,6 +62,7 @@ def counterpart(call: CapturedCall) -> Callable[..., Any]:
 class _Replay:
     def __init__(self) -> None:
         self.translator = Translator()
+        self.combined: pd.DataFrame | None = None
         self.checks: dict[int, Check] = {}
         self.met: dict[int, list[str]] = {}
         # Our results by call, and by the defect that was corrected ("" for none).
@@ -82,9 +89,10 @@ class _Replay:
                 elif finding.difference.kind is Kind.BREAKDOWN and check.verdict == "disagrees":
                     check.reason = check.reason or "R breaks down on this input, and we do not follow it."
                     measure(check, finding, None, check.ours)
-                elif reason := _rules.why_rounding_decides(finding.difference.key, check.comparisons):
+                elif finding.difference.key in _rules.OTHER_DRAWS and check.verdict != "agrees":
+                    reason = _rules.why_rounding_decides(finding.difference.key, check.comparisons)
                     check.reason = check.reason or reason
-                    measure(check, finding, None, check.result)
+                    measure(check, finding, None, check.ours)
             for function in check.arguments.functions if check.arguments else ():
                 function.keep_answers()
         # What a fit meets is named again only in those later calls whose figures it moves, and a
@@ -117,6 +125,8 @@ class _Replay:
                 check.reason = check.reason or check.translation.suspicion
             check.result = self.results[call.number, ""] = result
             check.ours, check.seconds = figures, seconds
+            if call.original == "emdi::combine_data":
+                self.combined = result
         except UnseenArgumentsError as error:
             check.verdict, check.reason = "disagrees", str(error)
         except (InputError, CallbackError) as error:
@@ -132,8 +142,26 @@ class _Replay:
             return function(**arguments.named)
         # povmap would write every simulated income to this file, over the one that R wrote.
         arguments.named.pop("Ydump", None)
+        if call.original == "emdi::fh":
+            self._note_earlier_order(call, arguments.named)
         name = f"{call.package}.{python_name(call.name)}"
         return Translation(PythonCall(name, function, arguments.positional, arguments.named), check.tolerance)
+
+    def _note_earlier_order(self, call: CapturedCall, named: dict[str, Any]) -> None:
+        """Tell `fh` which order its positional arguments may have: R's tables do not carry that.
+
+        It is that of the matrix's own row names, or else the one that the latest `combine_data` changed.
+        """
+        table, matrix = named.get("combined_data"), dict(call.arguments).get("corMatrix", NULL)
+        if not isinstance(table, pd.DataFrame) or named.get("domains") not in table:
+            return
+        names = dimension_names(matrix, 0)
+        is_labelled = bool(names) and set(names) <= set(map(label, table[named["domains"]]))
+        # Row numbers may look like the codes of the domains.
+        if is_labelled and names != [str(row) for row in range(1, len(names) + 1)]:
+            table.attrs = {EARLIER_ORDER: "\n".join(names)}
+        else:
+            table.attrs = {} if self.combined is None else self.combined.attrs
 
     def _run(
         self, check: Check, translation: Translation, defect: str, seed: int = 1

@@ -32,6 +32,15 @@ class PythonCall:
     positional: list[Any]
     named: dict[str, Any]
 
+    @classmethod
+    def method(cls, of: PythonCall, name: str, /, *positional: Any, **named: Any) -> PythonCall:
+        """A method of what `of` gives. Its name begins with a dot, and `of` is its first argument."""
+
+        def call(owner: Any, /, *args: Any, **options: Any) -> Any:
+            return getattr(owner, name)(*args, **options)
+
+        return cls(f".{name}", call, [of, *positional], named)
+
 
 @dataclass(frozen=True, eq=False)
 class Translation:

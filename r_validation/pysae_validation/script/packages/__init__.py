@@ -6,6 +6,7 @@ An adapter is two short files, named after the package, and nothing else needs t
 
 - ``checked`` has a function ``read(result, given, caller)`` for each R function. It returns ``inputs`` (plain
   tables, formulas and options) and ``figures`` (R's answers), or calls ``refuse()`` with a reason.
+  ``refusing(reason)`` makes one for a model that we lack.
 - ``arguments`` names the arguments that are evaluated as the call begins, and handed over in ``given``.
 - ``unchecked`` names the package's other model functions. Their calls are listed in the report, and make it
   incomplete if they are ``essential``.

@@ -1,4 +1,4 @@
-"""msae's multivariate Fay-Herriot models with independent area effects."""
+"""msae's multivariate Fay-Herriot models."""
 
 from __future__ import annotations
 
@@ -20,8 +20,20 @@ def _figures(fit: Any) -> dict[str, Any]:
     }
 
 
+def _autoregressive_figures(fit: Any) -> dict[str, Any]:
+    """msae's model 3 has u1 = rho u0 + a1 and u2 = rho u1 + a2, where u0 has the variance 1."""
+    first, second, covariance = fit.variance_components.values()
+    rho = covariance / first
+    return _figures(fit) | {"variances": [first - rho**2, second - rho**2 * first], "correlation": rho}
+
+
 def _fit(
-    formulas: list[str], data: pd.DataFrame, domain: str, vardir: list[str], PRECISION: float = 1e-4
+    formulas: list[str],
+    data: pd.DataFrame,
+    domain: str,
+    vardir: list[str],
+    correlated: bool = False,
+    PRECISION: float = 1e-4,
 ) -> Translation:
     outcomes = [formula.partition("~")[0].strip().strip("`") for formula in formulas]
     # The variances come first. The covariances follow, unless the outcomes are fitted one by one.
@@ -33,14 +45,14 @@ def _fit(
             data,
             domain=domain,
             covariance=covariance,
-            effects="independent",
+            effects="unstructured" if correlated else "independent",
         ),
         Tolerance(
             5e-5 + 2 * min(PRECISION, 1e-3),
             "msae rounds to five significant digits, and stops when a step is below PRECISION.",
         ),
-        _figures,
+        _autoregressive_figures if correlated else _figures,
     )
 
 
-TRANSLATIONS = {"eblupMFH1": _fit, "eblupUFH": _fit}
+TRANSLATIONS = dict.fromkeys(["eblupMFH1", "eblupMFH3", "eblupUFH"], _fit)

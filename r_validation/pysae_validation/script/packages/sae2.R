@@ -33,7 +33,7 @@ local({
   }
 
   adapter(
-    "sae2", list(eblupRY = read), c("formula", "D", "TI", "vardir", "method", "PRECISION", "data", "max.rho"),
-    unchecked = "eblupDyn"
+    "sae2", list(eblupRY = read, eblupDyn = refusing("Its dynamic model is not stationary, and our Rao-Yu model is.")),
+    c("formula", "D", "TI", "vardir", "method", "PRECISION", "data", "max.rho")
   )
 })

@@ -29,6 +29,9 @@ adapter <- function(package, checked = list(), arguments = character(), unchecke
 # For an adapter: the call is one that we cannot repeat, for this reason.
 refuse <- function(...) stop(structure(list(message = paste0(...), call = NULL), class = c("refusal", "error", "condition")))
 
+# For an adapter: a function whose every call is refused.
+refusing <- function(...) function(result, given, caller) refuse(...)
+
 is_the_scripts <- function(package, name, caller, any_package) {
   home <- topenv(caller)
   calling <- if (isNamespace(home)) getNamespaceName(home)
