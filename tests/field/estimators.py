@@ -23,6 +23,7 @@ class Estimator:
     unitless: no figure has the unit of y. simulated: its estimates come from random draws.
     bootstrap: its MSE does.               r_stream: the draws follow the order of rows, as in R.
     large: it is tried on 2,000 areas.     r_tolerance: its stop rule is absolute, as in R.
+    alike: it reads its tables as another entry does, and differs from that one only in its algebra.
     """
 
     run: Callable
@@ -52,6 +53,14 @@ def replicated_ratio(c):
     )
 
 
+def paired_probabilities(c):
+    """Units are drawn independently, so the probability of a pair is the product of theirs."""
+    chance = 1 / c.tables["survey"]["w"].to_numpy()
+    pairs = np.outer(chance, chance) + np.diag(chance - chance**2)
+    options = {"joint_probabilities": sb.JointProbabilities(pairs, "horvitz_thompson"), "missing": c.missing}
+    return sb.direct(c.name("y"), c("survey"), domain=c.name("area"), **options)
+
+
 def calibrated(c, **options):
     weights = sb.calibrate(
         c.formula(None), c("survey"), weights=c.name("w"), population=c("census"), **options
@@ -69,6 +78,13 @@ def composite(c, method):
     return sb.composite(direct(c, population=c("census")), synthetic, method=method)
 
 
+def census_composite(c):
+    """The earlier census has an outcome, in the unit of y."""
+    earlier = c.tables["census"].with_columns(y=c.line * (pl.col("x") / 10 + pl.col("k") / 2))
+    parts = direct(c, population=c("census")), regression(sb.synthetic, c)
+    return sb.composite(*parts, method="census", census=c.hand_over(earlier))
+
+
 def fay_herriot(c, outcome="y", variance="v", **options):
     columns = c.columns(domain="area", variance=variance)
     return sb.fay_herriot(c.formula(outcome), c("areas"), **columns, **SEEDED, **options)
@@ -79,9 +95,9 @@ def from_the_survey(c):
     return sb.fay_herriot(c.formula(None), c("areas"), domain=c.name("area"), direct=smoothed)
 
 
-def bayes_area(c, **options):
-    columns = c.columns(domain="area", variance="v")
-    return sb.bayes_area(c.formula(), c("areas"), **columns, draws=100, seed=1, **options)
+def bayes_area(c, rows="areas", **options):
+    columns = c.columns(domain="area", variance="v") | ({"period": c.name("year")} if rows == "panel" else {})
+    return sb.bayes_area(c.formula(), c(rows), **columns, draws=100, seed=1, **options)
 
 
 def bayes_from_the_survey(c, outcome="y", **options):
@@ -118,6 +134,13 @@ def multivariate_fay_herriot(c):
     return sb.multivariate_fay_herriot(formulas, c("areas"), domain=c.name("area"), covariance=covariance)
 
 
+def multivariate_from_the_survey(c):
+    design = c.columns(domain="area", weights="w") | {"missing": c.missing}
+    estimates = sb.direct([c.name("y"), c.name("y2")], c("survey"), **design)
+    formulas = [c.formula(), c.formula("y2")]
+    return sb.multivariate_fay_herriot(formulas, c("areas"), domain=c.name("area"), direct=estimates)
+
+
 def smooth_variances(c):
     columns = c.columns(domain="area", estimate="y", variance="v", sample_size="n")
     return sb.smooth_variances(c("areas"), **columns)
@@ -132,6 +155,29 @@ def aggregate(c):
     """Each group of areas is a region, under the label of one of its areas."""
     regions = c.tables["areas"].with_columns(region=pl.col("area").sort_by("x").first().over("group"))
     return fay_herriot(c).aggregate(c.hand_over(regions), **c.columns(by="region", size="size")).estimates
+
+
+def questions(c):
+    """The answers about one fit, each as an indicator. Every area is compared with that of the lowest fit."""
+    fit = fay_herriot(c)
+    first, *others = fit.estimates["domain"].gather(fit.details["synthetic"].arg_sort())
+    gaps = fit.differences([(other, first) for other in others])
+    chances = fit.exceedance(c.line)
+    return pl.concat(
+        [
+            table(gaps["first"], gaps["estimate"], gaps["mse"]),
+            table(chances["domain"], chances["probability"], np.ones(chances.height), "exceedance"),
+        ]
+    )
+
+
+def ranks(c):
+    found = fay_herriot(c).ranks(draws=100, seed=1)
+    return pl.concat(table(found["domain"], found[name], indicator=name) for name in ("rank", "upper"))
+
+
+def change(c):
+    return sb.change(fay_herriot(c), fay_herriot(c, "y2", "v2"))
 
 
 def nested_error(c, columns=None, **options):
@@ -164,6 +210,7 @@ def chosen_model(c):
     """The steps before a fit, and the map from the model that they choose."""
     design = c.columns(domain="area", weights="w") | {"missing": c.missing}
     sb.compare_covariates(c.formula(None), c("survey"), c("census"), **design)
+    sb.compare_transformations(c.formula(), c("survey"), **design)
     means = sb.add_census_means([c.name("k")], c("survey"), c("census"), by=c.name("area"))
     chosen = sb.select_covariates(f"{c.formula()} + {means.terms}", means.survey, folds=3, seed=1, **design)
     model = sb.nested_error(chosen.formula, means.survey, **design)
@@ -317,6 +364,7 @@ _TABLE = {
     "direct-proportion": (partial(direct, outcome="poor", indicators="proportion"), "units unitless"),
     "direct-poverty": (lambda c: direct(c, indicators="all", threshold=c.line), DIRECT),
     "direct-replicate_weights": (replicated_ratio, DIRECT),
+    "direct-joint_probabilities": (paired_probabilities, "units"),
     "calibrate-linear": (calibrated, f"{DIRECT} formula"),
     "calibrate-raking": (partial(calibrated, method="raking"), "units formula"),
     **{
@@ -327,8 +375,9 @@ _TABLE = {
     "synthetic-predictive": (partial(regression, sb.synthetic, predictive=True), f"{UNIT} exact"),
     **{
         f"composite-{method}": (partial(composite, method=method), UNIT)
-        for method in ("james_stein", "optimal", "sample_size")
+        for method in ("james_stein", "optimal", "optimal_class", "sample_size")
     },
+    "composite-census": (census_composite, "units formula joins"),
     "composite-longford": (partial(composite, method="longford"), f"{DIRECT} joins"),
     **{
         f"fay_herriot-{method}": (partial(fay_herriot, method=method), AREA)
@@ -351,6 +400,9 @@ _TABLE = {
     ),
     "bayes_area": (bayes_area, AREA),
     "bayes_area-neighbours": (lambda c: bayes_area(c, neighbours=c("neighbours")), f"{AREA} joins"),
+    "bayes_area-panel": (partial(bayes_area, rows="panel"), "formula"),
+    "bayes_area-log": (partial(bayes_area, transform="log"), "formula simulated"),
+    "bayes_area-student_t": (partial(bayes_area, student_t=4), "formula simulated"),
     "bayes_area-direct": (bayes_from_the_survey, f"{UNIT} simulated"),
     "bayes_area-binomial": (
         partial(bayes_from_the_survey, outcome="poor", family="binomial"),
@@ -362,6 +414,7 @@ _TABLE = {
     "rao_yu-neighbours": (lambda c: rao_yu(c, neighbours=c("neighbours")), "formula joins"),
     "choudhry_hidiroglou": (choudhry_hidiroglou, AREA),
     "multivariate_fay_herriot": (multivariate_fay_herriot, AREA),
+    "multivariate_fay_herriot-direct": (multivariate_from_the_survey, "joins"),
     "smooth_variances": (smooth_variances, "large"),
     **{
         f"benchmark-{method}": (partial(benchmark, method=method), f"{AREA} joins")
@@ -372,6 +425,9 @@ _TABLE = {
         "formula joins bootstrap",
     ),
     "aggregate": (aggregate, f"{AREA} joins"),
+    "differences-exceedance": (questions, "large"),
+    "ranks": (ranks, "simulated"),
+    "change": (change, "large"),
     **{
         f"predict_means-{method}": (partial(predict_means, method=method), f"{UNIT} exact")
         for method in ("reml", "ml", "henderson")
@@ -412,6 +468,11 @@ _TABLE = {
     "multivariate_nested_error": (multivariate_nested_error, f"{UNIT} exact"),
     "allocate": (allocate, "large"),
     "allocate-composite": (partial(allocate, variance_ratio=0.5, national_priority=5), "large"),
+    # A penalty is added to an MSE, so it has the same unit.
+    "allocate-penalty": (
+        lambda c: allocate(c, variance_ratio=0.5, publish_n=6, penalty=c.line**2 / 3000),
+        "",
+    ),
     "sae.direct": (sae_direct, f"{DIRECT} joins"),
     "sae.pssynt": (sae_pssynt, DIRECT),
     "sae.ssd": (sae_ssd, "large joins"),
@@ -429,7 +490,27 @@ _TABLE = {
     "emdi.ebp": (emdi_ebp, f"units formula joins simulated {R_DRAWS}"),
     "povmap.ebp": (partial(emdi_ebp, function=povmap.ebp), f"units formula joins simulated {R_DRAWS}"),
 }
-ESTIMATORS = {name: Estimator(run, frozenset(traits.split())) for name, (run, traits) in _TABLE.items()}
+_ALIKE = {
+    "direct": "total proportion",
+    "calibrate": "raking",
+    "greg": "are",
+    "composite": "optimal optimal_class",
+    "fay_herriot": "ml fay_herriot prasad_rao aml areml_yl pt_aml robust bootstrap log logit "
+    "measurement_error-alone",
+    "bayes_area": "log student_t",
+    "benchmark": "mse_weighted",
+    "predict_means": "ml henderson weighted-iwee weighted-ell weighted-survey_regression bootstrap",
+    "predict": "box_cox gini",
+    "allocate": "composite penalty",
+    "emdi.fh": "log",
+}
+ESTIMATORS = {
+    name: Estimator(
+        run, frozenset(traits.split() + ["alike"] * (variant in _ALIKE.get(function, "").split()))
+    )
+    for name, (run, traits) in _TABLE.items()
+    for function, _, variant in [name.partition("-")]
+}
 
 
 def having(*traits, without=""):

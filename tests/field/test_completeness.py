@@ -7,9 +7,7 @@ import pysae_bridge as sb
 from tests.field import estimators
 
 NO_ESTIMATORS = {
-    "change",
     "compare_fits",
-    "compare_transformations",
     "evaluate",
     "example_data",
     "load_model",

@@ -8,26 +8,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tests.field.country import Country, country
-from tests.field.estimators import ESTIMATORS
+from tests.field.estimators import ESTIMATORS, having
 
-# compat keeps R's arguments, and these others differ from an entry that is kept only in their algebra.
-ALIKE = (
-    "ml",
-    "fay_herriot",
-    "prasad_rao",
-    "aml",
-    "areml_yl",
-    "pt_aml",
-    "henderson",
-    "iwee",
-    "box_cox",
-    "gini",
-)
-NAMES = [
-    name
-    for name in ESTIMATORS
-    if ("." not in name and name.rpartition("-")[2] not in ALIKE) or name == "fay_herriot-reml"
-]
+# compat keeps R's arguments, which name one column.
+NAMES = [name for name in having(without="alike") if "." not in name]
 PARTS = {"area": ["zone", "sex"], "cluster": ["block", "half"]}
 PAIR = {"area": lambda code: (code // 2, "FM"[code % 2]), "cluster": lambda code: (100 + code // 2, code % 2)}
 

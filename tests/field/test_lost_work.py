@@ -39,6 +39,13 @@ def model(kind):
 
 
 @functools.cache
+def result(name):
+    if name == "selection":
+        return sb.select_covariates("y ~ x + k + group", country()("survey"), domain="area", folds=3, seed=1)
+    return estimators.ESTIMATORS[name].run(country())
+
+
+@functools.cache
 def recorded():
     recording = _storage.load(Path(__file__).parents[1] / "formats" / "script-recording-v2.zip")
     return recording, [], _report.report(recording, [], live=False)
@@ -62,6 +69,9 @@ WRITERS = {
     ),
     "flexible.pysae": lambda folder: model("flexible").save(folder / "flexible.pysae"),
     "logistic.pysae": lambda folder: model("logistic").save(folder / "logistic.pysae"),
+    "bayes.xlsx": lambda folder: result("bayes_area").write(folder / "bayes.xlsx"),
+    "change.parquet": lambda folder: result("change").write(folder / "change.parquet"),
+    "terms.csv": lambda folder: result("selection").write(folder / "terms.csv"),
     "ranks.csv": job,
     "dump.csv": dump,
     "report.html": lambda folder: _outputs.write_outputs(folder, *recorded()),

@@ -1,53 +1,37 @@
 """No estimate depends on the order of rows, the unit of y or the names of the areas."""
 
-import numpy as np
+import random
+
 import polars as pl
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings, strategies as st
 
 from tests.field.checks import FIGURES, assert_same, estimates, undrawn, usual
 from tests.field.country import GROUPS, country
-from tests.field.estimators import ESTIMATORS, having
+from tests.field.estimators import ESTIMATORS
 
-# Two examples for each estimator; its name enters the seed, so each meets other shuffles.
-seeded = settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=2,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
-seeds = st.integers(0, 2**16)
-
-
-def stream(name, seed):
-    return [seed, *name.encode()]
+# Each test draws from a generator that the estimator's name seeds, so each estimator meets another example.
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-@seeded
-@given(seed=seeds)
-def test_the_order_of_rows_changes_nothing(name, seed):
-    figures = undrawn(name) if "r_stream" in ESTIMATORS[name].traits else FIGURES
-    assert_same(estimates(name, country().shuffled(stream(name, seed))), usual(name), figures)
-
-
-@pytest.mark.parametrize("name", having(without="unitless r_tolerance"))
-@seeded
-@given(exponent=st.floats(1, 8), sign=st.sampled_from([-1, 1]))
-def test_estimates_follow_the_unit_of_y(name, exponent, sign):
-    unit = 10 ** (sign * exponent)
-    assert_same(estimates(name, country().in_unit(unit)), usual(name), unit=unit)
+def test_estimates_follow_the_unit_of_y_in_any_order_of_rows(name):
+    chance, traits = random.Random(name), ESTIMATORS[name].traits
+    # The test on 2,000 areas already takes the large ones to a tiny unit and to a huge one.
+    signs = [chance.choice([-1, 1])] if "large" in traits else [-1, 1]
+    for sign in [0] if traits & {"unitless", "r_tolerance"} else signs:
+        unit = 10 ** (sign * chance.uniform(3, 8))
+        given = country().in_unit(unit)
+        # R's draws follow the order of rows, so its drawn figures are compared only in the usual order.
+        if "r_stream" in traits:
+            assert_same(estimates(name, given), usual(name), unit=unit)
+        found = estimates(name, given.shuffled(chance.randrange(2**16)))
+        assert_same(found, usual(name), undrawn(name) if "r_stream" in traits else FIGURES, unit)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-@seeded
-@given(seed=seeds, prefix=st.text("aZ09é -_", max_size=3), levels=st.permutations(GROUPS[::-1]))
-def test_the_names_of_areas_and_the_reference_category_change_nothing_but_the_draws(
-    name, seed, prefix, levels
-):
-    order = np.random.RandomState(stream(name, seed)).permutation(country().tables["areas"].height)
-    labels = pl.Series([f"{prefix}{number}" for number in order])
-    renamed = country().relabelled(labels).with_columns(["group"], lambda group: group.cast(pl.Enum(levels)))
+def test_the_names_of_areas_and_the_reference_category_change_nothing_but_the_draws(name):
+    chance, count = random.Random(name), country().tables["areas"].height
+    prefix = "".join(chance.choices("aZ09é -_", k=chance.randrange(4)))
+    labels = pl.Series([f"{prefix}{number}" for number in chance.sample(range(count), count)])
+    levels = pl.Enum([*chance.sample(GROUPS[1:], 2), GROUPS[0]])
+    renamed = country().relabelled(labels).with_columns(["group"], lambda group: group.cast(levels))
     assert_same(estimates(name, renamed, labels), usual(name), undrawn(name))

@@ -13,6 +13,7 @@ from tests.field.checks import FIGURES, assert_same, estimates, undrawn, usual
 from tests.field.country import GROUPS, LABELS, country
 from tests.field.estimators import ESTIMATORS, having
 
+READERS = having(without="alike")
 AREAS = country().tables["areas"].height
 # Above 2^53, so that neighbouring codes would merge as floating-point numbers.
 LONG_CODES = pl.Series(range(9_007_199_254_740_993, 9_007_199_254_740_993 + AREAS))
@@ -38,20 +39,19 @@ def test_an_absolute_stop_rule_of_r_warns_in_a_tiny_unit_and_does_no_harm_in_a_h
     assert_same(estimates(name, country(2000).in_unit(1e6)), exact, ["estimate"], unit=1e6)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_codes_of_16_digits_as_numbers_in_one_table_and_text_in_another(name):
-    first = "w" if "units" in ESTIMATORS[name].traits else "v"
+@pytest.mark.parametrize("name", READERS)
+def test_names_with_a_dot_and_codes_of_16_digits_as_numbers_in_one_table_and_text_in_another(name):
+    first = "w.2020" if "units" in ESTIMATORS[name].traits else "v.2020"
+    labels = cs.by_name(*(f"{label}.2020" for label in LABELS), require_all=False)
 
     def as_text_in_other_tables(table):
-        return (
-            table if first in table else table.with_columns(cs.by_name(LABELS, require_all=False).cast(str))
-        )
+        return table if first in table else table.with_columns(labels.cast(str))
 
-    given = country().relabelled(LONG_CODES).but(carrier=as_text_in_other_tables)
+    given = country().relabelled(LONG_CODES).but(suffix=".2020", carrier=as_text_in_other_tables)
     assert_same(estimates(name, given, LONG_CODES), usual(name), undrawn(name))
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", READERS)
 def test_files_with_odd_codes_and_a_spoilt_column_that_is_not_used(name, tmp_path):
     paths = (tmp_path / f"{number}.csv" for number in itertools.count())
 
@@ -68,7 +68,9 @@ def test_files_with_odd_codes_and_a_spoilt_column_that_is_not_used(name, tmp_pat
     assert_same(estimates(name, given, ODD_CODES, unsaid=unsaid), usual(name), undrawn(name))
 
 
-@pytest.mark.parametrize("name", [name for name in having("joins", "units") if not name.startswith("sae.")])
+@pytest.mark.parametrize(
+    "name", [name for name in having("joins", "units", without="alike") if not name.startswith("sae.")]
+)
 def test_accents_meet_however_unicode_spells_them(name):
     decomposed = pl.Series([unicodedata.normalize("NFD", code) for code in ODD_CODES])
     given = country().relabelled(decomposed, only=["survey"])
@@ -77,8 +79,8 @@ def test_accents_meet_however_unicode_spells_them(name):
     assert_same(found, usual(name), undrawn(name))
 
 
-@pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
-@pytest.mark.parametrize("name", having("joins", "units"))
+@pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
+@pytest.mark.parametrize("name", having("joins", "units", without="alike"))
 def test_codes_that_lost_their_leading_zeros_are_not_taken_for_unsampled_areas(name):
     padded = pl.Series([f"{number:02d}" for number in range(AREAS)])
     given = country().relabelled(padded, only=["survey"])
@@ -90,25 +92,19 @@ def test_codes_that_lost_their_leading_zeros_are_not_taken_for_unsampled_areas(n
             ESTIMATORS[name].run(given)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_pandas_with_columns_and_levels_in_other_orders_and_unused_categories(name):
+@pytest.mark.parametrize("name", READERS)
+def test_pandas_with_spaces_in_names_other_orders_of_columns_and_levels_and_unused_categories(name):
     def as_pandas(table):
         """The census has its own order of levels. R takes narrow tables by position, so these keep theirs."""
         frame = table.to_pandas()
-        groups = [*GROUPS[:1], "unused", *GROUPS[1:]] if "y" in frame else ["other", *GROUPS[::-1]]
-        levels = {"group": groups, "area": range(AREAS + 2, -1, -1)}
+        groups = [*GROUPS[:1], "unused", *GROUPS[1:]] if "y 2020" in frame else ["other", *GROUPS[::-1]]
+        levels = {"group 2020": groups, "area 2020": range(AREAS + 2, -1, -1)}
         for column in set(levels) & set(frame):
             frame[column] = frame[column].astype("category").cat.set_categories(levels[column])
         return frame[frame.columns[::-1]] if table.width > 4 else frame
 
     figures = undrawn(name) if "r_stream" in ESTIMATORS[name].traits else FIGURES
-    assert_same(estimates(name, country().but(carrier=as_pandas)), usual(name), figures)
-
-
-@pytest.mark.parametrize("suffix", [" 2020", ".2020"], ids=["space", "dot"])
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_column_names_with_a_space_or_a_dot(name, suffix):
-    assert_same(estimates(name, country().but(suffix=suffix)), usual(name))
+    assert_same(estimates(name, country().but(suffix=" 2020", carrier=as_pandas)), usual(name), figures)
 
 
 def test_a_spoilt_column_in_a_file_of_targets(tmp_path):
@@ -121,10 +117,10 @@ def test_a_spoilt_column_in_a_file_of_targets(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::pysae_bridge.SaeWarning")
 def test_a_labelled_covariate_is_a_factor_in_both_files_of_ebp(tmp_path):
-    frames = [country()(name).to_pandas().astype({"group": "category"}) for name in ("census", "survey")]
+    tables = (country()(name).rename({"group": "kind"}) for name in ("census", "survey"))
+    frames = [table.to_pandas().astype({"kind": "category"}) for table in tables]
     paths = [tmp_path / "census.dta", tmp_path / "survey.dta"]
     for frame, path in zip(frames, paths, strict=True):
-        frame.rename(columns={"group": "kind"}, inplace=True)
         frame.to_stata(path, write_index=False)
     found, expected = (
         emdi.ebp("y ~ x + kind", census, "area", survey, "area", L=2, transformation="log").ind.Mean.tolist()
