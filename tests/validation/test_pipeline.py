@@ -77,6 +77,11 @@ def test_other_model_calls_are_listed_and_a_packages_own_are_not(live):
 
 
 @needs_r
+def test_a_table_that_was_built_inside_its_write_call_is_marked(live):
+    assert "# NOT TRANSLATED. R wrote 'households.csv'" in (live.output / "equivalent.py").read_text("utf-8")
+
+
+@needs_r
 def test_the_python_script_follows_a_change_in_the_users_file(live):
     script = live.output / "equivalent.py"
     assert "\nline = " in script.read_text("utf-8").partition("COMPUTED IN R")[2]

@@ -72,8 +72,10 @@ note_effect <- function(statement) {
     values <- lapply(as.list(statement)[-1], plain_value)
     table <- Filter(is.data.frame, values)
     path <- Filter(is_file, values)
-    if (length(table) && length(path) && nrow(table[[1]]) <= 1e5) {
-      tables_written[[enc2utf8(basename(path[[1]]))]] <<- as.data.frame(table[[1]])
+    if (length(path) && (length(table) || operator != "saveRDS")) {
+      # Of a huge table, or one that was built inside the call, only the file's name is kept.
+      is_kept <- length(table) && nrow(table[[1]]) <= 1e5
+      tables_written[[enc2utf8(basename(path[[1]]))]] <<- if (is_kept) as.data.frame(table[[1]]) else list()
     }
   }
 }
