@@ -1,5 +1,5 @@
 # Poverty severity by province under three poverty lines, with an indicator of the agency's own, in sae and in
-# emdi. The data are generated, so the script runs anywhere.
+# emdi. The data are generated, so the script runs anywhere. B, MC and L are small to keep it quick.
 #
 #   pysae-validate script examples/poverty_lines.R
 
@@ -22,7 +22,7 @@ severity <- function(y, line) mean((y < line) * ((line - y) / line)^2)
 estimate <- function(indicator) {
   sae::pbmseebBHF(
     income ~ age + employed, dom = province, selectdom = provinces, Xnonsample = register[-sampled, ],
-    B = 4, MC = 10, data = survey, indicator = indicator
+    B = 2, MC = 4, data = survey, indicator = indicator
   )
 }
 
@@ -37,7 +37,7 @@ print(round(do.call(cbind, results), 4))
 
 second_opinion <- emdi::ebp(
   income ~ age + employed, pop_data = register, pop_domains = "province", smp_data = survey,
-  smp_domains = "province", transformation = "log", L = 20, seed = NULL,
+  smp_domains = "province", transformation = "log", L = 5, seed = NULL,
   threshold = function(y) 0.6 * median(y),
   custom_indicator = list(Severity = function(y, threshold) severity(y, threshold))
 )

@@ -1,5 +1,6 @@
 # A poverty map by municipality: empirical best prediction from a household survey and a census, with a
 # bootstrap MSE, beside the direct estimates. The data are generated, so the script runs anywhere.
+# L and B are small to keep it quick; published figures need many more draws.
 #
 #   pysae-validate script examples/poverty_map.R
 
@@ -30,13 +31,13 @@ poverty_line <- 0.6 * median(survey$income)
 
 from_survey <- direct(
   y = "income", smp_data = survey, smp_domains = "municipality", weights = "weight",
-  threshold = poverty_line, var = TRUE, B = 20, seed = 7
+  threshold = poverty_line, var = TRUE, B = 5, seed = 7
 )
 
 map <- ebp(
   fixed = income ~ members + schooling + tenure,
   pop_data = census, pop_domains = "municipality", smp_data = survey, smp_domains = "municipality",
-  threshold = poverty_line, transformation = "box.cox", L = 20, MSE = TRUE, B = 15, seed = 2024
+  threshold = poverty_line, transformation = "box.cox", L = 5, MSE = TRUE, B = 5, seed = 2024
 )
 diagnostics <- summary(map)
 print(diagnostics$normality)
