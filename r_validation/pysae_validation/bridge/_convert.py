@@ -33,6 +33,19 @@ _INDEX = "pysae.index"
 def to_r(value: Any) -> Any:
     """Copy a Python value into R.
 
+    - A null, or NaN in a NumPy-backed pandas column, becomes `NA`. NaN in polars stays `NaN`.
+    - Integers become doubles beyond ±2,147,483,647, and text beyond ±2^53, so that no digit is lost.
+    - An `Enum` or a pandas categorical becomes a factor with the same order of levels; a polars
+      `Categorical` gets sorted ones.
+    - `Date`, `Datetime` and `Duration` become `Date`, `POSIXct` and `difftime`.
+    - A pandas index, or the polars column `.row_names`, gives the row names.
+    - A value that R cannot hold exactly raises `InputError`: a decimal, a nested list, or a time finer
+      than a microsecond.
+
+    A table that returns from R gets its former column types back, if they can hold its values. R's
+    `integer64` arrives as `Int64`, an ordered factor in polars as a plain `Enum`, and a `POSIXct` with no
+    time zone in UTC. Other attributes, such as variable labels, are lost.
+
     Parameters
     ----------
     value
