@@ -42,6 +42,7 @@ def asked(body, before=""):
         ("unname(quantile(y, probs = 0.9) / quantile(y, 0.1))", "0"),
         ("{ if (sd(y) > 1) return(-2^2); pi }", "0"),
         ("mean((y < 1) + (y < 2))", "0"),
+        ("IQR(y) / 2", "0"),
         (
             "fgt(y, alpha = 2)",
             "lambda <- 2; fgt <- function(v, alpha = 0) mean(pmax(1 - v / lambda, 0)^alpha)",

@@ -29,6 +29,7 @@ from pysae_native.matrices import root
 
 MAX_STORED_ENTRIES = 30_000_000
 _SINGULAR = 1e12
+_SMALL_MAP = 2000
 
 
 class Neighbourhood:
@@ -77,6 +78,7 @@ class Spatial:
         self.names = ("area", "spatial_correlation", *within.names)
         self.lower = np.r_[0, -CORRELATION_LIMIT, within.lower]
         self.upper = np.r_[np.inf, CORRELATION_LIMIT, within.upper]
+        self._first: SpatialCovariance | None = None
 
     @classmethod
     def of_areas(cls, sampling_variance: np.ndarray, neighbourhood: Neighbourhood) -> Spatial:
@@ -87,7 +89,13 @@ class Spatial:
         return cls(Blocks(variance[:, None, None], ComponentPattern(np.empty((0, 1, 1)), ())), neighbourhood)
 
     def at(self, parameters: np.ndarray) -> SpatialCovariance:
-        return SpatialCovariance(self, parameters)
+        # Each refit of R's bootstraps starts where the first fit did, so a small map keeps that covariance.
+        if self._first is not None and np.array_equal(parameters, self._first.parameters):
+            return self._first
+        covariance = SpatialCovariance(self, parameters)
+        if self._first is None and self.neighbourhood.size <= _SMALL_MAP:
+            self._first = covariance
+        return covariance
 
     def starts(self, residual: np.ndarray) -> np.ndarray:
         excess = self.within.excess_variance(residual) / (2 if self.within.names else 1)
@@ -111,6 +119,7 @@ class Spatial:
 class SpatialCovariance:
     def __init__(self, structure: Spatial, parameters: np.ndarray) -> None:
         self.structure, self._map = structure, structure.neighbourhood
+        self.parameters = parameters.copy()
         self.variance, self.correlation = float(parameters[0]), float(parameters[1])
         self._within = structure.within.at(parameters[2:])
         self._loading = self._within.weight.sum(axis=2)
@@ -194,6 +203,10 @@ class SpatialCovariance:
         return np.concatenate([[self._precision @ self._own, turning], within])
 
     def trace_products(self) -> np.ndarray:
+        return self._trace_products.copy()
+
+    @cached_property
+    def _trace_products(self) -> np.ndarray:
         posterior, prior, turn = self._posterior, self._prior, self._turn
         size = len(self.structure.names)
         pushes = np.array([self._push(unit) for unit in np.eye(size)])

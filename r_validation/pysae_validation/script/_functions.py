@@ -43,6 +43,7 @@ _TEMPLATES = {
     ("pmax", 2): "np.maximum({0}, {1})",
     ("pmin", 2): "np.minimum({0}, {1})",
     ("quantile", 2): "np.quantile({0}, {1})",
+    ("IQR", 1): "np.quantile({0}, 0.75) - np.quantile({0}, 0.25)",
     ("rev", 1): "{0}[::-1]",
     ("sd", 1): "np.std({0}, ddof=1)",
     ("var", 1): "np.var({0}, ddof=1)",
