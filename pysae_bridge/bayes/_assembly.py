@@ -17,6 +17,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import coefficient_table, estimate_table
 from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
+from pysae_bridge.bayes._checks import check_whole
 from pysae_bridge.bayes._model import ModelTerms
 from pysae_bridge.bayes._result import BayesAreaResult, by_category
 from pysae_bridge.bayes._sampling import Sampling
@@ -121,6 +122,7 @@ def build_result(
         _stages=stages,
         _categories=categories,
         _keys=keys,
+        _whole=check_whole(sampling, figures, indicators, run.sizes),
     )
 
 

@@ -13,6 +13,7 @@ from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._errors import EstimateWarning, warn
 from pysae_bridge._results import FitResult, diagnosis_table
 from pysae_bridge._tables import where
+from pysae_bridge.design._whole import WholeCheck
 from pysae_native.bayes import checks
 from pysae_native.bayes.accuracy import HEAVY_TAIL
 from pysae_native.bayes.posterior import AreaPosterior
@@ -49,6 +50,7 @@ class BayesAreaResult(FitResult):
     _stages: Sequence[AreaPosterior]
     _categories: Sequence[str]
     _keys: pl.DataFrame
+    _whole: Sequence[WholeCheck]
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         tables = super()._tables()
@@ -56,11 +58,15 @@ class BayesAreaResult(FitResult):
         return {name.replace("Variance components", "Hyperparameters"): t for name, t in tables.items()}
 
     def diagnose(self) -> pl.DataFrame:
-        """Posterior predictive checks: `test, statistic, df, p_value`.
+        """Posterior predictive checks, and checks of the whole: `test, statistic, df, p_value`.
 
         A small p-value says that data drawn from the fitted model are seldom like the real ones. The tests
         are `dispersion` (the mean squared sampling error, in its variances), `highest_residual`,
         `lowest_residual`, `skewness`, `overall_level` and, for shares and counts, `areas_with_no_case`.
+
+        `whole` compares the model's figure for all sampled areas with the survey's, and `ratio_bias` tests
+        whether weights that follow the outcome bias the direct estimates. The fit has warned if either fails
+        by enough to matter.
 
         Examples
         --------
@@ -77,7 +83,10 @@ class BayesAreaResult(FitResult):
                 found = checks.predictive_checks(stage, np.random.default_rng([*stage.seed, _CHECK_STREAM]))
             rows = [(name, value, None, chance) for name, (value, chance) in found.items()]
             tables.append(diagnosis_table(rows))
-        return by_category(tables, self._categories)
+        tables += [diagnosis_table([(check.test, *check.row)]) for check in self._whole]
+        if not self._categories:
+            return pl.concat(tables)
+        return by_category(tables, [*self._categories, *(check.indicator for check in self._whole)])
 
     def leave_one_out(self) -> pl.DataFrame:
         """For each sampled area, how well the others predict its direct estimate.

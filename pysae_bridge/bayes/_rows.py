@@ -21,6 +21,7 @@ from pysae_bridge.design._table import DesignResult, require_direct
 from pysae_bridge.formula import Formula, parse_formula
 from pysae_bridge.formula._use import used_columns
 from pysae_native.area.pooling import AreaSquares
+from pysae_native.design.influence import Influence
 from pysae_native.rounding import zero_if_rounded
 
 
@@ -30,7 +31,8 @@ class AreaRows:
 
     `direct` and `variance` are (n_rows, outcomes), and NaN where unknown. `exact` marks the areas that were
     wholly sampled; they are not among the `sampled` ones, which the model is fitted to. `squares` has, for
-    each outcome, the survey's sums of squares in the sampled rows. `n` is NaN where it is unknown.
+    each outcome, the survey's sums of squares in the sampled rows, and `influences` the make-up of its
+    errors, with the survey's domain of each sampled row. `n` is NaN where it is unknown.
     """
 
     frame: pl.DataFrame
@@ -44,6 +46,7 @@ class AreaRows:
     source: ResultRecord | None = None
     squares: list[AreaSquares] | None = None
     clusters_per_unit: float = 1.0
+    influences: Sequence[tuple[Influence, np.ndarray]] = ()
 
     @property
     def sampled(self) -> np.ndarray:
@@ -188,9 +191,10 @@ def _from_direct(
     fitted = places[(places[:, 0] >= 0) & ~exact]
     if exact.any() and not fitted.size:
         raise InputError("Every area of direct was wholly sampled, so its estimates need no model.")
-    squares, clusters_per_unit = None, 1.0
+    squares, clusters_per_unit, influences = None, 1.0, []
     if sums is not None and fitted.size and np.isfinite(sums.units[fitted]).all():
         squares = [AreaSquares.of_survey(sums, table["estimate"].to_numpy(), rows) for rows in fitted.T]
+        influences = [direct._influence(rows) for rows in fitted.T]
         if (fraction := sums.cluster_fraction[fitted[:, 0]]).all():
             units = direct.details["estimated_size"].to_numpy()[fitted[:, 0]].sum()
             clusters_per_unit = float(np.sum(sums.clusters[fitted[:, 0]] / fraction) / units)
@@ -210,4 +214,5 @@ def _from_direct(
         direct._record,
         squares,
         clusters_per_unit,
+        influences,
     )

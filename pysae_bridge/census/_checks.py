@@ -12,7 +12,9 @@ from scipy.special import chdtrc
 
 from pysae_bridge._errors import ModelWarning, listing, warn
 from pysae_bridge._results import diagnosis_table
+from pysae_bridge.design._whole import WholeCheck, averages, tolerance, warn_of_whole
 from pysae_native.census import agreement
+from pysae_native.census.predictor import PosteriorPredictor
 from pysae_native.design.groups import group_count
 from pysae_native.indicators.definitions import LINEAR
 
@@ -21,9 +23,8 @@ if TYPE_CHECKING:
 
 #: The chance that a right model fails any of the comparisons with direct estimates.
 _DIRECT_LEVEL = 0.02
-#: An error matters if it exceeds half of a typical root MSE, at which 95% intervals cover 92%. That tolerance
-#: is kept between 1% and 10% of the estimate. For a map with no MSE it is 5%.
-_SHARE_OF_ERROR, _LEAST, _WITHOUT_MSE, _MOST = 0.5, 0.01, 0.05, 0.10
+#: The relative error that matters in a map with no MSE.
+_WITHOUT_MSE = 0.05
 
 #: A row of `diagnose()`: the test, its statistic, its degrees of freedom and its p-value.
 TestRow = tuple[str, float, int, float]
@@ -57,22 +58,22 @@ def tolerances(run: MapRun) -> np.ndarray:
         error, size = (np.where(known, table[groups], 0) for table in (mse, estimate))  # type: ignore[index]
         with np.errstate(invalid="ignore", divide="ignore"):
             found = np.fmin(found, np.sqrt(error).sum(axis=0) / np.abs(size).sum(axis=0))
-    return np.where(np.isfinite(found), np.clip(_SHARE_OF_ERROR * found, _LEAST, _MOST), _WITHOUT_MSE)
+    return np.where(np.isfinite(found), tolerance(found), _WITHOUT_MSE)
 
 
 def check_map(
     run: MapRun, direct: np.ndarray | None, own: ModelChecks
 ) -> tuple[pl.DataFrame, Mapping[str, str]]:
     """The table of tests, and the reason for each withheld indicator. Warns if there are any."""
-    figures = run.request.figures
-    compared = [] if direct is None else [*_overall(run), *_by_level(run, direct)]
+    figures, overall = run.request.figures, [] if direct is None else list(_overall(run, run.request.domain))
+    compared = [] if direct is None else [*(each.comparison for each in overall), *_by_level(run, direct)]
     doubts, tests = list(own.doubts), []
-    tolerance = tolerances(run) if compared else np.empty(0)
+    tolerated = tolerances(run) if compared else np.empty(0)
     for test, j, statistic, degrees, size, evidence in compared:
-        name, p_value = figures.names[int(np.argmax(figures.source == j))], float(chdtrc(degrees, statistic))
+        name, p_value = _name(run, j), float(chdtrc(degrees, statistic))
         tests.append((f"{test}:{name}", statistic, degrees, p_value))
-        if p_value < _DIRECT_LEVEL / len(compared) and size > tolerance[j]:
-            mask = np.arange(tolerance.size) == j
+        if p_value < _DIRECT_LEVEL / len(compared) and size > tolerated[j]:
+            mask = np.arange(tolerated.size) == j
             doubts.append(Doubt("the direct estimates disagree", f"'{name}' {evidence}", mask))
 
     withheld: dict[str, str] = {}
@@ -90,11 +91,37 @@ def check_map(
             f"{' '.join(remedies)} diagnose() lists the tests.",
             ModelWarning,
         )
+    whole = [] if direct is None else _whole(run, overall)
+    warn_of_whole([check for check in whole if check.indicator not in withheld])
+    tests += [(f"{check.test}:{check.indicator}", *check.row) for check in whole]
     return diagnosis_table(tests + own.tests), withheld
+
+
+def _name(run: MapRun, j: int) -> str:
+    figures = run.request.figures
+    return figures.names[int(np.argmax(figures.source == j))]
 
 
 #: The test, the indicator's position, the chi-squared statistic, its degrees, the relative gap, and a clause.
 _Comparison = tuple[str, int, float, int, float, str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Overall:
+    """The indicator `j` over the surveyed households: in the map, and in the survey with its variance."""
+
+    j: int
+    model: float
+    direct: float
+    variance: float
+    shares: np.ndarray  # (n_groups,) of the survey's weights
+    households: int
+
+    @property
+    def comparison(self) -> _Comparison:
+        """It takes the map as fixed, which is cautious whatever the model."""
+        statistic, size = (self.direct - self.model) ** 2 / self.variance, abs(self.direct / self.model - 1)
+        return "direct_overall", self.j, statistic, 1, size, averages(self.model, self.direct)
 
 
 def _levels(run: MapRun) -> dict[str, slice]:
@@ -123,13 +150,13 @@ def _by_level(run: MapRun, direct: np.ndarray) -> Iterator[_Comparison]:
             yield f"direct:{level}", j, float(statistic[j]), int(degrees[j]), float(size[j]), evidence
 
 
-def _overall(run: MapRun) -> Iterator[_Comparison]:
+def _overall(run: MapRun, level: str) -> Iterator[_Overall]:
     """A bias that all the domains share is too small to see in any one of them."""
     survey, request, plan = run.model.survey, run.request, run.plan
     linear = [j for j, indicator in enumerate(request.indicators) if indicator.among(LINEAR)]
-    if not linear or request.domain not in plan.levels or plan.survey_weights is None:
+    if not linear or level not in plan.levels or plan.survey_weights is None:
         return
-    groups = plan.survey_groups[list(plan.levels).index(request.domain)]
+    groups = plan.survey_groups[list(plan.levels).index(level)]
     rows = np.flatnonzero(groups >= 0)
     cluster = None if survey.cluster is None else np.unique(survey.cluster[rows], return_inverse=True)[1]
     if (rows.size if cluster is None else cluster.max(initial=0)) < 20:
@@ -141,19 +168,39 @@ def _overall(run: MapRun) -> Iterator[_Comparison]:
     )
     predicted = run.figures.estimate[:, linear][groups[rows]]
     found = agreement.overall_differences(terms[rows], predicted, plan.survey_weights[rows], cluster)
+    shares = np.bincount(groups[rows], plan.survey_weights[rows], len(run.figures.estimate))
     for j, indicator, direct, model, variance in zip(linear, indicators, *found, strict=True):
         if indicator.name != "mean":  # with few poor households, the sample's own variance is too low
             variance += abs(direct - model) / rows.size + 1 / rows.size**2
         if variance > 0 and model != 0:
-            evidence = f"averages {model:.4g} over the sampled areas, and {direct:.4g} in the survey"
-            yield (
-                "direct_overall",
-                j,
-                float((direct - model) ** 2 / variance),
-                1,
-                abs(direct / model - 1),
-                evidence,
-            )
+            yield _Overall(j, float(model), float(direct), float(variance), shares / shares.sum(), rows.size)
+
+
+def _whole(run: MapRun, overall: list[_Overall]) -> list[WholeCheck]:
+    """A sharper test for a posterior: the gap has the survey's variance less the map's (Hausman 1978).
+
+    The map's can be the greater, if it allows for a long tail that the survey missed. The gap then has that
+    excess instead.
+    """
+    store, levels, unsampled = run.store, run.plan.levels, 0.0
+    if not isinstance(run.predictor, PosteriorPredictor) or store.lost or store.count < 2:
+        return []
+    if coarse := run.request.domain not in levels:
+        overall = list(_overall(run, max(levels, key=lambda name: len(levels[name]))))
+    if not overall:
+        return []
+    shares, checks = overall[0].shares, []
+    if coarse:
+        unsampled = shares**2 @ agreement.unsampled_squares(run.plan.loader.layout, run.cell_sizes, run.sizes)
+    areas = np.flatnonzero(shares)
+    own = np.concatenate([shares[areas] @ batch.truth[:, areas] for batch in store]).var(axis=0, ddof=1)
+    for each in overall:
+        # The standard error of the draws' variance is added, so that few draws raise no false alarm.
+        of_gap = abs(each.variance - own[each.j]) + own[each.j] * (2 / store.count) ** 0.5
+        # A region's unsampled domains may differ from the rest by half a unit's deviation.
+        of_gap += each.variance * each.households * unsampled / 4
+        checks.append(WholeCheck.of_gap(_name(run, each.j), each.model, each.direct, each.variance, of_gap))
+    return checks
 
 
 def survey_lines(run: MapRun) -> list[float | np.ndarray]:

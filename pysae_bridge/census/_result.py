@@ -36,9 +36,10 @@ class CensusResult(Result):
         """The map's tests of itself: `test, statistic, df, p_value`. A small p-value speaks against it.
 
         "direct:LEVEL:INDICATOR" compares a level's areas with their direct estimates, and
-        "direct_overall:INDICATOR" looks for a bias that all domains share. The rest are those of the model's
-        own `diagnose`. A test that these data do not allow is left out. Failures that matter have already
-        raised a `ModelWarning`, and keep their indicators from the flag "publish".
+        "direct_overall:INDICATOR" looks for a bias that all domains share. For the flexible model,
+        "whole:INDICATOR" is a sharper test of that. The rest are those of the model's own `diagnose`. A test
+        that these data do not allow is left out. Failures that matter have already raised a `ModelWarning`
+        and, except for "whole", keep their indicators from the flag "publish".
 
         Examples
         --------

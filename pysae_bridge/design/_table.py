@@ -57,6 +57,12 @@ class DesignResult(Result):
             return None
         return ComponentSums.interleaved([component_sums(v.influence, v.variance) for v in self._values])
 
+    def _influence(self, rows: np.ndarray) -> tuple[Influence, np.ndarray]:
+        """For rows of one indicator that has `_components`: the make-up of its errors, and their domains."""
+        influence = self._values[rows[0] % len(self._values)].influence
+        assert influence is not None
+        return influence, rows // len(self._values)
+
     @property
     def _exact(self) -> np.ndarray:
         """The rows whose variance is truly 0, since the whole domain was sampled."""

@@ -10,7 +10,9 @@ from typer.testing import CliRunner
 import pysae_bridge as sb
 from pysae_bridge.cli._app import app
 
-pytestmark = pytest.mark.filterwarnings("ignore::pysae_bridge.EstimateWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::pysae_bridge.EstimateWarning", "error::pysae_bridge.ModelWarning"
+)
 DESIGN = {"weights": "weight", "strata": "district", "cluster": "village"}
 
 
@@ -152,13 +154,14 @@ def test_skewed_values_do_not_pull_the_estimates_down():
         {"area": area, "y": np.exp(rng.normal(0, 0.2, 200)[area] + rng.normal(0, 1.1, area.size))}
     )
     direct = sb.direct("y", survey, domain="area")
-    pooled, own = (
-        fit("y ~ 1", {"area": range(200)}, direct=direct, variance=None, known_variances=known)
-        .estimates["estimate"]
-        .mean()
-        / survey["y"].mean()
-        for known in (False, True)
-    )
+
+    def level(known):
+        found = fit("y ~ 1", {"area": range(200)}, direct=direct, variance=None, known_variances=known)
+        return found.estimates["estimate"].mean() / survey["y"].mean()
+
+    with pytest.warns(sb.ModelWarning, match="too low.*let the model pool them"):
+        own = level(True)
+    pooled = level(False)
     assert pooled == pytest.approx(1, abs=0.02) and own < 0.85
 
 

@@ -1,10 +1,14 @@
 """The flexible model's intervals cover the truth in populations that break the normal model."""
 
+from contextlib import nullcontext
+
 import polars as pl
 import pytest
 
+import pysae_bridge as sb
 from tests.flexible.populations import LINE, World, world
 
+pytestmark = pytest.mark.filterwarnings("error::pysae_bridge.ModelWarning")
 OPTIONS = {"indicators": ["mean", "head_count", "gini"], "threshold": LINE, "household_id": "id", "seed": 1}
 KINDS = [
     "right",
@@ -26,7 +30,10 @@ def test_intervals_cover_nine_in_ten(kind):
     for seed in range(2):
         place = world(kind, seed)
         model = place.flexible(cluster="village" if kind == "clustered" else None, draws=120)
-        tables.append(place.beside_truth(model.predict(place.census, threads=1, **OPTIONS)))
+        # Weights correct most of the selection, not all: the mean of the whole stays about 3% too high.
+        biased = pytest.warns(sb.ModelWarning, match="share a bias.*'mean'.*too high")
+        with biased if kind == "informative" else nullcontext():
+            tables.append(place.beside_truth(model.predict(place.census, threads=1, **OPTIONS)))
     rows = pl.concat(tables)
     assert rows["covers"].mean() >= 0.90
     # Wide intervals would cover too. A normal error is under 0.67 standard errors half of the time.

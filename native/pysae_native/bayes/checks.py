@@ -17,6 +17,7 @@ from pysae_native.bayes.accuracy import pareto_smoothed
 from pysae_native.bayes.families import Family, NormalFamily
 from pysae_native.bayes.integrals import row_integral
 from pysae_native.bayes.posterior import AreaPosterior, own_effects
+from pysae_native.design.groups import divide
 from pysae_native.replicates.joint import chunks
 
 
@@ -68,6 +69,15 @@ def expected(
     (mean, variance), deviation = family.moments(structured), np.sqrt(own)
     reach = (family.moments(structured + deviation)[0] - family.moments(structured - deviation)[0]) / 2
     return mean, np.sqrt(variance + reach**2)
+
+
+def gap_variance(shares: np.ndarray, pull: np.ndarray, variance: np.ndarray) -> float:
+    """Roughly, the variance of Σ share (direct - estimate), if these residuals have this `variance`.
+
+    The intercept holds Σ pull (direct - estimate) near 0, so only the rest of the shares adds variance.
+    """
+    held = float(divide((shares * pull) @ variance, pull**2 @ variance, 0.0))
+    return float((shares - held * pull) ** 2 @ variance)
 
 
 def predictive_checks(posterior: AreaPosterior, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
