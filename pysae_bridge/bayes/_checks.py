@@ -22,7 +22,8 @@ def check_whole(
     sampling: Sampling, figures: Marginals, indicators: list[str], sizes: np.ndarray | None
 ) -> list[WholeCheck]:
     """The checks of every indicator whose areas add up. Warns if any fails."""
-    rows, checks = sampling.rows, []
+    rows = sampling.rows
+    checks: list[WholeCheck] = []
     mean, mse = (own.reshape(len(rows.labels), -1)[rows.sampled] for own in (figures.mean, figures.variance))
     for k, name in enumerate(indicators):
         if rows.source is None or name.partition(":")[0] in (*SUMS, *POVERTY):
@@ -85,7 +86,7 @@ def _ratio_bias(
     # Each bias is a sample covariance. Where the weights' sums are fixed it is 0 but for rounding.
     by_chance = float(shares**2 @ (noise * squared_cv / np.maximum(squares.between_freedom, 1)))
     evidence = (
-        f"the weights follow '{name}', which makes the weighted means of samples this small at least "
+        f"the weights follow '{name}', which makes the weighted means of samples this small about "
         f"{too_far(model, bias)}"
     )
     yield WholeCheck("ratio_bias", name, model, bias, by_chance + 1e-6 * variance, variance, evidence)

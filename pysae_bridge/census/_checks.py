@@ -92,7 +92,9 @@ def check_map(
             ModelWarning,
         )
     whole = [] if direct is None else _whole(run, overall)
-    warn_of_whole([check for check in whole if check.indicator not in withheld])
+    persons = run.request.household_size
+    advice = f"If incomes depend on '{persons}', the formula must have it. " if persons else ""
+    warn_of_whole([check for check in whole if check.indicator not in withheld], advice)
     tests += [(f"{check.test}:{check.indicator}", *check.row) for check in whole]
     return diagnosis_table(tests + own.tests), withheld
 

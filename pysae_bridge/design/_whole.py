@@ -65,7 +65,8 @@ class WholeCheck:
 
 
 def averages(model: float, direct: float) -> str:
-    return f"averages {model:.4g} over the sampled areas, and {direct:.4g} in the survey"
+    model_text, direct_text = (f"{v:,.0f}" if 1e3 <= abs(v) < 1e15 else f"{v:.4g}" for v in (model, direct))
+    return f"averages {model_text} over the sampled areas, and {direct_text} in the survey"
 
 
 def too_far(estimate: float, bias: float) -> str:
