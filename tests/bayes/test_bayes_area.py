@@ -71,8 +71,9 @@ def test_leave_one_out_matches_refitting():
 
 
 def test_criteria_and_checks_find_a_wrong_model():
-    assert fit().information_criteria()["looic"] < fit("y ~ 1").information_criteria()["looic"] - 10
-    assert fit().diagnose()["p_value"].min() > 0.05
+    right = fit()
+    assert right.information_criteria()["looic"] < fit("y ~ 1").information_criteria()["looic"] - 10
+    assert right.diagnose()["p_value"].min() > 0.05
     outlier = table().with_columns(y=pl.col("y") + 9 * (pl.col("area") == 3))
     assert dict(fit(data=outlier).diagnose().select("test", "p_value").rows())["highest_residual"] < 0.05
 
@@ -135,15 +136,24 @@ def test_crossed_domains_and_periods_meet_the_survey_by_label(country):
     assert panel.change(2020, 2021).estimates.height == country.districts.height
 
 
-def test_benchmarking_moves_every_draw(country, tmp_path):
+@pytest.fixture(scope="module")
+def poverty(country):
     direct = sb.direct("poor", country.survey, domain="district", **DESIGN)
     options = {"domain": "district", "direct": direct, "family": "binomial", "size": "households"}
-    found = fit("poor ~ employed", country.districts, **options)
-    agreed = sb.benchmark(found, 0.25, mse="replicates", seed=1)
+    return fit("poor ~ employed", country.districts, **options)
+
+
+def test_benchmarking_moves_every_draw(country, poverty):
+    agreed = sb.benchmark(poverty, 0.25, mse="replicates", seed=1)
     drawn = agreed.draws(50, seed=1).join(country.districts, left_on="domain", right_on="district")
     totals = drawn.group_by("draw").agg(pl.col("value").dot("households") / pl.col("households").sum())
     np.testing.assert_allclose(totals["value"], 0.25, atol=1e-6)
-    found.report(tmp_path / "report.html")
+
+
+def test_the_report_shows_the_hyperparameters(poverty, tmp_path, monkeypatch):
+    # The figures are built. Turning them into pixels is slow, and the same for every model.
+    monkeypatch.setattr("pysae_bridge.presentation._report.as_png", lambda figure: b"")
+    poverty.report(tmp_path / "report.html")
     assert "Hyperparameters" in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -1,6 +1,7 @@
 """Generated populations that break the normal model in one way each, and samples from them."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -73,3 +74,10 @@ def world(kind="right", seed=0, per_area=16):
     if kind == "clustered":
         drawn = (village % VILLAGES < 3) & (np.arange(n) % VILLAGE_SIZE < per_area / 3)
     return World(population, population.with_columns(w=1 / chance).filter(drawn & (area < SAMPLED)))
+
+
+@cache
+def fitted(kind, seed=0, *, per_area=16, draws=120):
+    """A world and its flexible model. The sampler takes most of these tests' time, so they share its runs."""
+    place = world(kind, seed, per_area)
+    return place, place.flexible(cluster="village" if kind == "clustered" else None, draws=draws)

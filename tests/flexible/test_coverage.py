@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import pysae_bridge as sb
-from tests.flexible.populations import LINE, World, world
+from tests.flexible.populations import LINE, World, fitted, world
 
 pytestmark = pytest.mark.filterwarnings("error::pysae_bridge.ModelWarning")
 OPTIONS = {"indicators": ["mean", "head_count", "gini"], "threshold": LINE, "household_id": "id", "seed": 1}
@@ -28,8 +28,7 @@ KINDS = [
 def test_intervals_cover_nine_in_ten(kind):
     tables = []
     for seed in range(2):
-        place = world(kind, seed)
-        model = place.flexible(cluster="village" if kind == "clustered" else None, draws=120)
+        place, model = fitted(kind, seed)
         # Weights correct most of the selection, not all: the mean of the whole stays about 3% too high.
         biased = pytest.warns(sb.ModelWarning, match="share a bias.*'mean'.*too high")
         with biased if kind == "informative" else nullcontext():

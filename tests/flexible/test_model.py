@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import pysae_bridge as sb
 from pysae_bridge.census import _checkpoint
 from pysae_native.census import layout
-from tests.flexible.populations import LINE, world
+from tests.flexible.populations import LINE, fitted, world
 
 STORED = Path(__file__).parents[1] / "formats" / "nested-error-model-v2.pysae"
 OPTIONS = {"indicators": ["mean", "head_count", "gini"], "threshold": LINE, "seed": 1}
@@ -39,8 +39,8 @@ def same(first, second):
 
 
 def test_under_a_right_model_it_finds_that_model():
-    place = world(per_area=40)
-    flexible, normal = place.flexible(draws=200), place.fit(transform="log")
+    place, flexible = fitted("right", per_area=40, draws=200)
+    normal = place.fit(transform="log")
     assert flexible.facts["power"] <= 0.1
     # A knee or a power bends the scale a little, so the slopes are compared in residual deviations.
     slopes = [
@@ -90,9 +90,9 @@ def test_the_joint_errors_are_the_posterior(place, model, result):
     np.testing.assert_allclose(whole["mse"], national["mse"], rtol=0.02)
 
 
-def test_a_census_without_clusters_keeps_their_variance(place):
-    clustered = world("clustered")
-    model, options = clustered.flexible(cluster="village"), OPTIONS | {"levels": "national"}
+def test_a_census_without_clusters_keeps_their_variance():
+    clustered, model = fitted("clustered", 0)
+    options = OPTIONS | {"levels": "national"}
     with pytest.warns(sb.DataWarning, match="no column 'village'"):
         without = model.predict(clustered.census.drop("village"), **options)
     whole = model.predict(clustered.census, **options)
