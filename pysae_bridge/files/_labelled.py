@@ -104,6 +104,7 @@ class _LabelledFile:
         undeclared = suffix == ".xpt" or (suffix == ".dta" and not modern)
         self.raw = suffix != ".por" and (raw or undeclared or options.encoding is not None)
         self.meta = self.read(metadataonly=True)[1]
+        self.require_room_for_rows()
         stored = self.meta.column_names
         self.names = dict(zip(self.decoded(pl.Series(stored, dtype=pl.String)), stored, strict=True))
         self.labels = self.meta.variable_value_labels
@@ -112,6 +113,18 @@ class _LabelledFile:
         self.chosen = [self.names[name] for name in options.chosen(self.names)]
         self.rows = max(cells // max(len(self.chosen), 1), 1) if cells else 0
         self.load(0)
+
+    def require_room_for_rows(self) -> None:
+        """The reader sets aside memory for as many rows as the header declares, however short the file is."""
+        self.stream.seek(0)
+        # In these two formats every value takes a byte or more. The others may be compressed further.
+        if self.suffix == ".dta" or self.stream.read(4) == b"$FL2":
+            rows, size = self.meta.number_rows or 0, self.stream.seek(0, io.SEEK_END)
+            if rows * max(self.meta.number_columns, 1) > size:
+                raise self.options.error(
+                    f"it declares {rows:,} rows, but has only {size:,} bytes. It is damaged or cut short: "
+                    "copy or export it again."
+                )
 
     def load(self, start: int) -> None:
         self.values = self.read(usecols=self.chosen, row_offset=start, row_limit=self.rows)[0]
@@ -126,6 +139,7 @@ class _LabelledFile:
             self.pyreadstat.ReadstatError,
             self.pyreadstat.PyreadstatError,
             ValueError,
+            LookupError,
             OverflowError,
         ) as e:
             raise self.options.error(

@@ -90,3 +90,10 @@ def test_damaged_stata_files(in_batches, labelled, version, seed=1, count=40):  
         path.write_bytes(damaged(original, rng))
         outcome(sb.read_table, path)
         outcome(in_batches, path)
+
+
+def test_a_header_that_declares_far_more_rows_than_the_file_holds(labelled):
+    path = labelled({"a": [1.5, 2.5, 3.5]}, version=13)
+    path.write_bytes(path.read_bytes().replace(b"<N>\3\0\0\0", b"<N>\3\0\0\1"))
+    with pytest.raises(sb.InputError, match="declares 16,777,219 rows"):
+        sb.read_table(path)
