@@ -80,3 +80,14 @@ def test_any_text_is_parsed_and_its_code_is_on_the_lines_given():
         lines = text.split("\n")
         for piece in parse_notebook(lines, "a.qmd").pieces:
             assert all(code in lines[piece.line - 1 + i] for i, code in enumerate(piece.code))
+
+
+@pytest.mark.parametrize(("option", "read"), [("#| eval: off", {"eval": "FALSE"}), ("#|eval: false", {})])
+def test_options_are_read_as_knitr_reads_them(option, read):
+    assert parse_notebook(["```{r}", option, "1", "```"], "a.Rmd").pieces[0].options == read
+
+
+def test_inline_code_may_run_over_lines_but_not_past_its_paragraph():
+    lines = ["A `r mean(", "x)` and `r y`, `r z", "", "w`"]
+    found = [(piece.line, piece.code) for piece in parse_notebook(lines, "a.Rmd").pieces]
+    assert found == [(1, ["mean(", "x)"]), (2, ["y"])]

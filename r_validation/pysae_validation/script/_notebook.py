@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice, takewhile
 
 NOTEBOOK_SUFFIXES = (".rmd", ".qmd", ".rmarkdown")
 # The chunk options that decide which code runs. The others only shape the page.
@@ -17,11 +18,11 @@ _TEXT_ENGINES = frozenset({
 })  # fmt: skip
 _OPENING = re.compile(r"([\t >]*)(`{3,})\s*\{(\w+)(?:[ ,](.*))?\}\s*")
 _CLOSING = re.compile(r"[\t >]*(`{3,})\s*")
-_INLINE = re.compile(r"(?<!`)`(?:r|\{r\}) ([^`]+)`")
+_INLINE = re.compile(r"(?<!`)`(?:r|\{r\})[ #]([^`]+)`")
 _INCLUDE = re.compile(r"\s*\{\{<\s*include\s+[\"']?([^\"'>\s][^\"'>]*?)[\"']?\s*>\}\}\s*")
 _REUSE = re.compile(r"\s*<<(.+)>>\s*")
 _ARGUMENT = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^"']|["']""")
-_YAML_WORDS = {"true": "TRUE", "yes": "TRUE", "false": "FALSE", "no": "FALSE"}
+_YAML_WORDS = dict.fromkeys(["true", "yes", "on"], "TRUE") | dict.fromkeys(["false", "no", "off"], "FALSE")
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,18 @@ def _pieces(lines: list[str], name: str) -> Iterator[Piece]:
         elif include := _INCLUDE.fullmatch(line):
             yield Piece(position, [], {"child": _r_text(include[1])}, prints=False)
         else:
-            yield from (Piece(position, [code], prints=False) for code in _INLINE.findall(line))
+            yield from _inline_pieces(lines, position)
+
+
+def _inline_pieces(lines: list[str], number: int) -> Iterator[Piece]:
+    """The inline code that begins on the line of this number. It may run on to the end of the paragraph."""
+    line = lines[number - 1]
+    if "`" not in line:
+        return
+    rest = takewhile(lambda text: text.strip() and "```" not in text, islice(lines, number, None))
+    for found in _INLINE.finditer("\n".join([line, *rest])):
+        if found.start() < len(line):
+            yield Piece(number, found[1].split("\n"), prints=False)
 
 
 def _ends(line: str, fence: str) -> bool:
@@ -118,7 +130,7 @@ def _comment_options(code: list[str]) -> dict[str, str]:
     """Options in the first lines of a chunk, as `#| eval: false` or `#| eval=FALSE`."""
     options = {}
     for line in code:
-        if not line.lstrip().startswith("#|"):
+        if not line.lstrip().startswith("#| "):  # knitr takes a line without the space for a comment
             break
         text = line.lstrip()[2:]
         if pair := re.fullmatch(r" ?([\w.-]+):(.*)", text):
