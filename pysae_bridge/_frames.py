@@ -133,6 +133,6 @@ def as_series(values: Any, name: str) -> pl.Series:
     if not isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
         with suppress(TypeError, ValueError, OverflowError, NotImplementedError, pl.exceptions.PolarsError):
             return pl.from_pandas(column).alias(name)
-    # Periods, intervals, or numbers mixed with text, of which a later check can quote what is no number.
+    # Periods, intervals and numbers mixed with text become text, so that a later error can quote the values.
     text = [None if absent else str(value) for value, absent in zip(column, column.isna(), strict=True)]
     return pl.Series(name, text, dtype=pl.String)

@@ -192,7 +192,8 @@ class KnownPopulation:
             else:
                 raise _absent_mean(absent[0], term, frame.columns, can_rename=names is not None)
         if computed:
-            # The terms that were read by name take any sampled unit's values here, and are not used.
+            # The coding needs every covariate, so one sampled unit supplies those that the table lacks. Only
+            # the `computed` columns are kept, and they do not depend on these values.
             rows = sample.select(coding.formula.covariate_columns)[np.zeros(frame.height, dtype=int)]
             rows = rows.with_columns(frame[theirs[name]].alias(name) for name in given)
             means[:, computed] = coding.matrix(rows, areas=self.areas, table=TABLE)[:, computed]

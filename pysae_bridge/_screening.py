@@ -84,7 +84,7 @@ def screen_variances(variance: np.ndarray, estimate: np.ndarray, name: str, loca
         return
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = np.where(estimate == 0, 0.0, variance / estimate**2)
-    # Both must hold, since the total of a tiny area has a tiny variance but an ordinary CV.
+    # Both the variance and the CV must be tiny: a tiny area's total has a tiny variance but an ordinary CV.
     tiny = positive & (variance < 1e-6 * np.median(variance[positive]))
     tiny &= relative <= 1e-4 * np.median(relative[positive])
     if tiny.any():

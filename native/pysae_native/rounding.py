@@ -15,7 +15,7 @@ def zero_if_rounded(variance: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     positive = variance[(variance > 0) & np.isfinite(variance)]
     if not positive.size:
         return variance
-    # Not the median, since most of the areas may have one cluster.
+    # A high quantile, since most areas may have one cluster, and so a variance that is 0 but for rounding.
     usual = np.quantile(positive, 0.9, method="lower")
     square = np.nan_to_num(np.square(estimate))
     limit = np.maximum(np.maximum(1e-28 * square, 1e-16 * usual), 1e-12 * np.minimum(square, usual))

@@ -99,7 +99,7 @@ def _dates(labels: pl.Series) -> np.ndarray:
 def _numbers(labels: list[str]) -> np.ndarray | None:
     """Times for labels such as 2019, 2019.25, "wave 3", "2019Q1", "2019-01" or "2019-01-31"."""
     if all(re.fullmatch(r"-?[0-9]{1,12}(\.[0-9]+)?", label) for label in labels):
-        # Twelfths, so that years with a decimal quarter or month stay whole.
+        # Counted in twelfths of a year, quarters and months such as 2019.25 are whole numbers.
         twelfths = np.array(labels, dtype=float) * 12
         return (
             np.rint(twelfths).astype(np.int64) if np.abs(twelfths - np.rint(twelfths)).max() < 0.01 else None
@@ -119,7 +119,8 @@ def _numbers(labels: list[str]) -> np.ndarray | None:
         return year  # such as 2019/20
     per_year = _parts_per_year(labels[0])
     if per_year is None:
-        # The length of the year is then known only if the labels show a turn of it, or need none.
+        # The labels do not name their parts, so halves, quarters or months are inferred from the largest
+        # part. Across several years, that is safe only if the year's last part occurs.
         per_year = next((n for n in (2, 4, 12) if part.max() <= n), None)
         if per_year is None or (np.ptp(year) and part.max() < per_year):
             return year if np.ptp(part) == 0 else None

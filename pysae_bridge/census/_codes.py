@@ -27,7 +27,8 @@ def screen_census_column(
     if not screening.may_be_code(smallest):
         if not screening.may_be_code(largest):
             return
-        # Household sizes may well end at 9, and ages at 99. The first rows mostly show that there is no gap.
+        # A largest value of 9 or 99 may be a real household size or age. If the first rows have real values
+        # close to it, it is no code, and the full pass is spared.
         first = collect(table.head(_FIRST_ROWS).select(values).filter(values.is_finite()))[name].to_numpy()
         varied = np.setdiff1d(first, screening.CANDIDATES).size >= _FEWEST_VALUES
         if varied and not screening.codes_at_the_ends(np.append(np.sort(first), largest)).size:

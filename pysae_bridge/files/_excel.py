@@ -93,7 +93,7 @@ def _cells(book: ExcelReader, name: str, options: ReadOptions) -> tuple[pl.DataF
     for error in errors.errors if errors is not None else ():
         if "Error(NA)" not in error.detail:
             broken.setdefault(texts.columns[error.position[1]], []).append(error.position[0] + 1)
-    # A cell has a truth value if it holds a number, and none if it holds text that looks like one.
+    # Read as booleans, numeric cells give a value and text cells a null. That tells 7 from the text "007".
     truths = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
     numbers = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
     columns = []

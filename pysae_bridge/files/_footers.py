@@ -45,7 +45,7 @@ def footer_start(rows: Sequence[Row], options: ReadOptions) -> int | None:
         return not opens(i) and (figures(i) > 0 or (len(filled[i]) > 2 and len(rows[i].cells) == width))
 
     end = next((i for i in reversed(range(len(rows))) if has_figures(i)), -1)
-    # A legend has two cells in a row, and so has a table of words alone.
+    # Without any row of figures, the table is one of words. It ends at the last row with two cells or more.
     if end < 0:
         end = next((i for i in reversed(range(len(rows))) if len(filled[i]) > 1 and not opens(i)), -1)
     if sum(len(cells) > 1 for cells in filled[: end + 1]) < 2:
@@ -93,7 +93,7 @@ def without_totals(
         remedy = "and was read as data. If it is not, leave it out with skip_rows=[its row number]."
         if j is not None and (frame.to_series(j) == row[j]).sum() == 1:
             start = f"The {where} row of '{options.name}' is called {row[j]!r}"
-            # Whoever sets skip_rows chooses the rows, and could not get this one back.
+            # With skip_rows the user chooses the rows, and has no other way to keep this one.
             if options.skip_rows is None and any(_adds_up(column, position) for column in frame):
                 warn(
                     f"{start} and adds up the others, so it was left out. skip_rows=[] keeps it.", DataWarning

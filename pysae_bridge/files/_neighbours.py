@@ -276,6 +276,6 @@ def _links(areas: pl.Series, rows: np.ndarray, columns: np.ndarray, weights: np.
             DataWarning,
         )
     table = pl.DataFrame({"domain": areas.gather(links["row"]), "neighbour": areas.gather(links["column"])})
-    # A table without weights stands for mutual links, so one-way links keep theirs.
+    # A table without weights is read as mutual links. So the weights stay if any link runs one way only.
     one_way = links.join(links, left_on=["row", "column"], right_on=["column", "row"], how="anti").height
     return table.with_columns(links["weight"]) if one_way or (links["weight"] != 1).any() else table

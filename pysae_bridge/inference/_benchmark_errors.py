@@ -104,7 +104,8 @@ def inside_replicates(
     if errors.posterior:
         lower[moved], upper[moved], _ = posterior_summaries(errors, weights, confidence)
     else:
-        # Each arm keeps its length in standard errors, so a skewed interval stays so.
+        # Each limit stays as many standard errors from the estimate as before, so a skewed interval stays
+        # skewed.
         normal = critical_value(np.inf, confidence) * np.sqrt(new_mse)
         with np.errstate(invalid="ignore", divide="ignore"):
             down, up = (

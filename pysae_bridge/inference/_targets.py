@@ -18,7 +18,8 @@ from pysae_bridge._results import Result
 from pysae_bridge._tables import ColumnUse, as_frame, as_series, numeric_column
 from pysae_bridge.inference._sums import not_summable
 
-# A lone target of one of these names suits a lone indicator of any other: a rate is the mean of 0s and 1s.
+# A lone target suits a lone indicator if each has one of these names, or is the head count: a rate is the
+# mean of 0s and 1s.
 _GENERIC = ("mean", "total", "proportion")
 
 

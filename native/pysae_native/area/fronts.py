@@ -15,7 +15,8 @@ from scipy import sparse
 from pysae_native.area.dissection import Front
 from pysae_native.matrices import diagonals
 
-# A batch this small stays in the cache. Padding of a few thousand entries costs less than another batch.
+# Fronts are padded to one size and factorised in batches that fit in the processor's cache. Up to
+# _PADDING_ENTRIES of padding cost less time than a further batch.
 _BATCH_ENTRIES = 200_000
 _PADDING_ENTRIES = 20_000
 

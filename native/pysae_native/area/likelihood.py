@@ -74,7 +74,8 @@ class Point:
     def __init__(self, likelihood: Likelihood, parameters: np.ndarray) -> None:
         self.likelihood, self.parameters = likelihood, parameters
         self.covariance = likelihood.structure.at(parameters)
-        # Holds W X, and in its last column W y, then P y.
+        # With W the inverse covariance, this holds W X and then W y. That last column is later overwritten
+        # with P y, the weighted residuals.
         self._solved = self.covariance.solve(likelihood.columns)
         self.weighted_basis, self.projected = self._solved[:, :-1], self._solved[:, -1]
         gram = likelihood.basis.T @ self._solved

@@ -26,7 +26,7 @@ import scipy
 from pysae_native.design.components import ComponentSums
 from pysae_native.design.groups import divide
 
-# With fewer degrees of freedom the factors would have no variance.
+# The candidates for the prior's degrees of freedom. At 4 or fewer, its variance would be infinite.
 _PRIOR_FREEDOM = np.geomspace(5, 320, 13)
 # A departure that is this strongly correlated with the estimates is not used at all.
 _FOLLOWS = 0.4

@@ -65,7 +65,8 @@ class Maximum:
         height, best = self._highest(likelihood, starts[peaks], kept)
         on_bound = (best.parameters <= structure.lower) | (best.parameters >= structure.upper)
         if starts.shape[1] > 1 and len(peaks) < len(starts) and (on_bound.any() or not best.converged):
-            # A variance of 0 hides its correlation, and with it any way up at another correlation.
+            # At a variance of 0 the likelihood does not depend on the correlation, so the search cannot see a
+            # higher peak at another correlation. The remaining starts are tried for that.
             other_height, other = self._highest(likelihood, np.delete(starts, peaks, axis=0), kept)
             if other_height > height + (_SAME_HEIGHT if best.converged else -_SAME_HEIGHT):
                 return other
@@ -127,7 +128,7 @@ class Maximum:
             here = point.parameters
             step = _newton_step(score, information, correction, here <= lower, here >= upper)
             if not np.isfinite(step).all():
-                # Residuals of exactly 0 leave the average information empty.
+                # If all residuals are 0, so is the average information. The expected information is not.
                 step = _newton_step(score, point.information(), 0 * correction, here <= lower, here >= upper)
             size = float(step @ score)
             if size <= _CONVERGED or previous <= size <= _ROUNDING_FLOOR:

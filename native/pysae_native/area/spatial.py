@@ -48,7 +48,8 @@ class Neighbourhood:
         pattern = (reached.T @ reached).tocsr()
         fronts = dissect(pattern)
         own, boundary = np.array([(front.own.size, front.boundary.size) for front in fronts], dtype=float).T
-        # A fit holds several copies of the first three blocks of each front, but one index of the fourth.
+        # A front is a square of four blocks. A fit keeps several copies of the three that involve its own
+        # areas, but only an index for the boundary's block, which therefore counts a quarter.
         self._require_room(np.sum(own * (own + 2 * boundary) + boundary**2 / 4))
         self.layout = FrontLayout(pattern, fronts)
         self.identity = self.layout.from_diagonal(np.ones(self.size))

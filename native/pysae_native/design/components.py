@@ -88,7 +88,8 @@ def component_sums(influence: Influence | None, variance: np.ndarray) -> Compone
 
     factor = 1.0
     if design.calibrated is not None or influence.mean_weights is None or influence.deviations is not None:
-        # The plain formula for the same values is as much too small in a small domain as the design's is.
+        # The design's variance is compared with the simple formula on the same values. In a small domain both
+        # are too small by the same factor, which then cancels.
         plain = between * (1 - fractions[1]) * scale**2
         if influence.domains.fills_its_strata:
             plain = plain * divide(m, m - 1, 0.0)

@@ -128,7 +128,8 @@ def linearised(
         influence = replace(Influence.of_mean(domains, scores, shared), deviations=deviations.get(indicator))
         variance = influence.variance()
         if shared is not None:
-            # The line's error alone must not pass for the variance of a domain where none or all are poor.
+            # Where none or all are poor, the sample shows no variance. What the estimated poverty line adds
+            # would look like a small true variance, so it is left out.
             variance[domains.sum(scores != 0) == 0] = 0.0
         results.append(settle(influence, estimate, variance, exact_if_enumerated=shared is None))
     return results

@@ -71,7 +71,8 @@ class DomainDistribution:
 
     def _share_below(self, quantile: np.ndarray) -> tuple[np.ndarray, Influence]:
         below = self.y <= self.per_unit(quantile)
-        # Nothing lies above a quantile that is the largest value; the step just under it is used.
+        # If the quantile is the largest value, the share up to it is 1 and has no variance. The share
+        # strictly below it is used then.
         largest = self.domains.sum(~below) == 0
         below &= ~(self.per_unit(largest) & (self.y == self.per_unit(quantile)))
         return mean_influence(self.domains, below.astype(float))

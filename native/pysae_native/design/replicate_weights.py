@@ -172,6 +172,7 @@ def replicate_freedom(replicates: ReplicateDesign, weights: np.ndarray, cluster:
         factors.T @ factors if len(factors) > factors.shape[1] else factors @ factors.T
     )
     rank = np.count_nonzero(values > 1e-12 * values[-1])
-    # Rows that were passed over can hold a cluster that one replicate alone leaves out.
+    # Only some of the rows were examined, and the others may hold further clusters. If those examined are
+    # mostly independent, every replicate is taken to count.
     unseen = np.count_nonzero(rows) > _MOST_PATTERNS and rank > _MOST_PATTERNS / 2
     return max((len(replicates.columns) if unseen else int(rank)) - 1, 1)

@@ -102,7 +102,8 @@ def _components(sample: Sample, y: np.ndarray) -> Parameters:
     try:
         return fit(sample, y, FitOptions()).parameters
     except InputError:
-        # Covariates of whole places may outnumber the places. Without them, the effects take their share.
+        # There may be more covariates that are constant within groups than there are groups. Fit without
+        # those; the groups' effects then absorb what they explained.
         centred = sample.design - sample.groups.spread(sample.design[_first_rows(sample)], axis=0)
         kept = (np.abs(centred).max(axis=0) > 1e-9) | (np.arange(centred.shape[1]) == 0)
         return fit(replace(sample, design=sample.design[:, kept]), y, FitOptions()).parameters

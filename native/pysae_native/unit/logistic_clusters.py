@@ -122,7 +122,8 @@ class ClusteredLogisticModel(LogisticModel):
         spreads = np.maximum(self._spreads(start) if start else [0.7, 0.7], SMALLEST_START)
         point = np.append(plain * np.sqrt(1 + 0.346 * spreads @ spreads), spreads)
         scale = self._scale(point)
-        # The gradient is the quadrature of the true one, so the values alone do not lead to its root.
+        # The objective and its gradient are each approximated by quadrature, so one is not exactly the slope
+        # of the other. The search therefore looks for the gradient's root first.
         found, converged = follow_gradient(objective, point, scale, 1e-8 if exact else 1e-2)
         point = found if converged else polish(objective, descend(objective, point, scale)[0], scale)
         converged = converged or bool(np.abs(objective(point)[1] @ scale).max() < 1e-2)

@@ -94,7 +94,7 @@ def estimate_selection(
         middle, noise = totals @ totals.T, domains.total(clusters.spread(squares / clusters.sizes))
     left, size = domains.total(scores), np.maximum(domains.total(slope), 1e-12)
     variance = max(float(np.sum(left**2 - noise) / np.sum(size**2)), 0.0)
-    # A domain's own `noise` moves with its estimate, so the shrinkage takes the pooled one.
+    # A domain's own `noise` is correlated with its estimate, and would bias the shrinkage. So it is pooled.
     pooled, areas = noise.sum() / size.sum(), np.zeros(domains.count)
     log_odds += design @ delta
     for _ in range(50 if variance > 0 else 0):

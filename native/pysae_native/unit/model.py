@@ -81,7 +81,8 @@ class FitOptions:
     interval: tuple[float, float] | None = None  # where to look for the parameter
     search: str = "exact"  # or "emdi": Brent's method with that package's tolerance and intervals
     area_effect: bool = True  # False leaves cluster effects alone in the model
-    # Of the variance model. Stored checkpoints match the repr of the other fields, so these stay out of it.
+    # Options of the variance model. A stored checkpoint is recognised by this class's repr, so they are left
+    # out of it: checkpoints from before they existed must still match.
     variance_bounds: str = field(default="fixed", repr=False)
     variance_shift: float = field(default=0.0, repr=False)  # δ, added to the squared residuals
 
