@@ -46,7 +46,7 @@ from .evaluation._evaluation import Evaluation as Evaluation
 from .files._neighbours import read_neighbours as read_neighbours
 from .files._read import read_table as read_table
 from .inference._benchmark import benchmark as benchmark
-from .inference._differences import change as change
+from .inference._change import change as change
 from .jobs._run import run_job as run_job
 from .presentation._flags import PublicationRules as PublicationRules
 from .unit._census_means import CensusMeans as CensusMeans, add_census_means as add_census_means

@@ -143,7 +143,7 @@ def change(
 
     The options and the result are those of `pysae_bridge.change`, which compares two separate results.
     """
-    from pysae_bridge.inference._differences import panel_change
+    from pysae_bridge.inference._change import panel_change
 
     return panel_change(
         result,
