@@ -65,10 +65,27 @@ class LogScale(Scale):
         return mean**2 * np.expm1(variance) + (mean - estimate) ** 2
 
 
-class ArcsineScale(Scale):
-    """z = arcsin(sqrt y). Values below 0 or above pi / 2 stand for rates of 0 and 1."""
+class _RateScale(Scale):
+    """A scale for rates, from which the way back is a numerical integral."""
 
     bounds = (0.0, 1.0)
+
+    def mean(self, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return np.clip(self._expect(lambda rate: rate, centre, variance), 0, 1)
+
+    def squared_error(self, estimate: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return self._expect(lambda rate: (rate - estimate) ** 2, centre, variance)
+
+    @abstractmethod
+    def _expect(
+        self, function: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """E function(inverse(Z)) for Z ~ N(centre, variance)."""
+
+
+class ArcsineScale(_RateScale):
+    """z = arcsin(sqrt y). Values below 0 or above pi / 2 stand for rates of 0 and 1."""
+
     _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
     def forward(self, y: np.ndarray) -> np.ndarray:
@@ -79,12 +96,6 @@ class ArcsineScale(Scale):
 
     def sampling_variance(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return variance / (4 * y * (1 - y))
-
-    def mean(self, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.clip(self._expect(lambda rate: rate, centre, variance), 0, 1)
-
-    def squared_error(self, estimate: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return self._expect(lambda rate: (rate - estimate) ** 2, centre, variance)
 
     def mean_below_one(self, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The part of the mean that comes from Z < pi / 2."""
@@ -110,10 +121,8 @@ class ArcsineScale(Scale):
         return total
 
 
-class LogitScale(Scale):
+class LogitScale(_RateScale):
     """z = log(y / (1 - y))."""
-
-    bounds = (0.0, 1.0)
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         return scipy.special.logit(y)
@@ -123,12 +132,6 @@ class LogitScale(Scale):
 
     def sampling_variance(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return variance / (y * (1 - y)) ** 2
-
-    def mean(self, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.clip(self._expect(lambda rate: rate, centre, variance), 0, 1)
-
-    def squared_error(self, estimate: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return self._expect(lambda rate: (rate - estimate) ** 2, centre, variance)
 
     def _expect(
         self, function: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, variance: np.ndarray

@@ -20,7 +20,8 @@ from pysae_native.area.independent import Independent
 from pysae_native.area.likelihood import ModelFit, fit_model
 from pysae_native.area.moments import NewtonRule, moment_accuracy
 from pysae_native.area.mse import second_order_mse
-from pysae_native.area.search import FisherScoring, Rule
+from pysae_native.area.scoring import FisherScoring
+from pysae_native.area.search import Rule
 from pysae_native.area.variance_rules import MomentRule
 
 _BOOTSTRAP_CRITERIA = ("AICc", "AICb1", "AICb2", "KICc", "KICb1", "KICb2")

@@ -19,7 +19,7 @@ from pysae_native.area.blocks import Blocks
 from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.area.patterns import Autoregressive, ComponentPattern, Pattern
-from pysae_native.area.search import FisherScoring
+from pysae_native.area.scoring import FisherScoring
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
 _PARAMETERS = ("sigma21", "rho1", "sigma22", "rho2")

@@ -31,7 +31,8 @@ from pysae_native.area.bootstrap import (
 )
 from pysae_native.area.likelihood import Likelihood, ModelFit
 from pysae_native.area.mse import second_order_mse
-from pysae_native.area.search import FisherScoring, SearchOutcome, relative_change
+from pysae_native.area.scoring import FisherScoring, relative_change
+from pysae_native.area.search import SearchOutcome
 from pysae_native.area.spatial import Neighbourhood, Spatial
 from pysae_native.r_random import RStream
 
