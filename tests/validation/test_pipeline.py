@@ -20,6 +20,7 @@ from pysae_validation.script._rules import OTHER_DRAWS
 from tests.validation.script_runs import FIXTURES, ScriptTrial
 
 TESTS = Path(__file__).parents[1]
+CRAN = TESTS / "validation" / "recordings" / "cran_packages.zip"
 needs_r = pytest.mark.needs_r("survey", "lme4", "nlme", "knitr")
 pytestmark = pytest.mark.filterwarnings("ignore::pysae_native.errors.SaeWarning")
 CHECKED = {
@@ -144,7 +145,13 @@ def test_only_an_essential_unchecked_call_makes_the_check_incomplete(stored, ess
 
 @pytest.fixture(scope="module")
 def cran():
-    return list(replay(_storage.load(TESTS / "validation" / "recordings" / "cran_packages.zip")))
+    return list(replay(_storage.load(CRAN)))
+
+
+def test_what_srvyr_asks_of_survey_is_listed_where_it_is_not_checked():
+    assert [(call.title, call.target) for call in _storage.load(CRAN).listed] == [
+        ("survey::svyciprop", "share")
+    ]
 
 
 def test_the_packages_that_debian_lacks_replay_from_their_recording(cran):

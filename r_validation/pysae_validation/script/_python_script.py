@@ -121,6 +121,11 @@ def _is_number(value: Any) -> bool:
     return bool(items) and all(isinstance(item, int | float) and not isinstance(item, bool) for item in items)
 
 
+def _is_formula(text: str, argument: str) -> bool:
+    """A condition counts as one, unless it is only the name of a column."""
+    return "~" in text or (argument == "where" and not text.isidentifier())
+
+
 class _ScriptWriter:
     def __init__(self, recording: Recording, checks: list[Check], folder: Path) -> None:
         self.recording, self.names = recording, DistinctNames()
@@ -210,7 +215,7 @@ class _ScriptWriter:
                 return self._function(name, value.value, value.confirmations)
             case RFunction():
                 return f'recorded_function(HERE / "{RECORDING}", {call.number}, {quoted(value.path)})'
-            case str() if call.formula_constants and ("~" in value or argument == "where"):
+            case str() if call.formula_constants and _is_formula(value, argument):
                 return self._formula(call)
             case dict():
                 items = [f"{_literal(k)}: {self._code(v, call, str(k), 50)}" for k, v in value.items()]

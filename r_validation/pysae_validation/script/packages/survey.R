@@ -17,6 +17,7 @@ local({
       levels <- if (is.logical(values)) c(FALSE, TRUE) else levels(as.factor(values))
       stats::setNames(lapply(levels, function(level) as.numeric(values == level)), paste0(name, levels))
     }), recursive = FALSE)
+    names(columns) <- sub(".*__SRVYR_TEMP_([A-Z]+)__`?", "\\L\\1", names(columns), perl = TRUE)
     stats::setNames(columns, make.names(gsub("[^[:alnum:]_.]+", "_", names(columns)), unique = TRUE))
   }
 
@@ -111,10 +112,9 @@ local({
       domains$df <- given$df %or% vapply(rows[kept], function(at) survey::degf(design[at, ]) + 0, 0)
     }
     if (!inherits(design, "svyrep.design")) model <- with_lost_clusters(model, design)
-    if (!is.null(subset) && all(model$inside == subset$kept)) {
-      model <- with_condition(model, subset, caller)
-    } else if (!all(model$inside)) {
+    if (!all(model$inside)) {
       model <- with_column(model, "where", "inside", model$inside)
+      if (!is.null(subset) && all(model$inside == subset$kept)) model <- with_condition(model, subset, caller)
     }
 
     estimates <- as.vector(stats::coef(result))

@@ -11,7 +11,10 @@ import pandas as pd
 import polars as pl
 from scipy import stats
 
+from pysae_bridge._errors import InputError
+from pysae_bridge._tables import as_frame
 from pysae_bridge.compat._differences import follows_r
+from pysae_bridge.formula._condition import RowCondition
 from pysae_native.design.direct import mean_influence
 from pysae_native.design.quantiles import DomainDistribution
 from pysae_native.design.variance import Domains
@@ -52,6 +55,14 @@ def _in_r_order(tables: list[pl.DataFrame], domains: pd.DataFrame) -> dict[str, 
     return {name: column(name) for name in ("estimate", "mse", "n", "design_effect", "estimated_size")}
 
 
+def _selects(condition: str, data: pd.DataFrame, inside: str) -> bool:
+    """Whether R's condition selects the same rows here. Its text holds a number to 15 digits only."""
+    try:
+        return np.array_equal(RowCondition.read(condition).test(as_frame(data))[0], data[inside])
+    except InputError:
+        return False
+
+
 def _estimates(
     statistic: str,
     data: pd.DataFrame,
@@ -59,8 +70,11 @@ def _estimates(
     y: list[str],
     denominator: list[str] | None = None,
     without_replacement: bool = False,
+    condition: str | None = None,
     **options: Any,
 ) -> Translation:
+    if condition and _selects(condition, data, options["where"]):
+        data, options["where"] = data.drop(columns=options["where"]), condition
     rules = {
         name: options.pop(name, None)
         for name in ("probabilities", "tie", "slip", "alpha", "interval", "absent")

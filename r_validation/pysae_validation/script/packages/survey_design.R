@@ -113,11 +113,11 @@ with_condition <- function(model, subset, caller) {
   text <- function(parts) code_text(parts$formula[[2]][[2]])
   plain <- localised(formula, variables)
   used <- all.vars(plain$formula)
-  for (name in intersect(used, names(model$table))) {
-    if (!identical(model$table[[name]], variables[[name]])) return(with_column(model, "where", "inside", model$inside))
+  if (!all(vapply(intersect(used, names(model$table)), function(name) identical(model$table[[name]], variables[[name]]), NA))) {
+    return(model)
   }
   model$table[used] <- variables[used]
-  model$columns$where <- text(plain)
+  model$options$condition <- text(plain)
   named <- localised(formula, variables, named = TRUE)
   if (length(named$constants)) model$notes <- list(formula_template = text(named), formula_constants = named$constants)
   model

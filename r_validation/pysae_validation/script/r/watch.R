@@ -36,7 +36,7 @@ is_the_scripts <- function(package, name, caller, any_package) {
   home <- topenv(caller)
   calling <- if (isNamespace(home)) getNamespaceName(home)
   if (!is.null(exclusive) || any(calling %in% watched_packages)) return(FALSE)
-  if (!any_package && !all(calling %in% APPLIERS)) return(FALSE)
+  if (!any_package && !all(calling %in% c(APPLIERS, FRONTS))) return(FALSE)
   if (Sys.getpid() == main_process) return(TRUE)
   if (any_package) cat(package, "::", name, "\n", sep = "", file = forked_log, append = TRUE)
   FALSE
