@@ -97,7 +97,7 @@ def from_the_survey(c):
 
 def bayes_area(c, rows="areas", **options):
     columns = c.columns(domain="area", variance="v") | ({"period": c.name("year")} if rows == "panel" else {})
-    return sb.bayes_area(c.formula(), c(rows), **columns, draws=100, seed=1, **options)
+    return sb.bayes_area(c.formula(), c(rows), **columns, draws=400, seed=1, **options)
 
 
 def bayes_from_the_survey(c, outcome="y", **options):
