@@ -40,7 +40,10 @@ class EstimatesTable(RList):
             self["ind"][key] = value
 
     def __delitem__(self, key: Any) -> None:
-        del self["ind"][key]
+        if self._is_key(key):
+            super().__delitem__(key)
+        else:
+            del self["ind"][key]
 
     def __contains__(self, key: object) -> bool:
         return self._is_key(key) or key in self["ind"]

@@ -90,9 +90,11 @@ def _counts(operand: Any) -> Any:
 
 
 def _elementwise(function: Callable[..., Any], operands: tuple[Any, ...]) -> Stacked:
-    kept = next((each.kept for each in operands if isinstance(each, Stacked) and each.kept is not None), None)
-    for each in operands if kept is not None else ():
-        own = each.kept if isinstance(each, Stacked) else None
-        if _counts(each) != 1 if own is None else not np.array_equal(own, kept):
-            raise TypeError("The vectors hold different units.")
+    masks = [each.kept if isinstance(each, Stacked) else None for each in operands]
+    kept = next((mask for mask in masks if mask is not None), None)
+    if kept is not None:
+        for each, mask in zip(operands, masks, strict=True):
+            # Chosen units can meet only the same units, or a number.
+            if not (_counts(each) == 1 if mask is None else np.array_equal(mask, kept)):
+                raise TypeError("The vectors hold different units.")
     return Stacked(function(*map(_rows, operands)), kept)
