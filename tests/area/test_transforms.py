@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import pysae_bridge as sb
-from pysae_native.area.transforms import SCALES
+from pysae_native.area.transforms import SCALES, effective_sizes
 from tests.area.tables import areas, changed, column, fit
 
 
@@ -124,3 +124,8 @@ def test_values_outside_the_scale_are_named(transform, value, message):
     with pytest.raises(sb.InputError, match=message) as raised:
         rates(changed(areas(), "rate", 6, value), transform)
     assert "A0006" in str(raised.value)
+
+
+def test_an_unsampled_area_does_not_change_the_effective_size_of_a_rate_of_0():
+    rate, variance = np.array([0, 0.2, 0.4, np.nan]), np.array([0.01, 0.01, 0.01, np.nan])
+    np.testing.assert_allclose(effective_sizes(rate, variance, None), [16, 16, 24, np.nan])

@@ -167,7 +167,8 @@ def effective_sizes(rate: np.ndarray, variance: np.ndarray, sample_size: np.ndar
         size[extreme] = sample_size[extreme] / np.median(sample_size[known] / size[known])
     elif known.any():
         usable = extreme & (variance > 0)
-        size[usable] = rate.mean() * (1 - rate.mean()) / variance[usable]
+        mean = np.nanmean(rate)
+        size[usable] = mean * (1 - mean) / variance[usable]
     return size
 
 
