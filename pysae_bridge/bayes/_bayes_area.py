@@ -10,7 +10,15 @@ import numpy as np
 
 from pysae_bridge._blas import one_blas_thread
 from pysae_bridge._crossing import Crossing
-from pysae_bridge._errors import InputError, choice, number, records_warnings, resolve_seed, whole_number
+from pysae_bridge._errors import (
+    InputError,
+    choice,
+    number,
+    records_warnings,
+    resolve_seed,
+    switch,
+    whole_number,
+)
 from pysae_bridge._indicators import is_total
 from pysae_bridge._results import Result
 from pysae_bridge._tables import Table, numeric_column, where
@@ -127,6 +135,7 @@ def bayes_area(
     count = whole_number("draws", draws, at_least=100)
     logarithm = transform is not None and choice("transform", transform, ("log",)) == "log"
     freedom = math.inf if student_t is None else number("student_t", student_t, at_least=3)
+    known_variances = switch("known_variances", known_variances)
     _require_use(family, parts, logarithm, freedom, variance, direct, known_variances)
     rows = read_rows(
         parts,
@@ -136,6 +145,8 @@ def bayes_area(
         direct=direct,
         columns={"variance": variance, "sample_size": sample_size, "size": size},
         categories=family == "multinomial",
+        # The effective size p (1 - p) / variance of a share needs the variance that goes with that p.
+        keep_smoothed=known_variances and family == "normal",
         missing=missing,
     )
     if not rows.sampled.any():
@@ -193,8 +204,6 @@ def _require_use(
         raise InputError(
             "variance= cannot describe several categories. Name effective sizes in sample_size=."
         )
-    if not isinstance(known, bool):
-        raise InputError(f"known_variances must be True or False, but is {known!r}.")
     if direct is None and variance is None and (known or family == "normal"):
         raise InputError(
             "Name the column of sampling variances in variance=, or pass a result of direct() as direct=."

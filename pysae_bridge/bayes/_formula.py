@@ -59,7 +59,8 @@ def _added(node: Node) -> Iterator[tuple[str, Node]]:
     """The terms that + and - join, each with its sign."""
     if isinstance(node, Operation) and node.operator in ("+", "-") and len(node.operands) == 2:
         yield from _added(node.operands[0])
-        yield node.operator, node.operands[1]
+        # The parser groups a long sum in halves, so the right side of a + may be a sum too.
+        yield from _added(node.operands[1]) if node.operator == "+" else [("-", node.operands[1])]
     else:
         yield "+", node
 

@@ -56,14 +56,16 @@ class ModelTerms:
         self, family: Family, sampled: np.ndarray, priors: Mapping[str, str] | None
     ) -> tuple[LatentModel, dict[str, str]]:
         """The model for these data, and the priors that it has."""
-        laws = read_priors(priors, *self._defaults(family, sampled))
-        mean, deviation = np.array([laws[term][1] or (0, np.inf) for term in self.terms], dtype=float).T
+        of_coefficients, of_effects = self._defaults(family, sampled)
+        laws = read_priors(priors, of_coefficients, of_effects)
+        mean, deviation = np.array([laws[name][1] or (0, np.inf) for name in of_coefficients], dtype=float).T
         field = LatentField(self.design, self.design @ mean, deviation**-2, self.shared)
-        hyper = {name: HyperPrior(*law) for name, law in laws.items() if name not in self.terms}
+        hyper = {name: HyperPrior(*laws[name]) for name in of_effects}
         texts = {name: prior_text(law, *arguments) for name, (law, arguments) in laws.items()}
         return LatentModel(family, sampled, field, self.own, hyper, mean), texts
 
     def _defaults(self, family: Family, sampled: np.ndarray) -> tuple[dict[str, str], dict[str, str]]:
+        """The priors of the coefficients and of the effects, by name."""
         design, coefficients = self.design[sampled], dict.fromkeys(self.terms, "flat")
         if not isinstance(family, NormalFamily):
             laws = scales.weak_coefficients(family, design, intercept=self.terms[0] == INTERCEPT)
@@ -78,6 +80,8 @@ class ModelTerms:
                 hyper[MIXING] = "uniform(0, 1)"
         if any(effect.field.steps for effect in self.shared):
             hyper[CORRELATION] = "uniform(0, 1)"
+        # A covariate may be called "area" or "time", as an effect is. Backticks tell their priors apart.
+        coefficients = {f"`{term}`" if term in hyper else term: law for term, law in coefficients.items()}
         return coefficients, {"area": hyper.pop("area"), **hyper}
 
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from pysae_bridge._crossing import Crossing
 from pysae_bridge._errors import InputError, choice, listing
-from pysae_bridge._labels import label_column, match_labels, require_distinct
+from pysae_bridge._labels import find_labels, label_column, match_labels, require_distinct
 from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import Result
 from pysae_bridge._screening import screen_variances
@@ -62,9 +62,13 @@ def read_rows(
     direct: Result | None,
     columns: dict[str, str | None],
     categories: bool,
+    keep_smoothed: bool,
     missing: str,
 ) -> AreaRows:
-    """`columns` has the options variance, sample_size and size. `categories` asks for shares of a whole."""
+    """`columns` has the options variance, sample_size and size. `categories` asks for shares of a whole.
+
+    If the variances of `direct` were smoothed, the raw ones are read instead, unless `keep_smoothed`.
+    """
     missing, named = choice("missing", missing, ("error", "drop")), [*columns.values()]
     read = [] if direct is not None else [str(node) for node in formula.outcomes]
     use = used_columns(
@@ -87,7 +91,7 @@ def read_rows(
     if {str(variable) for term in model.terms for variable in term} & set(map(str, formula.outcomes)):
         raise InputError("The formula has its outcome among the covariates. Remove it there.")
     needed = [*model.covariate_columns, *formula.columns, *filter(None, [columns["size"]])]
-    frame = complete_rows(frame, needed, missing=missing, domain=domain)
+    whole, frame = frame, complete_rows(frame, needed, missing=missing, domain=domain)
     if direct is None:
         return _from_table(frame, frame[domain], model, outcomes, columns)
     for argument in ("variance", "sample_size"):
@@ -96,8 +100,13 @@ def read_rows(
     remedy = "For columns of data, name the estimates in the formula and their variances in variance=."
     survey = require_direct(direct, "direct", remedy)
     indicators = _indicators(formula.outcome_names, survey, categories)
-    keys = _keys(frame, [*crossing.columns, *filter(None, [period])], survey)
-    return _from_direct(frame, frame[domain], model, survey, indicators, keys)
+    # The areas are matched before any is dropped, so that a dropped one does not count as unknown.
+    names = [*crossing.columns, *filter(None, [period])]
+    keys = _keys(whole, names, survey)
+    places = _places(survey, indicators, keys)
+    if frame.height < whole.height:
+        places = places[find_labels(_keys(frame, names, survey), keys)]
+    return _from_direct(frame, frame[domain], model, survey, indicators, places, keep_smoothed)
 
 
 def _from_table(
@@ -165,24 +174,30 @@ def _keys(frame: pl.DataFrame, names: list[str], direct: DesignResult) -> pl.Ser
     return label_column(crossing.labelled(frame), crossing.name or "")
 
 
+def _places(direct: DesignResult, indicators: list[str], keys: pl.Series) -> np.ndarray:
+    """For each key and indicator, the row of `direct` that has its estimate, or -1."""
+    table = direct.estimates
+    usable = (table["in_sample"] & table["estimate"].is_not_null()).to_numpy()
+    places = np.full((len(keys), len(indicators)), -1)
+    for k, indicator in enumerate(indicators):
+        rows = np.flatnonzero(usable & (table["indicator"] == indicator).to_numpy())
+        theirs = table["domain"].gather(rows)
+        require_distinct(theirs, "direct", "Pass the estimates of one period and one level.")
+        ours = match_labels(theirs, keys, source="direct", target="data", remedy="Add these areas to data.")
+        places[ours, k] = rows
+    return places
+
+
 def _from_direct(
     frame: pl.DataFrame,
     labels: pl.Series,
     model: Formula,
     direct: DesignResult,
     indicators: list[str],
-    keys: pl.Series,
+    places: np.ndarray,
+    keep_smoothed: bool,
 ) -> AreaRows:
     table, sums = direct.estimates, direct._components
-    usable = (table["in_sample"] & table["estimate"].is_not_null()).to_numpy()
-    places = np.full((frame.height, len(indicators)), -1)
-    for k, indicator in enumerate(indicators):
-        rows = np.flatnonzero(usable & (table["indicator"] == indicator).to_numpy())
-        theirs = table["domain"].gather(rows)
-        require_distinct(theirs, "direct", "Pass the estimates of one period and one level.")
-        places[
-            match_labels(theirs, keys, source="direct", target="data", remedy="Add these areas to data."), k
-        ] = rows
 
     def joined(values: pl.Series) -> np.ndarray:
         return np.append(values.cast(pl.Float64).to_numpy(), np.nan)[places]
@@ -201,7 +216,9 @@ def _from_direct(
     estimate = joined(table["estimate"])
     raw = direct.details.get_column("raw_variance", default=table["mse"])
     n = np.where(places[:, 0] >= 0, joined(table["n"])[:, 0], np.nan if table["n"].is_null().all() else 0)
-    variance = zero_if_rounded(joined(raw if np.isfinite(n).all() else table["mse"]), estimate)
+    # Raw variances can be pooled only with their sample sizes.
+    as_published = keep_smoothed or not np.isfinite(n).all()
+    variance = zero_if_rounded(joined(table["mse"] if as_published else raw), estimate)
     return AreaRows(
         frame,
         labels,

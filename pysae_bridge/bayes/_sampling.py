@@ -94,6 +94,8 @@ def counted_sampling(
     units = size
     if counts is not None:
         effective, account = counts[sampled], "from the counts"
+        if size is not None:
+            _require_within(rows, counts, size, "exposure" if family == "poisson" else "number of trials")
     elif squares and any(own.varies for own in squares):
         pools, rates = [pooling.common_pool(own) for own in squares], family == "poisson"
         effective = pooling.effective_size(pools, y, corrected=size is None, rates=rates)
@@ -190,6 +192,16 @@ def _require_whole(rows: AreaRows, remedy: str) -> None:
         raise InputError(
             f"{listing(rows.outcomes)} must be whole counts, but are not in "
             f"{where(broken, rows.labels)}. {remedy}"
+        )
+
+
+def _require_within(rows: AreaRows, counts: np.ndarray, size: np.ndarray, counted: str) -> None:
+    """An area smaller than its sample would pass for wholly sampled, and get an MSE of 0."""
+    # An exposure comes back from its logarithm with a rounding error.
+    if (small := rows.sampled & (size < counts * (1 - 1e-9))).any():
+        raise InputError(
+            f"size= is below the {counted} in {where(small, rows.labels)}. It must count the whole area in "
+            "the same units, and not in thousands."
         )
 
 

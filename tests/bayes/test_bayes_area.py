@@ -234,3 +234,48 @@ def test_the_command_goes_from_the_survey_to_the_file(country, tmp_path, monkeyp
     }
     expected = fit("poor ~ employed", country.districts, **options).estimates["estimate"]
     np.testing.assert_allclose(pl.read_parquet("out.parquet")["estimate"], expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("cbind(cases, n - cases) ~ x", "binomial"), ("cases ~ x + offset(log(n))", "poisson")],
+)
+def test_a_size_below_the_counts_is_refused(formula, family):
+    data = table().with_columns(size=pl.when(pl.col("area") == 4).then(pl.col("n") - 1).otherwise("n"))
+    with pytest.raises(sb.InputError, match=r"size= is below the .* in 1 of 30 rows \(area '4'\)"):
+        fit(formula, data, family=family, size="size")
+
+
+def test_a_covariate_may_have_the_name_of_an_effect():
+    usual = fit(priors={"x": "normal(0, 0.1)"})
+    data = table().rename({"area": "district", "x": "area"})
+    found = fit("y ~ area", data, domain="district", priors={"`area`": "normal(0, 0.1)"})
+    assert found.estimates["estimate"].equals(usual.estimates["estimate"])
+    assert list(found.priors) == ["(Intercept)", "`area`", "area"]
+
+
+def test_an_area_dropped_for_a_covariate_may_have_a_direct_estimate(country):
+    direct = sb.direct("income", country.survey, domain="district", **DESIGN)
+    label = direct.estimates["domain"][2]
+    data = country.districts.with_columns(pl.when(pl.col("district") != label).then("employed"))
+    with pytest.warns(sb.DataWarning, match="Dropped 1 of"):
+        found = fit("~ employed", data, domain="district", direct=direct, variance=None, missing="drop")
+    kept = direct.estimates.filter(pl.col("domain") != label)
+    assert found.estimates.filter("in_sample")["domain"].to_list() == kept["domain"].to_list()
+    np.testing.assert_array_equal(found.details["direct"].drop_nulls(), kept["estimate"])
+
+
+def test_smoothed_variances_that_are_called_known_are_used():
+    data = table().with_columns(v=pl.col("v") * (1 + pl.col("group")))
+    smoothed = sb.smooth_variances(data, domain="area", estimate="y", variance="v", sample_size="n")
+    found = fit("~ x", data, direct=smoothed, variance=None, known_variances=True)
+    np.testing.assert_allclose(found.details["sampling_variance"], smoothed.estimates["mse"])
+
+
+@pytest.mark.parametrize("place", range(4))
+def test_groups_and_offsets_may_stand_anywhere_in_the_formula(place):
+    terms = ["x", "y", "v"]
+    terms.insert(place, "(1 | group) + offset(log(n))")
+    found = fit("cases ~ " + " + ".join(terms), family="poisson")
+    assert list(found.priors) == ["(Intercept)", "x", "y", "v", "area", "group"]
+    np.testing.assert_allclose(found.details["direct"], table()["p"])
