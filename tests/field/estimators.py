@@ -23,6 +23,7 @@ class Estimator:
     unitless: no figure has the unit of y. simulated: its estimates come from random draws.
     bootstrap: its MSE does.               r_stream: the draws follow the order of rows, as in R.
     large: it is tried on 2,000 areas.     r_tolerance: its stop rule is absolute, as in R.
+    counts: it needs the size of each area's sample, and not its variance.
     alike: it reads its tables as another entry does, and differs from that one only in its algebra.
     """
 
@@ -108,6 +109,31 @@ def bayes_from_the_survey(c, outcome="y", **options):
     )
 
 
+def bayes_poisson(c):
+    """Events among the sampled units of each area, whose number is the exposure."""
+    counted = c.with_tables(lambda t: t.with_columns(cases=(pl.col("rate") * pl.col("n")).round()), ["areas"])
+    formula = f"{c.formula('cases')} + offset(log({c.term('n')}))"
+    return sb.bayes_area(
+        formula, counted("areas"), domain=c.name("area"), family="poisson", draws=100, seed=1
+    )
+
+
+def bayes_beta(c):
+    columns = c.columns(domain="area", variance="rate_variance")
+    return sb.bayes_area(c.formula("rate"), c("areas"), **columns, family="beta", draws=100, seed=1)
+
+
+def bayes_multinomial(c):
+    """Each area's sampled units, counted in three categories."""
+    first = (pl.col("rate") * pl.col("n")).round()
+    second = ((pl.col("n") - first) / 3).floor()
+    counts = {"low": first, "middle": second, "high": pl.col("n") - first - second}
+    areas = c.hand_over(c.tables["areas"].with_columns(**counts))
+    formula = f"cbind({', '.join(map(c.term, counts))}){c.formula(None)}"
+    found = sb.bayes_area(formula, areas, domain=c.name("area"), family="multinomial", draws=100, seed=1)
+    return found.estimates.with_columns(pl.col("indicator").str.strip_suffix(c.suffix))
+
+
 def pooled_variances(c):
     return sb.smooth_variances(direct(c), method="pooled")
 
@@ -120,6 +146,12 @@ def measurement_error(c, **options):
 def rao_yu(c, **options):
     columns = c.columns(domain="area", period="year", variance="v")
     return sb.rao_yu(c.formula(), c("panel"), **columns, **options)
+
+
+def scaled_rao_yu(c):
+    """The factors differ between areas and between periods."""
+    factor = 1 + (pl.col("group") == GROUPS[0]) / 2 + (pl.col("year") - 2020) / 10
+    return rao_yu(c.with_tables(lambda t: t.with_columns(b=factor), ["panel"]), scale=c.name("b"))
 
 
 def choudhry_hidiroglou(c):
@@ -355,6 +387,7 @@ def emdi_ebp(c, function=emdi.ebp):
 
 DIRECT, AREA, UNIT = "units large", "formula large", "units formula joins large"
 RATE = {"outcome": "rate", "variance": "rate_variance"}
+COUNTED = "formula unitless simulated counts"
 R_DRAWS = "bootstrap r_stream"
 
 _TABLE = {
@@ -408,9 +441,13 @@ _TABLE = {
         partial(bayes_from_the_survey, outcome="poor", family="binomial"),
         "units formula joins unitless simulated",
     ),
+    "bayes_area-beta": (bayes_beta, COUNTED),
+    "bayes_area-poisson": (bayes_poisson, COUNTED),
+    "bayes_area-multinomial": (bayes_multinomial, COUNTED),
     "smooth_variances-pooled": (pooled_variances, "units"),
     "fay_herriot-direct": (from_the_survey, UNIT),
     "rao_yu": (rao_yu, AREA),
+    "rao_yu-scale": (scaled_rao_yu, "formula"),
     "rao_yu-neighbours": (lambda c: rao_yu(c, neighbours=c("neighbours")), "formula joins"),
     "choudhry_hidiroglou": (choudhry_hidiroglou, AREA),
     "multivariate_fay_herriot": (multivariate_fay_herriot, AREA),
@@ -497,7 +534,7 @@ _ALIKE = {
     "composite": "optimal optimal_class",
     "fay_herriot": "ml fay_herriot prasad_rao aml areml_yl pt_aml robust bootstrap log logit "
     "measurement_error-alone",
-    "bayes_area": "log student_t",
+    "bayes_area": "log student_t beta",
     "benchmark": "mse_weighted",
     "predict_means": "ml henderson weighted-iwee weighted-ell weighted-survey_regression bootstrap",
     "predict": "box_cox gini",

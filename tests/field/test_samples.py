@@ -12,7 +12,7 @@ from tests.field.country import country
 from tests.field.estimators import ESTIMATORS, having
 
 ONE_UNIT, COMPLETE, NO_POOR = 3, 7, 11
-AREA_MODELS = [name for name in having("formula", without="units") if name != "choudhry_hidiroglou"]
+AREA_MODELS = [name for name in having("formula", without="units counts") if name != "choudhry_hidiroglou"]
 UNIT_MODELS = [name for name in ESTIMATORS if name.startswith(("predict", "logistic", "multivariate_nested"))]
 
 
