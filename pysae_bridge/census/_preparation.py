@@ -60,8 +60,9 @@ def make_plan(model: CensusModel, census: Any, request: Request) -> PreparedCens
     if request.cluster is not None and request.cluster not in source.names():
         warn(
             f"The census has no column '{request.cluster}', so each of its households gets a cluster effect "
-            "of its own. The fit and the direct estimates still allow for the survey's clusters. If the "
-            "census has them under another name, give it as cluster=.",
+            "of its own, and the MSE of an area with few clusters is too small. The fit and the direct "
+            "estimates still allow for the survey's clusters. If the census has them under another name, "
+            "give it as cluster=.",
             DataWarning,
         )
         request = replace(request, cluster=None)

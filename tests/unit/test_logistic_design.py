@@ -77,6 +77,20 @@ def test_unsampled_clusters_get_the_posterior_of_their_area(clustered):
         assert found[area] == pytest.approx(risks @ posterior[area] / posterior[area].sum(), rel=2e-4)
 
 
+def test_a_census_without_clusters_predicts_only_the_unsampled_units(clustered):
+    census, survey, model = clustered
+    rest = census.filter(
+        (pl.col("village") >= 4) | (pl.col("area") == 0) | (pl.int_range(pl.len()) % 12 >= 8)
+    )
+    with pytest.warns(sb.DataWarning, match="no column 'village'"):
+        whole, others = (
+            model.predict(table.drop("village"), observed=observed, indicators="total", replicates=0)
+            for table, observed in ((census, True), (rest, False))
+        )
+    seen = np.bincount(survey["area"], survey["y"])
+    assert_allclose(whole.estimates["estimate"], seen + others.estimates["estimate"], rtol=1e-9)
+
+
 def test_a_census_that_is_the_sample_gets_its_own_shares(clustered):
     _, survey, model = clustered
     found = model.predict(survey, replicates=3, seed=1).estimates

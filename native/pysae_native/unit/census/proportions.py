@@ -261,10 +261,11 @@ class ProportionPredictor(Predictor):
         places = self.setting.places[cells[0]]
         in_census = np.zeros(self.model.domains.count + 1, dtype=np.intp)
         in_census[self._census_domains] = np.arange(self._census_domains.size)
-        places, groups = (
-            replace(places, domain=in_census[places.survey_domain]),
-            np.arange(self.size.size + 1),
-        )
+        places = replace(places, domain=in_census[places.survey_domain])
+        if self.engine.layout.places.cluster_key is None:
+            # These sums are taken out of the census's, so a unit must count here as it does there.
+            places = replace(places, cluster_key=None, survey_cluster=np.full_like(places.domain, -1))
+        groups = np.arange(self.size.size + 1)
         outline = Outline(0, 0, places, places.domain_key, cells[1:].T.copy(), groups, groups < 0, groups < 0)
         records = np.vstack([sample.design.T, sample.weights, sample.counts]).take(order, axis=1)
         return Block(records, starts, Fields(sample.design.shape[1], 0, ("size", "count")), outline)
