@@ -53,20 +53,15 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
     effects = cluster_effects = heteroscedasticity = pl.DataFrame()
     if fit.options.has_area_effect(sample):
         components["area"] = parameters.area_variance
-        effects = effect_table(
-            parameters.area_effect, parameters.area_variance, parameters.area_effect_variance
+        effects = survey.area_table(
+            effect_columns(parameters.area_effect, parameters.area_effect_variance, parameters.area_variance)
         )
-        effects = effects.insert_column(0, survey.domains.alias("domain"))
     if survey.clusters is not None:
         components["cluster"] = parameters.cluster_variance
         shared = parameters.cluster_shrinkage**2 * parameters.area_effect_variance[sample.cluster_domain]
         posterior = parameters.cluster_effect_variance + shared
-        labels = [
-            survey.domains.gather(sample.cluster_domain).alias("domain"),
-            survey.clusters.alias("cluster"),
-        ]
-        cluster_effects = pl.DataFrame(labels).hstack(
-            effect_table(parameters.cluster_effect, parameters.cluster_variance, posterior)
+        cluster_effects = survey.cluster_table(
+            sample, effect_columns(parameters.cluster_effect, posterior, parameters.cluster_variance)
         )
     components["unit"] = parameters.unit_variance
     if parameters.heteroscedasticity is not None and survey.variance_coding is not None:
@@ -91,16 +86,18 @@ def describe(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
         "converged": fit.converged,
         "on_boundary": 0 in components.values() or on_search_edge(fit),
         "residuals": survey.residual_table(residuals),
-        "effects": survey.spelt_out(effects),
-        "cluster_effects": survey.spelt_out(cluster_effects),
+        "effects": effects,
+        "cluster_effects": cluster_effects,
         "heteroscedasticity": heteroscedasticity,
         "diagnostics": fit_statistics(fit),
     }
 
 
-def effect_table(effect: np.ndarray, variance: float, posterior_variance: np.ndarray) -> pl.DataFrame:
+def effect_columns(
+    effect: np.ndarray, posterior_variance: np.ndarray, variance: float
+) -> dict[str, np.ndarray]:
     standardised = standardised_effects(effect, variance, posterior_variance)
-    return pl.DataFrame({"effect": effect.copy(), "standardised": standardised})
+    return {"effect": effect.copy(), "standardised": standardised}
 
 
 def transformation_options(transformation: Transformation) -> dict[str, Any]:
@@ -123,6 +120,4 @@ def _facts(fit: UnitFit, survey: UnitSurvey) -> dict[str, Any]:
         facts["unit variance between"] = f"{model.floor:.4g} and {model.bound:.4g}"
     if options.variance_shift:
         facts["variance shift"] = options.variance_shift
-    facts |= {name.replace("_", " "): column for name, column in survey.columns.given.items()}
-    facts |= {"sampled units": len(sample.design), "sampled areas": sample.n_domains}
-    return facts | ({"sampled clusters": sample.n_clusters} if sample.n_clusters else {})
+    return facts | survey.facts(sample)

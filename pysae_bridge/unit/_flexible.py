@@ -135,8 +135,7 @@ def flexible_model(fit: FlexibleFit, survey: UnitSurvey) -> FlexibleModel:
     }
     cluster_effects = pl.DataFrame()
     if survey.clusters is not None:
-        labels = {"domain": survey.domains.gather(sample.cluster_domain), "cluster": survey.clusters}
-        cluster_effects = pl.DataFrame(labels | _effects(posterior.unit * location.cluster))
+        cluster_effects = survey.cluster_table(sample, _effects(posterior.unit * location.cluster))
     covariance = np.atleast_2d(np.cov(fit.coefficients.T))
     drift = chain_drift(fit)
     return FlexibleModel(
@@ -147,10 +146,8 @@ def flexible_model(fit: FlexibleFit, survey: UnitSurvey) -> FlexibleModel:
         variance_components=variance_components(fit),
         converged=drift <= _LARGEST_DRIFT,
         residuals=survey.residual_table(table),
-        effects=survey.spelt_out(
-            pl.DataFrame({"domain": survey.domains} | _effects(posterior.unit * location.area))
-        ),
-        cluster_effects=survey.spelt_out(cluster_effects),
+        effects=survey.area_table(_effects(posterior.unit * location.area)),
+        cluster_effects=cluster_effects,
         diagnostics=spread_summaries(fit) | {"r_hat": drift},
         _fit=fit,
         _survey=survey,
@@ -167,8 +164,6 @@ def _facts(fit: FlexibleFit, survey: UnitSurvey) -> dict[str, Any]:
     facts: dict[str, Any] = {
         "formula": str(survey.coding.formula),
         "method": "posterior with flexible errors",
-    }
-    facts |= {
         "transform": "sinh-arcsinh",
         "power": scale.transformation.power,
         "knee": scale.transformation.knee,
@@ -177,8 +172,4 @@ def _facts(fit: FlexibleFit, survey: UnitSurvey) -> dict[str, Any]:
         facts["zeros"] = zeros
     if scale.heaps.size:
         facts["heaps"] = scale.heaps.size
-    facts |= {name.replace("_", " "): column for name, column in survey.columns.given.items()}
-    facts |= {"sampled units": len(sample.design), "sampled areas": sample.n_domains}
-    if sample.n_clusters:
-        facts["sampled clusters"] = sample.n_clusters
-    return facts | {"draws": len(fit.posterior.draws), "seed": fit.seed}
+    return facts | survey.facts(sample) | {"draws": len(fit.posterior.draws), "seed": fit.seed}

@@ -20,7 +20,7 @@ from pysae_bridge._results import Fit, coefficient_table
 from pysae_bridge._tables import Table, as_frame, numeric_column, require_columns, where
 from pysae_bridge.formula import parse_formula, used_columns
 from pysae_bridge.unit import _checks, _proportions, _storage
-from pysae_bridge.unit._description import effect_table
+from pysae_bridge.unit._description import effect_columns
 from pysae_bridge.unit._logistic_checks import checked_fit
 from pysae_bridge.unit._survey import Columns, UnitSurvey, read_survey
 from pysae_native.unit.diagnostics import binomial_statistics, pearson_residuals
@@ -70,6 +70,7 @@ class LogisticMixedModel(Fit):
             "coefficients": self.coefficients["estimate"].to_numpy(),
         }
         if len(survey.columns.given) > 1:
+            # Version 1 of the file has no weights, clusters or identifiers. This entry makes it version 2.
             document["errors"] = "binomial"
         columns = [*survey.used_columns, *([] if trials is None else [trials])]
         return _storage.Contents(_storage.LOGISTIC, document, survey.frame[survey.table_order], columns)
@@ -166,29 +167,25 @@ def logistic_mixed(
         diagnostics["selection_area_variance"] = selection.area_variance
 
     components, cluster_effects = {"area": fit.spread**2}, pl.DataFrame()
-    facts = {"formula": str(parsed), "method": method}
-    facts |= {option.replace("_", " "): name for option, name in columns.given.items()}
-    sizes = {"sampled units": int(counts.sum()), "sampled areas": sample.n_domains}
+    facts = {"formula": str(parsed), "method": method, **survey.facts(sample)}
+    facts["sampled units"] = int(counts.sum())
     if survey.clusters is not None:
-        components["cluster"], sizes["sampled clusters"] = fit.cluster_spread**2, sample.n_clusters
-        labels = {"domain": survey.domains.gather(sample.cluster_domain), "cluster": survey.clusters}
-        cluster_effects = pl.DataFrame(labels).hstack(_effects(effects.clusters, fit.cluster_spread))
+        components["cluster"] = fit.cluster_spread**2
+        cluster_effects = survey.cluster_table(sample, _effects(effects.clusters, fit.cluster_spread))
     residuals = {"fitted": effects.fitted, "residual": y / counts - effects.fitted}
     residuals["standardised"] = pearson_residuals(y, counts, effects.fitted)
     arguments = {option: columns.argument(option) for option in columns.given}
     return LogisticMixedModel(
         title="Logistic mixed model",
-        facts={**facts, **sizes},
+        facts=facts,
         coefficients=coefficient_table(survey.coding.names, coefficients, covariance),
         covariance=covariance,
         variance_components=components,
         converged=fit.converged and fit.finite,
         on_boundary=0 in components.values(),
         residuals=survey.residual_table(residuals),
-        effects=survey.spelt_out(
-            _effects(effects.areas, fit.spread).insert_column(0, survey.domains.alias("domain"))
-        ),
-        cluster_effects=survey.spelt_out(cluster_effects),
+        effects=survey.area_table(_effects(effects.areas, fit.spread)),
+        cluster_effects=cluster_effects,
         diagnostics=diagnostics,
         _fit=fit,
         _model=model,
@@ -201,8 +198,8 @@ def logistic_mixed(
     )
 
 
-def _effects(moments: np.ndarray, spread: float) -> pl.DataFrame:
-    return effect_table(moments[0], spread**2, moments[1])
+def _effects(moments: np.ndarray, spread: float) -> dict[str, np.ndarray]:
+    return effect_columns(moments[0], moments[1], spread**2)
 
 
 def _trials(survey: UnitSurvey, y: np.ndarray, trials: str | None) -> np.ndarray:

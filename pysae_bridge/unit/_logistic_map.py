@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import ConvergenceWarning, DataWarning, InputError, listing, warn
-from pysae_bridge._results import Fit, FitResult
+from pysae_bridge._results import FitResult
 from pysae_bridge._tables import Table, numeric_column
 from pysae_bridge.census._checkpoint import digest
 from pysae_bridge.census._model import CensusModel, MapSurvey
@@ -18,6 +18,7 @@ from pysae_bridge.census._preparation import PreparedCensus
 from pysae_bridge.census._report import area_labels, map_estimates, map_record
 from pysae_bridge.census._request import Request, Resources
 from pysae_bridge.census._run import MapRun, run_map
+from pysae_bridge.unit._prediction import described_by
 from pysae_native.design.groups import group_sum
 from pysae_native.unit.census.proportions import CountedRows, ProportionPredictor, ShareScale
 
@@ -120,13 +121,8 @@ def _result(run: MapRun) -> FitResult:
         "synthetic": figures.rows(predictor.synthetic[:, None], run.sizes),
         "size": np.repeat(run.sizes, len(figures.names)),
     }
-    described = {field.name: getattr(model, field.name) for field in dataclasses.fields(Fit)}
-    described["title"] = (
-        f"Area {' and '.join(f'{name}s' for name in figures.names)} from a {model.title.lower()}"
-    )
-    described["facts"] = {**model.facts, **facts, "confidence": request.confidence}
     return FitResult(
-        **described,
+        **described_by(model, figures.names, facts | {"confidence": request.confidence}),
         estimates=map_estimates(run, predictor.sample.counts),
         details=pl.DataFrame(details, nan_to_null=True),
         _record=map_record(run),

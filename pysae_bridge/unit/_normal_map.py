@@ -71,6 +71,7 @@ def _model_digest(fit: UnitFit, survey: MapSurvey) -> str:
     sample, places = fit.sample, survey_places(survey)
     rows = sample.design, sample.domain, sample.cluster, sample.weights
     variances = sample.variance_factor, sample.variance_design
+    # The variance model's options count only where they are set, so that older checkpoints still match.
     keys, later = (
         (places.domain_key, places.cluster_key),
         (fit.options.variance_bounds, fit.options.variance_shift),

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._crossing import Crossing, LabelColumns
-from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, warn
+from pysae_bridge._errors import DataWarning, InputError, did_you_mean, listing, warn
 from pysae_bridge._labels import find_labels, index_labels, match_labels
 from pysae_bridge._population import TABLE, KnownPopulation, PopulationNames, factor_columns, read_population
 from pysae_bridge._tables import Table, numeric_column, require_columns, where
@@ -181,7 +181,7 @@ def _names(columns: Mapping[str, str] | None, known: list[str]) -> PopulationNam
 
 def _match_domains(labels: pl.Series, survey: UnitSurvey, absent_domains: str) -> np.ndarray:
     """The code in the survey of each of the population's domains, or -1."""
-    if choice("absent_domains", absent_domains, ("error", "fit_only")) == "error":
+    if absent_domains == "error":
         remedy = "Add their rows, or pass absent_domains='fit_only' to use them in the fit alone."
         match_labels(survey.domains, labels, source="the survey", target=TABLE, remedy=remedy)
     codes = find_labels(labels, survey.domains)

@@ -30,7 +30,6 @@ class Means:
     mse: np.ndarray | None
     limits: tuple[float, float]
     details: Mapping[str, np.ndarray]
-    interval: tuple[np.ndarray, np.ndarray] | None = None  # by default, normal
     outcome: str | None = None  # in a model with several
 
     def indicator(self, kind: str) -> str:
@@ -47,7 +46,7 @@ class Wanted:
     confidence: float
 
     @classmethod
-    def read(cls, indicators: object, confidence: float, *, has_sizes: bool = True) -> Wanted:
+    def read(cls, indicators: object, confidence: float, *, has_sizes: bool) -> Wanted:
         names = means_or_totals(indicators)
         if "total" in names and not has_sizes:
             raise InputError("The indicator 'total' needs the column of population sizes. Give it as size=.")
@@ -86,10 +85,8 @@ def prediction(
         n[area] > 0,
         interval=(columns["lower"], columns["upper"]),
     )
-    described = {field.name: getattr(model, field.name) for field in dataclasses.fields(Fit)}
-    kinds = " and ".join(f"{kind}s" for kind in wanted.indicators)
-    described["title"] = f"Area {kinds} from a {model.title.lower()}"
-    described["facts"] = {**model.facts, "areas": n.size, **facts, "confidence": wanted.confidence}
+    facts = {"areas": n.size, **facts, "confidence": wanted.confidence}
+    described = described_by(model, wanted.indicators, facts)
     details = pl.DataFrame({name: columns[name] for name in outcomes[0].details}, nan_to_null=True)
     limits = {
         means.indicator(kind): means.limits if kind == "mean" else (means.limits[0], np.inf)
@@ -108,6 +105,16 @@ def prediction(
     return FitResult(**described, estimates=population.spelt_out(estimates), details=details, _record=record)
 
 
+def described_by(model: Fit, indicators: Sequence[str], facts: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that a result of means or totals takes over from its model, with these further facts."""
+    described = {field.name: getattr(model, field.name) for field in dataclasses.fields(Fit)}
+    kinds = " and ".join(f"{kind}s" for kind in indicators)
+    return described | {
+        "title": f"Area {kinds} from a {model.title.lower()}",
+        "facts": {**model.facts, **facts},
+    }
+
+
 def _for_each_indicator(errors: JointErrors, n_means: int, n_indicators: int) -> JointErrors:
     """A total has the error of its mean, but for a factor that its MSE supplies."""
     return errors.combined(picking(np.repeat(np.arange(n_means), n_indicators), n_means))
@@ -118,9 +125,7 @@ def _columns(means: Means, factor: np.ndarray, confidence: float) -> dict[str, n
     mse = np.full(factor.size, np.nan) if means.mse is None else means.mse
     with np.errstate(invalid="ignore"):
         margin = normal_quantile(confidence) * np.sqrt(mse)
-    lower, upper = np.clip(
-        means.interval or (means.estimate - margin, means.estimate + margin), *means.limits
-    )
+    lower, upper = np.clip((means.estimate - margin, means.estimate + margin), *means.limits)
     figures = {"estimate": means.estimate * factor, "mse": mse * factor**2}
     figures |= {"lower": lower * factor, "upper": upper * factor}
     return figures | {name: values * factor ** _POWERS.get(name, 0) for name, values in means.details.items()}

@@ -32,6 +32,7 @@ def flatten(fit: UnitFit, survey: UnitSurvey) -> tuple[dict[str, Any], pl.DataFr
         options.method == "pwigls" or options.transform == "ordered_quantile" or survey.columns.household_id
     )
     if later or (fit.sample.variance_design is not None and options.scales_variances):
+        # Version 1 of the file lacks these options. This entry makes it version 2.
         document["errors"] = "normal"
     document |= {
         "options": dataclasses.asdict(options),

@@ -6,6 +6,7 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -117,7 +118,24 @@ class UnitSurvey:
 
     def spelt_out(self, table: pl.DataFrame) -> pl.DataFrame:
         """A table by `domain`, followed by the crossed columns."""
-        return self.columns.crossing().spelt_out(table, self.frame) if table.width else table
+        return self.columns.crossing().spelt_out(table, self.frame)
+
+    def facts(self, sample: Sample) -> dict[str, Any]:
+        """The columns that the options name, and the size of the sample."""
+        facts: dict[str, Any] = {
+            option.replace("_", " "): name for option, name in self.columns.given.items()
+        }
+        facts |= {"sampled units": len(sample.design), "sampled areas": sample.n_domains}
+        return facts | ({"sampled clusters": sample.n_clusters} if sample.n_clusters else {})
+
+    def area_table(self, figures: Mapping[str, np.ndarray]) -> pl.DataFrame:
+        """Figures for each sampled area, with its label."""
+        return self.spelt_out(pl.DataFrame({"domain": self.domains, **figures}))
+
+    def cluster_table(self, sample: Sample, figures: Mapping[str, np.ndarray]) -> pl.DataFrame:
+        """Figures for each sampled cluster, with its area's label and its own."""
+        labels = {"domain": self.domains.gather(sample.cluster_domain), "cluster": self.clusters}
+        return self.spelt_out(pl.DataFrame({**labels, **figures}))
 
     def residual_table(self, figures: Mapping[str, np.ndarray]) -> pl.DataFrame:
         """Figures for each unit, in the table's order, with its domain and any identifier."""

@@ -24,8 +24,6 @@ from pysae_native.unit.shrinkage import Shrinkage, VarianceComponents, instrumen
 from pysae_native.unit.sums import GroupedDesign, Sums, orthonormal_basis
 from pysae_native.unit.transformations import Transformation
 
-__all__ = ["FitOptions", "Refitter", "fit"]
-
 # Responses are fitted in batches whose largest array has about this many elements.
 _BATCH_ELEMENTS = 2**19
 
@@ -285,6 +283,7 @@ class Refitter:
             above = degrees
 
     def _varies(self, response: np.ndarray) -> bool:
+        """Whether the covariates and a fixed effect for each group leave more than rounding unexplained."""
         sums = self.unweighted.reduce(self.basis.split(response[None])[1])
         root = self.unweighted.inverse_root(sums.within_design)
         unexplained = sums.within_square[0] - np.sum((sums.within_cross @ root) ** 2)

@@ -17,7 +17,9 @@ from pysae_native.unit.quasi_newton import descend, follow_gradient, hessian, po
 LARGEST_SPREAD = 4.0
 
 _REGRESSION_STEPS = 25
+#: The likelihood is even in σ, and so flat at 0. A search therefore starts no nearer to 0 than this.
 SMALLEST_START = 0.3
+#: A search that ends nearer to 0 than this has found the boundary.
 ZERO_SPREAD = 1e-3
 # The integrals are taken over runs of whole domains of about this many cells, to keep arrays small.
 _RUN_CELLS = 4096
@@ -104,6 +106,7 @@ class LogisticModel:
             self.domains.total(y - self.trials * p),
             self.domains.total(self.trials * p * (1 - p)),
         )
+        # Whether the likelihood rises as σ leaves 0. If not, it may still have a higher peak further out.
         rises = np.sum(residual**2 - weight) > 0
         if rises or exact:
             spread = max(start.spread if start else 1.0, SMALLEST_START)
