@@ -16,7 +16,7 @@ from pysae_bridge.design._whole import WholeCheck, averages, tolerance, warn_of_
 from pysae_native.census import agreement
 from pysae_native.census.predictor import PosteriorPredictor
 from pysae_native.design.groups import group_count
-from pysae_native.indicators.definitions import LINEAR
+from pysae_native.indicators.definitions import LINEAR, linear_terms
 
 if TYPE_CHECKING:
     from pysae_bridge.census._run import MapRun
@@ -165,9 +165,7 @@ def _overall(run: MapRun, level: str) -> Iterator[_Overall]:
         return
     lines = survey_lines(run)
     indicators = [request.indicators[j] for j in linear]
-    terms = np.column_stack(
-        [agreement.household_terms(item, survey.values, lines[item.line]) for item in indicators]
-    )
+    terms = np.column_stack([linear_terms(item.name, survey.values, lines[item.line]) for item in indicators])
     predicted = run.figures.estimate[:, linear][groups[rows]]
     found = agreement.overall_differences(terms[rows], predicted, plan.survey_weights[rows], cluster)
     shares = np.bincount(groups[rows], plan.survey_weights[rows], len(run.figures.estimate))

@@ -72,13 +72,6 @@ def unsampled_squares(layout: Layout, cell_sizes: np.ndarray, sizes: np.ndarray)
     return found / np.maximum(sizes, 1e-300) ** 2
 
 
-def household_terms(indicator: Indicator, values: np.ndarray, line: float | np.ndarray) -> np.ndarray:
-    """What each household adds to one of the `LINEAR` indicators."""
-    if indicator.name == "mean":
-        return values
-    return np.where(values < line, (1 - values / line) ** POVERTY.index(indicator.name), 0.0)
-
-
 def overall_differences(
     terms: np.ndarray, predicted: np.ndarray, weights: np.ndarray, cluster: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

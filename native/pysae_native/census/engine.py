@@ -109,6 +109,7 @@ class Engine:
         binned, gathered = sharing(layout.spanning, layout.large, indicators)
         kept = layout.spanning.sum() * N_SUMS + binned.sum() * BINS * 2 + layout.group_rows[gathered].sum()
         calls = layout.n_groups / layout.n_blocks * sum(item.function is not None for item in indicators)
+        # One call of a user's function counts as the work of simulating 500 households.
         step = max(
             int(min(_PASS_VALUES / (kept + 1), _TASK_VALUES / (layout.block_rows.max() + 500 * calls))), 1
         )

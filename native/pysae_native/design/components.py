@@ -21,7 +21,15 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pysae_native.design.groups import cross_codes, divide, group_count, group_of, group_sum, spread
+from pysae_native.design.groups import (
+    cross_codes,
+    divide,
+    group_count,
+    group_of,
+    group_sum,
+    over_group_total,
+    spread,
+)
 from pysae_native.design.influence import Influence
 
 
@@ -62,7 +70,7 @@ def component_sums(influence: Influence | None, variance: np.ndarray) -> Compone
     domain = np.where(weights != 0, influence.domains.domain, -1)
     total, n = group_sum(weights, domain, count), group_count(domain, count).astype(float)
     extent = total if influence.mean_weights is None else np.ones(count)
-    a = weights * spread(divide(np.ones(1), total, 0.0), domain)
+    a = over_group_total(weights, total, domain)
     r = divide(influence.scores, a * spread(extent, domain), 0.0)
     r = r - spread(group_sum(a * r, domain, count), domain)
 
@@ -93,8 +101,10 @@ def component_sums(influence: Influence | None, variance: np.ndarray) -> Compone
         plain = between * (1 - fractions[1]) * scale**2
         if influence.domains.fills_its_strata:
             plain = plain * divide(m, m - 1, 0.0)
-        say = np.where(np.isfinite(variance) & (plain > 0), divide(m - 1, cluster_weights * scale**2), 0.0)
-        factor = float(divide(np.nansum(say * variance), np.nansum(say * plain), 1.0))
+        pooling = np.where(
+            np.isfinite(variance) & (plain > 0), divide(m - 1, cluster_weights * scale**2), 0.0
+        )
+        factor = float(divide(np.nansum(pooling * variance), np.nansum(pooling * plain), 1.0))
 
     sums = (
         n,
@@ -126,5 +136,5 @@ def _random_clusters(influence: Influence) -> tuple[np.ndarray, np.ndarray, np.n
         reach, settled = reach - share, settled | drawn
     if len(stages[-1].stratum) < n:
         # The design does not say which share of a cluster's units was taken; the weights do.
-        reach = np.minimum(reach, divide(np.ones(1), np.abs(influence.domains.design.weights), 0.0))
+        reach = np.minimum(reach, divide(1.0, np.abs(influence.domains.design.weights), 0.0))
     return cluster, fraction, np.maximum(reach, 0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysae_native.design.direct import DomainEstimate
-from pysae_native.design.groups import divide, group_sum
+from pysae_native.design.groups import divide, group_mean
 from pysae_native.design.regression import SurveyRegression
 
 
@@ -25,9 +25,7 @@ def _share_of_signal(variance: np.ndarray, squared_distance: np.ndarray) -> np.n
 
 
 def _class_mean(values: np.ndarray, usable: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    member, n_classes = np.where(usable, classes, -1), int(classes.max()) + 1
-    count = group_sum(np.ones(len(member)), member, n_classes)
-    return divide(group_sum(values, member, n_classes), count, 0.0)[classes]
+    return group_mean(values, np.where(usable, classes, -1), int(classes.max()) + 1, 0.0)[classes]
 
 
 def optimal_weight(direct: DomainEstimate, synthetic: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
@@ -65,10 +63,10 @@ def census_parts(
     """
     simple = divide(unit_variance, sample_size, np.inf)
     usable = np.isfinite(direct.variance) & (sample_size > 1)
-    say = np.where(usable, (sample_size - 1) * sample_size, 0)[usable]
-    effect = divide(say @ direct.variance[usable], say @ simple[usable], 1.0)
+    pooling = ((sample_size - 1) * sample_size)[usable]
+    effect = divide(pooling @ direct.variance[usable], pooling @ simple[usable], 1.0)
     excess = ((synthetic.estimate - direct.estimate - bias) ** 2 - direct.variance)[usable]
-    mse = bias**2 + synthetic.variance + max(float(divide(say @ excess, say.sum(), 0.0)), 0.0)
+    mse = bias**2 + synthetic.variance + max(float(divide(pooling @ excess, pooling.sum(), 0.0)), 0.0)
     return divide(mse, mse + effect * simple, 1.0), mse
 
 

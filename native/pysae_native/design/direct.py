@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysae_native.design.groups import divide, group_sum, spread
+from pysae_native.design.groups import divide, group_sum, over_group_total, spread
 from pysae_native.design.influence import Influence
 from pysae_native.design.replicate_weights import Deviations
 from pysae_native.design.variance import Domains
@@ -50,7 +50,7 @@ def settle(
 
 def mean_scores(domains: Domains, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Hájek means Σ w y / Σ w, and their (n,) scores w (y - mean) / Σ w."""
-    share = domains.design.weights * spread(divide(np.ones(1), domains.estimated_size, 0.0), domains.domain)
+    share = over_group_total(domains.design.weights, domains.estimated_size, domains.domain)
     mean = domains.sum(share * y)
     # A second pass makes the mean of equal values exactly that value, and so their variance exactly zero.
     mean += domains.sum(share * (y - spread(mean, domains.domain)))
@@ -87,7 +87,7 @@ def ratio_of_totals(domains: Domains, y: np.ndarray, x: np.ndarray) -> DomainEst
         domains.sum(weights * y), np.where(np.abs(below) > 1e-13 * domains.sum(np.abs(weights * x)), below, 0)
     )
     residuals = y - spread(np.nan_to_num(ratio), domains.domain) * x
-    scores = weights * residuals * spread(divide(np.ones(1), below, 0.0), domains.domain)
+    scores = over_group_total(weights * residuals, below, domains.domain)
     # Only the units that enter the ratio say how many clusters it rests on.
     used = (x != 0) | (y != 0)
     inner = Domains(domains.design, np.where(used, domains.domain, -1), domains.n_domains)

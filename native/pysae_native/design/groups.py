@@ -21,6 +21,11 @@ def group_count(group: np.ndarray, n_groups: int) -> np.ndarray:
     return np.bincount(group + 1, minlength=n_groups + 1)[1:]
 
 
+def group_mean(values: np.ndarray, group: np.ndarray, n_groups: int, otherwise: float = np.nan) -> np.ndarray:
+    """The plain mean of each group's (n,) values; `otherwise` for an empty group. Group -1 is left out."""
+    return divide(group_sum(values, group, n_groups), group_count(group, n_groups), otherwise)
+
+
 def group_rows(group: np.ndarray, n_groups: int) -> list[np.ndarray]:
     """The row numbers of each group, in their own order. Group -1 is left out."""
     ends = np.cumsum(np.bincount(group + 1, minlength=n_groups + 1))
@@ -54,7 +59,9 @@ def cross_codes(outer: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, int]:
     return (np.cumsum(seen) - 1)[key], int(seen.sum())
 
 
-def divide(numerator: np.ndarray, denominator: np.ndarray, otherwise: float = np.nan) -> np.ndarray:
+def divide(
+    numerator: np.ndarray | float, denominator: np.ndarray | float, otherwise: float = np.nan
+) -> np.ndarray:
     """numerator / denominator, with `otherwise` where the denominator is zero."""
     result = np.full(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)), otherwise)
     return np.divide(numerator, denominator, out=result, where=denominator != 0)
@@ -63,3 +70,8 @@ def divide(numerator: np.ndarray, denominator: np.ndarray, otherwise: float = np
 def spread(per_group: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Give each row its group's value, and rows of group -1 zero."""
     return np.concatenate([per_group, np.zeros((1, *per_group.shape[1:]), per_group.dtype)])[group]
+
+
+def over_group_total(values: np.ndarray, totals: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Each value over its group's total, such as a weight's share; 0 in group -1 or if that total is 0."""
+    return values * spread(divide(1.0, totals, 0.0), group)

@@ -26,7 +26,7 @@ from pysae_native.design.quantiles import DomainDistribution, quantile_level
 from pysae_native.design.replicate_weights import Deviations
 from pysae_native.design.sample import Design, Shared
 from pysae_native.design.variance import Domains
-from pysae_native.indicators.definitions import NAMES, POVERTY, Indicator
+from pysae_native.indicators.definitions import LINEAR, NAMES, POVERTY, Indicator, linear_terms
 from pysae_native.indicators.evaluation import evaluate, weighted_median
 from pysae_native.replicates.loop import Batch, Replicates
 from pysae_native.replicates.tally import tally
@@ -225,11 +225,8 @@ def _influence(
     name: str, distribution: DomainDistribution, estimate: np.ndarray, threshold: float | np.ndarray | None
 ) -> np.ndarray:
     y = distribution.y
-    if name == "mean":
-        return y
-    if name in POVERTY:
-        assert threshold is not None
-        return np.where(y < threshold, (1 - y / threshold) ** POVERTY.index(name), 0.0)
+    if name in LINEAR:
+        return linear_terms(name, y, threshold)
     if name == "quintile_share":
         low, high = (distribution.per_unit(distribution.quantile(level)) for level in (0.2, 0.8))
         bottom = distribution.per_unit(distribution.mean(y * (y <= low)))

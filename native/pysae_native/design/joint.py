@@ -209,6 +209,7 @@ def _biases(influence: Influence, mse: np.ndarray) -> ScoreMatrix:
         common = by_group(bias.sums, shared.parent, n_regions, deviation).T.tocsr()
         return ScoreMatrix(sparse.diags_array(-bias.units * deviation, format="csr"), loading, common)
 
+    # An area's bias depends on the other areas' effects too, so their variances are found by iteration.
     start = variance = divide(wanted, bias.units**2, 0.0)
     for _ in range(8):
         found = ScoreCovariance(scores(np.sqrt(variance))).variance()

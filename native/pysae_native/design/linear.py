@@ -113,11 +113,11 @@ def _require_room(n_groups: int, x: Covariates) -> None:
 
 
 def _inverted(matrix: np.ndarray) -> Normal:
-    scale = divide(np.ones(1), np.sqrt(np.abs(np.einsum("gii->gi", matrix))), 0.0)
+    scale = divide(1.0, np.sqrt(np.abs(np.einsum("gii->gi", matrix))), 0.0)
     scales = scale[:, :, None] * scale[:, None, :]
     values, vectors = np.linalg.eigh(matrix * scales)
     kept = np.abs(values) > _RANK_TOLERANCE * np.abs(values).max(axis=1, keepdims=True)
-    reciprocal = divide(np.ones(1), values * kept, 0.0)
+    reciprocal = divide(1.0, values * kept, 0.0)
     inverse = (vectors * reciprocal[:, None, :]) @ vectors.transpose(0, 2, 1) * scales
     return Normal(matrix, inverse, kept.sum(axis=1))
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pysae_native.design.direct import mean_influence
-from pysae_native.design.groups import divide, spread
+from pysae_native.design.groups import divide, over_group_total, spread
 from pysae_native.design.influence import Influence
 from pysae_native.design.variance import Domains
 from pysae_native.distributions import standard_normal_quantile
@@ -30,9 +30,7 @@ class DomainDistribution:
 
     def __init__(self, domains: Domains, y: np.ndarray) -> None:
         self.domains, self.y = domains, y
-        self.share = domains.design.weights * spread(
-            divide(np.ones(1), domains.estimated_size, 0.0), domains.domain
-        )
+        self.share = over_group_total(domains.design.weights, domains.estimated_size, domains.domain)
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -56,6 +54,7 @@ class DomainDistribution:
 
     @cached_property
     def _ladder(self) -> np.ndarray:
+        """All distribution functions in a row, domain d's from 2 d to 2 d + 1, so one search serves all."""
         return (2 * self.domains.domain + self.cumulative(1.0))[self._order]
 
     def quantile(self, level: np.ndarray | float) -> np.ndarray:

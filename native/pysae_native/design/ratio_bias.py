@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysae_native.design.groups import divide, spread
+from pysae_native.design.groups import divide, over_group_total
 from pysae_native.design.influence import Influence
 
 
@@ -20,7 +20,7 @@ def ratio_bias(influence: Influence) -> tuple[np.ndarray, np.ndarray]:
     """Each domain's estimated bias, and the squared CV of its N̂. The estimate is that of a weighted mean."""
     domains, scores, weights = influence.domains, influence.scores, influence.mean_weights
     assert scores is not None and weights is not None
-    shares = weights * spread(divide(np.ones(1), domains.sum(weights), 0.0), domains.domain)
+    shares = over_group_total(weights, domains.sum(weights), domains.domain)
     # Cov(a, b) = (Var(a + b) - Var(a - b)) / 4, which rounds least if a and b are of one size.
     unit = float(np.abs(scores).sum() / np.abs(shares).sum()) or 1.0
     together, apart = (domains.variance(scores / unit + sign * shares) for sign in (1, -1))

@@ -16,7 +16,7 @@ import numpy as np
 
 from pysae_native.design.calibration import CalibrationDistance, calibrate
 from pysae_native.design.direct import DomainEstimate, hajek_mean, mean_scores, recomputed, settle
-from pysae_native.design.groups import divide, group_sum, spread
+from pysae_native.design.groups import divide, group_mean, group_sum, spread
 from pysae_native.design.influence import AreaBias, Influence
 from pysae_native.design.linear import Normal, least_squares, normal_equations
 from pysae_native.design.sample import Calibrated, Shared
@@ -201,10 +201,7 @@ def synthetic(fit: SurveyRegression, *, predictive: bool, classes: np.ndarray) -
 
     exact = (domains.sample_size == size) & predictive
     member = np.where(np.isnan(unbiased) | exact, -1, classes)
-    n_classes = int(classes.max()) + 1
-    mean_mse = divide(
-        group_sum(unbiased / size**2, member, n_classes), group_sum(np.ones(len(size)), member, n_classes)
-    )
+    mean_mse = group_mean(unbiased / size**2, member, int(classes.max()) + 1)
     variance, unbiased, simplified, averaged = (
         np.where(exact, 0.0, value)
         for value in (variance, unbiased, distance - direct.variance, size**2 * mean_mse[classes])

@@ -19,6 +19,7 @@ from pysae_native.replicates.loop import Batch, Replicates
 
 # Columns are read in blocks of this many rows, which fit in the processor's cache.
 _BLOCK = 1 << 15
+# The checks of the weights, and their rank, rest on at most this many rows.
 _MOST_PATTERNS = 4_000
 _MOST_THREADS = 4
 _VALUES_PER_THREAD = 10_000_000
@@ -117,9 +118,9 @@ def _share_out(work: Callable[[range], None], count: int, values: int) -> None:
         list(pool.map(work, (range(first, count, threads) for first in range(threads))))
 
 
-def spaced(rows: np.ndarray, most: int = _MOST_PATTERNS) -> np.ndarray:
-    """At most so many of the rows, evenly spaced."""
-    return rows[:: max(-(-len(rows) // most), 1)]
+def spaced(rows: np.ndarray) -> np.ndarray:
+    """At most `_MOST_PATTERNS` of the rows, evenly spaced."""
+    return rows[:: max(-(-len(rows) // _MOST_PATTERNS), 1)]
 
 
 def hidden_clusters(replicates: ReplicateDesign, weights: np.ndarray) -> np.ndarray:

@@ -82,6 +82,10 @@ class Shared:
     group: np.ndarray  # (n,) -1 for a unit of no group
     parent: np.ndarray  # (n_domains,)
 
+    @property
+    def n_groups(self) -> int:
+        return int(max(self.group.max(), self.parent.max())) + 1
+
     @classmethod
     def national(cls, scores: np.ndarray, loading: np.ndarray) -> Shared:
         return cls(scores, loading, np.zeros(len(scores), np.intp), np.zeros(len(loading), np.intp))
@@ -133,7 +137,7 @@ def poisson_design(weights: np.ndarray) -> Design:
     """Units drawn independently with probability 1 / w, so that a total has variance Σ w (w - 1) y²."""
     units = np.arange(len(weights))
     return make_design(
-        weights, strata=units, fractions=[divide(np.ones(1), weights, 1.0)], single_cluster="adjust_zero"
+        weights, strata=units, fractions=[divide(1.0, weights, 1.0)], single_cluster="adjust_zero"
     )
 
 

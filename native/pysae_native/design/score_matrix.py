@@ -43,7 +43,7 @@ class ScoreMatrix:
         own = sparse.csr_array((scores[rows], (domain[rows], rows)), shape=(count, len(domain)))
         if shared is None:
             return cls.of(own)
-        n_groups = int(max(shared.group.max(), shared.parent.max())) + 1
+        n_groups = shared.n_groups
         common = by_group(shared.scores, shared.group, n_groups).T.tocsr()
         return cls(own, by_group(np.nan_to_num(shared.loading), shared.parent, n_groups), common)
 

@@ -22,6 +22,7 @@ from pysae_native.design.groups import (
     group_cross,
     group_of,
     group_sum,
+    over_group_total,
     spread,
 )
 from pysae_native.design.linear import Normal, apply, least_squares, normal_equations
@@ -48,9 +49,7 @@ class _Cells:
         self.grand_centring = None
         if stage.centres_single:
             clusters = group_sum(stage.count[block_stratum], self.block_group, n_groups)
-            self.grand_centring = (single * spread(divide(np.ones(1), clusters, 0.0), self.block_group))[
-                :, None
-            ]
+            self.grand_centring = over_group_total(single, clusters, self.block_group)[:, None]
         self.inflation = np.ones(n_groups)
         if stage.remedy == "average" and single.any():
             strata = group_count(self.block_group, n_groups)
@@ -195,7 +194,7 @@ class Domains:
             if shared is None:
                 total += own * cells.inflation
                 continue
-            outer = _Cells(stage, shared.group, int(max(shared.group.max(), shared.parent.max())) + 1)
+            outer = _Cells(stage, shared.group, shared.n_groups)
             cross = cells.covariance(local, outer, shared.scores)[:, 0]
             common = apply(
                 outer.covariance(shared.scores, outer, shared.scores), shared.loading, shared.parent
@@ -255,7 +254,7 @@ class Domains:
             scores
         )
         if shared is not None:
-            count = int(max(shared.group.max(), shared.parent.max())) + 1
+            count = shared.n_groups
             sums = replicates.sums(list(divide(shared.scores.T, weights, 0.0)), shared.group, count)
             sums = sums - group_sum(shared.scores, shared.group, count).T[:, None]
             errors = errors + sum(

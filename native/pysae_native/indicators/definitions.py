@@ -35,6 +35,14 @@ NAMES = (*LINEAR, *RANKED, *ENTROPY)
 IndicatorFunction = Callable[[np.ndarray, np.ndarray, "float | np.ndarray | None"], float]
 
 
+def linear_terms(name: str, values: np.ndarray, line: float | np.ndarray | None) -> np.ndarray:
+    """The term of each unit whose weighted mean is the `LINEAR` indicator of this name."""
+    if name == "mean":
+        return values
+    assert line is not None
+    return np.where(values < line, (1 - values / line) ** POVERTY.index(name), 0.0)
+
+
 class PopulationsFunction(ABC):
     """An `IndicatorFunction` that can also be given many populations of one group at once."""
 
