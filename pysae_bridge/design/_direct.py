@@ -188,7 +188,7 @@ def direct(
     )
     facts |= {"method": method, "intervals": intervals, "confidence": confidence, **survey.facts}
     rows: dict[str, IndicatorRows] = {}
-    skipped, own, lines, drawn = [], set(), set(), None
+    skipped, own, lines, drawn, rank = [], set(), set(), None, None
     for outcome in outcomes:
         suffix = f":{outcome}" * (len(outcomes) > 1)
         found: dict[str, IndicatorRows] = {}
@@ -197,9 +197,17 @@ def direct(
 
             woodruff = confidence if intervals == "woodruff" else None
             made = indicator_rows(
-                survey, outcome, others, line, mse=mse, replicates=replicates, seed=seed, woodruff=woodruff
+                survey,
+                outcome,
+                others,
+                line,
+                mse=mse,
+                replicates=replicates,
+                seed=seed,
+                woodruff=woodruff,
+                rank=rank,
             )
-            found, seed, drawn = made.rows, made.seed, made.replicates
+            found, seed, drawn, rank = made.rows, made.seed, made.replicates, made.rank
             lines.add(made.threshold)
             if made.threshold is not None:
                 facts[f"threshold{suffix}"] = made.threshold

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ class OutcomeRows:
     threshold: float | str | None
     replicates: int | None
     seed: int | None
+    rank: np.ndarray | None  # of the units, which with the seed fixes the replicates behind the covariances
 
 
 def indicator_rows(
@@ -50,8 +52,10 @@ def indicator_rows(
     replicates: int,
     seed: int | None,
     woodruff: float | None = None,
+    rank: np.ndarray | None = None,
 ) -> OutcomeRows:
-    """Estimate these indicators. `woodruff` is the level of Woodruff's intervals."""
+    """Estimate these indicators. `woodruff` is the level of Woodruff's intervals, and `rank` is that of an
+    earlier outcome's bootstrap."""
     domains = survey.domains
     values = numeric_column(survey.frame, outcome, "y", areas=survey.areas)
     y, weights = survey.padded(values), domains.design.weights[domains.domain >= 0]
@@ -85,9 +89,21 @@ def indicator_rows(
     for weighted in (True, False):
         if chosen := [item for item in resampled if (item.name not in unweighted) == weighted]:
             assert seed is not None
-            results, used = bootstrapped(
-                domains, y, chosen, line, replicates=replicates, seed=seed, weighted=weighted
+            bootstrap = partial(
+                bootstrapped, domains, y, chosen, line, replicates=replicates, seed=seed, weighted=weighted
             )
+            results, used = bootstrap()
+            influence = results[0].influence
+            assert influence is not None and influence.resampling is not None
+            own_rank = influence.resampling[0]
+            rank = own_rank if rank is None else rank
+            if influence.deviations is not None and not np.array_equal(rank, own_rank):
+                # An outcome's variances are the same whether or not others are estimated with it. Its
+                # covariances with the others need the very resamples that they had.
+                common = bootstrap(rank=rank)[0]
+                results = [
+                    replace(own, influence=c.influence) for own, c in zip(results, common, strict=True)
+                ]
             found |= zip((item.name for item in chosen), results, strict=True)
             few = ((used >= 2) & (used < _FEW_REPLICATES * replicates)).any(axis=1) & ~domains.one_cluster
             if few.any():
@@ -107,7 +123,7 @@ def indicator_rows(
             unknown = np.where(np.isnan(value.variance), np.nan, 0.0)
             interval = lower + unknown, upper + unknown
         rows[item.name] = IndicatorRows(value, item.bounds(lowest), interval=interval)
-    return OutcomeRows(rows, line_used, replicates if resampled else None, seed)
+    return OutcomeRows(rows, line_used, replicates if resampled else None, seed, rank)
 
 
 def _require_bootstrap(survey: DesignSurvey, resampled: list[Indicator], mse: str) -> None:

@@ -112,3 +112,15 @@ def test_the_census_weight_follows_each_areas_bias(survey, units):
     assert np.linalg.eigvalsh(result.covariance()).min() > 0
     with pytest.raises(sb.InputError, match="cannot be fitted to census"):
         sb.composite(direct, synthetic, method="census", census=units.drop("y"))
+
+
+def test_bootstrapped_outcomes_share_their_resamples_and_keep_their_own_variances(survey):
+    survey = survey.with_columns(z=pl.col("y") * np.random.default_rng(0).uniform(0.95, 1.05, survey.height))
+    options = {"indicators": "gini", "mse": "bootstrap", "seed": 1, **DESIGN}
+    both = sb.direct(["y", "z"], survey, **options)
+    linearised = sb.direct(["y", "z"], survey, indicators="gini", **DESIGN)
+
+    found, expected = (c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) for c in (both.covariance(), raw(linearised)))
+    # From 200 replicates, a correlation above 0.9 has a standard error below 0.014.
+    assert expected > 0.9 and found == pytest.approx(expected, abs=0.04)
+    assert both.estimates["mse"][1] == sb.direct("z", survey, **options).estimates["mse"][0]

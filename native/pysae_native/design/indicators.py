@@ -182,14 +182,16 @@ def bootstrapped(
     replicates: int,
     seed: int,
     weighted: bool = True,
+    rank: np.ndarray | None = None,
 ) -> tuple[list[DomainEstimate], np.ndarray]:
     """Estimates and bootstrap variances of any indicators, and (n_domains, k) counts of replicates used.
 
     A line that is a share of the median is estimated anew in each replicate. Indicators that are not
-    `weighted` see each resampled unit as often as it was drawn.
+    `weighted` see each resampled unit as often as it was drawn. One seed resamples the same clusters only
+    under the same `rank` of the units, which by default follows y.
     """
     design, domain, count = domains.design, domains.domain, domains.n_domains
-    rank = np.argsort(np.lexsort((design.weights, y, domain)))
+    rank = np.argsort(np.lexsort((design.weights, y, domain))) if rank is None else rank
     estimates = point_estimates(y, design.weights, domain, count, indicators, line)
     draws = (rescaled_weights if weighted else repeated_rows)(design, rank, np.random.default_rng(seed))
     kept = (
