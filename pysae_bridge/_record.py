@@ -44,6 +44,8 @@ class ResultRecord:
         The user's own indicators, of which it is not known that a region's value is the mean of its areas'.
     threshold
         The poverty line, if all units share one.
+    where
+        The condition that chose the units of a design-based estimate.
     errors
         The joint errors of the rows of `estimates`; None if there is no MSE.
     pooled_variances
@@ -63,6 +65,7 @@ class ResultRecord:
     cells: pl.DataFrame | None = None
     unsummable: frozenset[str] = frozenset()
     threshold: float | None = None
+    where: str | None = None
     confidence: float = 0.95
     errors: JointErrors | None = None
     pooled_variances: bool = False

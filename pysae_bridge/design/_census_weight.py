@@ -31,15 +31,12 @@ class CensusErrors:
     @classmethod
     def of(cls, synthetic: object, census: Table) -> CensusErrors:
         assert isinstance(synthetic, RegressionResult) and synthetic._form is not None
-        form = synthetic._form
+        form, record = synthetic._form, synthetic._record
         use = used_columns(
-            synthetic._record.domain,
-            form.region,
-            numbers=form.variance_factor,
-            formulas=[form.formula, synthetic._where],
+            record.domain, form.region, numbers=form.variance_factor, formulas=[form.formula, record.where]
         )
         units = as_frame(census, "census", use=use).with_columns(pl.lit(1.0).alias(_WEIGHT))
-        options = SurveyOptions(domain=synthetic._record.domain, weights=_WEIGHT, where=synthetic._where)
+        options = SurveyOptions(domain=record.domain, weights=_WEIGHT, where=record.where)
         try:
             with collect_warnings(quiet=True):
                 fitted = fit_model(form, units, units, None, options)

@@ -11,6 +11,7 @@ import polars as pl
 
 from pysae_bridge._errors import (
     BoundaryWarning,
+    DataWarning,
     EstimateWarning,
     InputError,
     choice,
@@ -213,6 +214,13 @@ def _require_same_subject(direct: DesignResult, synthetic: DesignResult) -> None
         raise InputError(
             f"The direct estimates are by '{direct.domain}' and the synthetic ones by '{synthetic.domain}'. "
             "Use the same domains in both."
+        )
+    ours, theirs = direct._record.where, synthetic._record.where
+    if "".join((ours or "").split()) != "".join((theirs or "").split()):
+        warn(
+            f"The direct estimates have where={ours!r} and the synthetic ones where={theirs!r}, so the "
+            "composite may mix figures for different people. Give both the same condition.",
+            DataWarning,
         )
 
 

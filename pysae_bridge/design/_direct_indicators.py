@@ -152,7 +152,7 @@ def _line(
     if not isinstance(threshold, MedianShare):
         return y, Line(threshold), threshold
     line, weights = Line(share=threshold.share), survey.domains.design.weights
-    if survey.conditional:
+    if survey.where is not None:
         # Children are poor by the line of the whole population, and not by that of children.
         y = to_numbers(survey.whole[outcome])
         y, line = np.where(np.isfinite(y), y, 0.0), Line(None, line.share, np.isfinite(y) & (weights != 0))

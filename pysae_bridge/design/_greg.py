@@ -54,7 +54,6 @@ class RegressionResult(DesignResult):
 
     coefficients: pl.DataFrame
     _form: RegressionForm | None = None
-    _where: str | None = None
 
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {"Coefficients": self.coefficients, **super()._tables()}

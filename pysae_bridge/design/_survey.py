@@ -33,7 +33,7 @@ class DesignSurvey:
     crossed: list[pl.Series]  # for each domain, the values of the crossed columns
     replicate_names: list[str]
     whole: pl.DataFrame  # every row of the design
-    conditional: bool  # whether `where` chose the rows
+    where: str | None  # the condition that chose the rows
 
     def padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values for the rows of `frame`, spread over the rows of the design."""
@@ -83,7 +83,7 @@ def read_survey(
         crossing.values(labels, frame if population is None else population.frame),
         replicate_names,
         frame,
-        options.condition is not None,
+        options.where,
     )
 
 

@@ -136,6 +136,5 @@ def synthetic(
         facts={"mse": mse, "confidence": confidence, **fitted.facts},
         coefficients=fitted.coefficients,
         _form=fitted.form,
-        _where=where,
         **result_fields(fitted.survey, rows, [fitted.outcome], confidence, kind="synthetic"),
     )

@@ -116,6 +116,7 @@ def result_fields(
             domain=survey.crossing.columns,
             outcome=outcomes[0] if len(outcomes) == 1 else None,
             limits={name: part.limits for name, part in rows.items()},
+            where=survey.where,
             confidence=confidence,
             errors=DeferredErrors(joint_errors, ("design_errors", values)) if joint else None,
             **record,

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from pysae_bridge._crossing import Crossing, LabelColumns
-from pysae_bridge._errors import InputError, listing
+from pysae_bridge._errors import DataWarning, InputError, collect_warnings, listing, warn
 from pysae_bridge._labels import find_labels, label_column, match_labels, require_distinct
 from pysae_bridge._population import read_population
 from pysae_bridge._tables import Table, as_frame, numeric_column, where
 from pysae_bridge.formula import used_columns
+from pysae_bridge.formula._condition import RowCondition
 from pysae_bridge.inference._persons import warn_if_sizes_count_households
 from pysae_bridge.inference._rows import ChosenRows, find_rows, group_codes
 from pysae_native.design.groups import group_of
@@ -51,9 +53,14 @@ def describe_areas(
     if population is not None:
         source = "population"
         crossing = Crossing.of(domain or rows.domain_columns or "domain")
-        use = used_columns(crossing.columns, regions, numbers=size, optional=[rows.record.period, "period"])
-        frame = crossing.labelled(as_frame(population, source, use=use), source)
-        frame, sizes = _matched(rows, frame, str(crossing.name), size, regions, argument)
+        condition = _condition(rows) if size is None and own is None else None
+        tested = [] if condition is None else condition.columns
+        periods = [rows.record.period, "period"]
+        use = used_columns(crossing.columns, regions, numbers=size, optional=[periods, tested])
+        whole = crossing.labelled(as_frame(population, source, use=use), source)
+        frame, sizes = _matched(rows, whole, str(crossing.name), size, regions, argument)
+        if condition is not None and sizes is not None:
+            _warn_of_other_units(condition, whole)
     elif absent := [name for name in (size, *regions) if name is not None and name not in frame.columns]:
         raise InputError(f"Pass the table of areas that has the column {listing(absent)} as population=.")
     if size is not None:
@@ -142,6 +149,25 @@ def _match_areas(
         )
     row = group_of(units.codes, len(units.labels), np.arange(population.height))
     return row[positions], units.size[positions]
+
+
+def _condition(rows: ChosenRows) -> RowCondition | None:
+    # The estimator has already given any warning about the condition's wording.
+    with collect_warnings(quiet=True):
+        return None if rows.record.where is None else RowCondition.read(rows.record.where)
+
+
+def _warn_of_other_units(condition: RowCondition, units: pl.DataFrame) -> None:
+    """Estimates for a part of the population must be weighed by the sizes of that part."""
+    # A table on which the condition cannot be tested is taken to hold only those who meet it.
+    with suppress(InputError):
+        if others := np.count_nonzero(~condition.test(units, "population")[0]):
+            warn(
+                f"The estimates are for where={condition.text!r}, but {others:,} of the {units.height:,} "
+                "rows of population do not meet that, and count in the areas' sizes. Leave these rows out, "
+                "or give population= to the estimator.",
+                DataWarning,
+            )
 
 
 def _require_units(counts: np.ndarray, table: pl.DataFrame) -> None:

@@ -143,4 +143,6 @@ def _targets(frame: pl.DataFrame, regions: Mapping[str, str], value: str, are_to
     variances = np.zeros(values.size)
     if "mse" in frame.columns:
         variances = numeric_column(frame, "mse", "mse", areas=areas, table="the targets", allow_missing=True)
+        # A synthetic estimate's MSE can be negative, and then says no more than a missing one.
+        variances = np.where(variances < 0, np.nan, variances)
     return Targets(values, variances, tuple(regions), labels, periods, are_totals)

@@ -104,3 +104,11 @@ def test_bad_input(parts, survey, units):
     ]:
         with pytest.raises(sb.InputError, match=message):
             sb.composite(*arguments, **options)
+
+
+def test_parts_for_different_people_give_a_warning(survey, units, parts):
+    direct = sb.direct("y", survey, where="x>0", **DESIGN)
+    with pytest.warns(sb.DataWarning, match="where='x>0' and the synthetic ones where=None"):
+        sb.composite(direct, parts[1])
+    alike = sb.synthetic("y ~ x", survey, population=units, where="x > 0", **DESIGN)
+    assert not sb.composite(direct, alike).warnings

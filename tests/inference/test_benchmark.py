@@ -143,3 +143,13 @@ def test_a_panel_knows_its_columns_and_takes_targets_and_sizes_by_period(family)
 def test_only_counts_are_rounded(fit, country):
     with pytest.raises(sb.InputError, match="rounded=True is for counts"):
         sb.benchmark(fit, 17_000, population=country.districts, size="households", rounded=True)
+
+
+def test_a_target_with_a_negative_mse_has_none(country):
+    direct = sb.direct("income", country.survey, domain="region", weights="weight")
+    target = pl.DataFrame({"target": [1000.0], "mse": [-1e5]})
+    with pytest.warns(sb.EstimateWarning, match="far from the estimates"):
+        sb.benchmark(direct, target, population=country.census)
+    with pytest.raises(sb.InputError, match="needs an MSE for some targets"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", sb.EstimateWarning)
+        sb.benchmark(direct, target, population=country.census, **INSIDE)

@@ -251,3 +251,12 @@ def test_a_job_asks_the_questions(country, tmp_path, monkeypatch):
         pl.read_csv("ranks.csv")["rank"].to_list()
         == steps["a"].estimates["estimate"].rank("ordinal").to_list()
     )
+
+
+def test_areas_of_a_subpopulation_are_not_silently_weighed_by_everyone(country):
+    rural = sb.direct("income", country.survey, domain="region", weights="weight", where="urban == 0")
+    with pytest.warns(sb.DataWarning, match="rows of population do not meet that"):
+        rural.aggregate(country.census)
+    theirs = country.census.filter(pl.col("urban") == 0)
+    assert not rural.aggregate(theirs).warnings
+    assert not rural.aggregate(theirs.drop("urban")).warnings
