@@ -161,10 +161,10 @@ class _DelimitedTable:
                 return "skip"
             return "error"
 
-        def parse(float_columns: list[int]) -> pa.Table:
+        def parse(float_columns: list[int]) -> pl.DataFrame:
             notes.clear()
             types = dict.fromkeys(names, pa.string()) | {str(j): pa.float64() for j in float_columns}
-            return arrow_csv.read_csv(
+            table = arrow_csv.read_csv(
                 pa.BufferReader(pa.py_buffer(data).slice(start)),
                 arrow_csv.ReadOptions(
                     column_names=names, block_size=max(1 << 22, min(2000 * width, 1 << 28))
@@ -181,6 +181,7 @@ class _DelimitedTable:
                     check_utf8=False,
                 ),
             )
+            return pl.DataFrame(pl.from_arrow(table, rechunk=False))
 
         quoted = data.find(b'"', start) >= 0
         try:
@@ -190,17 +191,20 @@ class _DelimitedTable:
                 if not self.floats:
                     raise
                 table = parse([])
+            # A float would round a code of 19 digits or more, so such cells are judged as text.
+            if any((column.abs() >= 1e18).any() for column in table if column.dtype.is_float()):
+                table = parse([])
         except pa.ArrowInvalid as error:
             self._check_rows(data)
             raise options.error(f"its rows cannot be split into {width} columns ({error}).") from error
-        if quoted and table.num_rows < data.count(b"\n", start) + (not data.endswith(b"\n")):
+        if quoted and table.height < data.count(b"\n", start) + (not data.endswith(b"\n")):
             # A stray quotation mark joins rows into one cell, and they would vanish unnoticed.
-            texts = [column for column in pl.DataFrame(table) if column.dtype == pl.String]
+            texts = [column for column in table if column.dtype == pl.String]
             if only or any(column.str.contains("\n", literal=True).any() for column in texts):
                 self._check_rows(data)
         for note in notes:
             report_note(note, options)
-        return pl.DataFrame(pl.from_arrow(table, rechunk=False))
+        return table
 
     def _check_rows(self, data: bytes) -> None:
         """Name the first line that is quoted wrongly or has another number of cells."""

@@ -37,6 +37,13 @@ def test_types_suit_the_whole_file(in_batches, text_file, encoding, end):
     assert in_batches(path).dtypes == [pl.String, pl.Float64, pl.Int64, pl.String]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_long_codes_beside_fractions_keep_their_digits(in_batches, text_file, order):
+    cells = ([str(10**19 + i) for i in range(100)] + ["0.12345"] * 100)[::order]
+    path = text_file("id,code\n" + "".join(f"a,{cell}\n" for cell in cells))
+    assert sb.read_table(path)["code"].to_list() == in_batches(path)["code"].to_list() == cells
+
+
 def test_faults_deep_in_a_file_name_their_line(in_batches, text_file):
     rows = "".join(f"a{i},{i}\n" for i in range(400))
     with pytest.raises(sb.InputError, match="line 402 has 3 cell"):
