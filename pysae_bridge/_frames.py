@@ -107,6 +107,8 @@ def as_series(values: Any, name: str) -> pl.Series:
     """A polars column from any vector. A pandas categorical becomes an Enum with the same level order."""
     if isinstance(values, pl.Series):
         return without_extension(values).alias(name)
+    if isinstance(values, np.ma.MaskedArray) and values.ndim == 1:  # A masked value is missing.
+        return as_series(values.data, name).clone().scatter(np.flatnonzero(values.mask), None)
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb" and values.ndim == 1:
         array = np.asarray(values)

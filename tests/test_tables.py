@@ -148,3 +148,13 @@ def test_pandas_periods_and_intervals_become_their_text():
     assert frame["quarter"].to_list() == ["2021Q3", None, "2020Q1"]
     assert frame["age"].to_list() == ["(0, 9]", "(18, 99]", "(18, 99]"]
     assert frame["age"].dtype.categories.to_list() == ["(0, 9]", "(9, 18]", "(18, 99]"]
+
+
+def test_masked_values_are_missing():
+    columns = {"x": [1.5, -9.0], "k": [1, -9], "s": ["a", "b"]}
+    table = {name: np.ma.array(values, mask=[False, True]) for name, values in columns.items()}
+    assert as_frame(table | {"whole": np.ma.array([1, 2])}).rows() == [
+        (1.5, 1, "a", 1),
+        (None, None, None, 2),
+    ]
+    assert table["k"].data.tolist() == [1, -9]
