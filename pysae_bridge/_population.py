@@ -256,9 +256,10 @@ def read_population(
 ) -> KnownPopulation | None:
     """The checked table, if one is given. Rows that stand for no unit are left aside.
 
-    So are those that fail the `condition`; a table of sizes that lacks its columns is taken to count only
-    those who meet it. The other arguments say what to read, as in `used_columns`. Where the `survey` has
-    codes, a column with value labels gives its codes too.
+    So are those that fail the `condition`. A table of sizes that lacks some of its columns loses the cells
+    that the others rule out, and is taken to count only those who meet the rest. The other arguments say
+    what to read, as in `used_columns`. Where the `survey` has codes, a column with value labels gives its
+    codes too.
     """
     if population is None:
         if size is not None:
@@ -286,7 +287,10 @@ def read_population(
     if use and size:
         use = use.without_need_of(*inputs)
     frame = crossing.labelled(as_frame(population, TABLE, use=use), TABLE)
-    if condition is not None and (size is None or set(condition.columns) <= set(frame.columns)):
+    if condition is not None and size is not None and not set(condition.columns) <= set(frame.columns):
+        cells = [name for name in condition.columns if _is_discrete(frame.get_column(name, default=None))]
+        condition = condition.part_on(cells)
+    if condition is not None:
         chosen, unknown = condition.test(frame, TABLE)
         if unknown.any() or not chosen.any():
             found = f"is unknown in {unknown.sum():,} rows" if unknown.any() else "selects no row"

@@ -80,3 +80,22 @@ def test_rows_of_shares_are_not_taken_for_units():
     fit = sb.nested_error("y ~ old", SURVEY.with_columns(old), domain="area")
     with pytest.raises(sb.InputError, match="'old' holds shares"):
         fit.predict_means(CENSUS.with_columns(old=0.4))
+
+
+def test_cells_that_a_part_of_the_condition_rules_out_are_not_counted():
+    country = sb.example_data()
+    cells = country.census.filter(pl.col("age") >= 40).group_by("region", "education").len()
+
+    def totals(population):
+        return sb.greg(
+            "income ~ I(education == 'tertiary')",
+            country.survey,
+            domain="region",
+            weights="weight",
+            where="age >= 40 & (education != 'primary')",
+            population=population,
+            size="len",
+            indicators="total",
+        ).estimates["estimate"]
+
+    assert totals(cells).to_list() == pytest.approx(totals(cells.filter(pl.col("education") != "primary")))

@@ -16,10 +16,11 @@ import polars as pl
 from pysae_bridge._errors import DataWarning, InputError, listing, warn
 from pysae_bridge._labels import find_labels, label_text, require_unrounded, why_unmatched
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
-from pysae_bridge.formula._functions import Categories, evaluate, labels, numbers
+from pysae_bridge.formula._functions import Categories, labels, numbers
 from pysae_bridge.formula._screening import columns_in_arithmetic, screen_variables
 from pysae_bridge.formula._syntax import Node
 from pysae_bridge.formula._terms import Formula, parse_formula
+from pysae_bridge.formula._unknown import with_hidden_nan
 
 INTERCEPT = "(Intercept)"
 MOST_COLUMNS = 2_000
@@ -150,7 +151,7 @@ class Coding:
         _check_covariates(self.formula, frame, areas, table)
         state = copy.deepcopy(dict(self.state))
         values = {
-            name: self._code(name, _value(node, frame, state), areas, table)
+            name: self._code(name, _value(node, frame, state, areas, table), areas, table)
             for name, node in _variables(self.formula).items()
         }
         for _, parts in self._layout:
@@ -224,7 +225,7 @@ def learn_coding(
     state: dict[str, Any] = {}
     levels, widths = {}, {}
     for name, node in _variables(formula).items():
-        value = _value(node, frame, state)
+        value = _value(node, frame, state, areas, table)
         if isinstance(value, np.ndarray) and value.dtype != bool:
             widths[name] = 1 if value.ndim == 1 else value.shape[1]
         elif isinstance(value, pl.Series) and (value.dtype.is_numeric() or value.dtype.is_temporal()):
@@ -241,11 +242,18 @@ def _variables(formula: Formula) -> dict[str, Node]:
     return {str(variable): variable for term in formula.terms for variable in term}
 
 
-def _value(node: Node, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
-    value = evaluate(node, frame, state)
+def _value(
+    node: Node, frame: pl.DataFrame, state: dict[str, Any], areas: pl.Series | None, table: str
+) -> Any:
+    value, undefined = with_hidden_nan(node, frame, state)
     values = value.values if isinstance(value, Categories) else value
     if getattr(values, "shape", ())[:1] != (frame.height,):
         raise InputError(f"The term {node} must give one value for each row.")
+    if undefined.any():
+        raise InputError(
+            f"{node} computes 0/0 or the like in {where(undefined, areas)} of {table}. Correct these "
+            "values, or say what the term is there, as in ifelse(b > 0, a / b > 0.5, FALSE)."
+        )
     return value
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
 from pysae_bridge._errors import InputError, OptionWarning, warn
-from pysae_bridge._tables import is_missing, require_columns
-from pysae_bridge.formula._functions import applied, check_calls, numbers
-from pysae_bridge.formula._syntax import FORMULA_ADVICE, Constant, FunctionCall, Name, Node, Operation, parse
+from pysae_bridge._tables import require_columns
+from pysae_bridge.formula._functions import check_calls
+from pysae_bridge.formula._syntax import FORMULA_ADVICE, Name, Node, Operation, parse
 from pysae_bridge.formula._terms import columns_of
+from pysae_bridge.formula._unknown import combined, with_unknown
 
 _EXAMPLE = "as in \"age >= 15 & sex == 'F'\""
 
@@ -50,6 +52,11 @@ class RowCondition:
     def columns(self) -> list[str]:
         return columns_of([self.tree])
 
+    def part_on(self, columns: Collection[str]) -> RowCondition | None:
+        """The requirements, of those joined by &, that these columns can decide; None if there is none."""
+        parts = [part for part in _requirements(self.tree) if set(columns_of([part])) <= set(columns)]
+        return replace(self, tree=reduce(lambda *sides: Operation("&", sides), parts)) if parts else None
+
     def test(self, frame: pl.DataFrame, table: str = "data") -> tuple[np.ndarray, np.ndarray]:
         """The rows that meet the condition, and those for which it is unknown."""
         require_columns(frame, self.columns, "where", table)
@@ -58,10 +65,10 @@ class RowCondition:
         return true & ~unknown, unknown
 
     def _truth(self, node: Node, frame: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """As `_value`, for a part of the condition that must be true or false in each row."""
+        """As `with_unknown`, for a part of the condition that must be true or false in each row."""
         if isinstance(node, Operation) and node.operator in ("(", "!", "&", "|"):
-            return _combined(node, [self._truth(side, frame) for side in node.operands], frame.height)
-        value, unknown = _value(node, frame)
+            return combined(node, [self._truth(side, frame) for side in node.operands], frame.height, {})
+        value, unknown = with_unknown(node, frame, {})
         values = value.to_numpy() if isinstance(value, pl.Series) else np.asarray(value)
         known = values[~unknown] if values.shape == unknown.shape and columns_of([node]) else None
         if known is None or not ((known == 0) | (known == 1)).all():
@@ -72,42 +79,10 @@ class RowCondition:
         return values == 1, unknown
 
 
-def _value(node: Node, frame: pl.DataFrame) -> tuple[Any, np.ndarray]:
-    """The value of an expression, and the rows in which it is unknown, whatever the value says there."""
-    if isinstance(node, Name):
-        return frame[node.name], is_missing(frame[node.name])
-    if isinstance(node, Constant):
-        return node.value, np.zeros(frame.height, dtype=bool)
-    return _combined(node, [_value(operand, frame) for operand in node.operands], frame.height)
-
-
-def _combined(
-    node: FunctionCall | Operation, operands: list[tuple[Any, np.ndarray]], height: int
-) -> tuple[Any, np.ndarray]:
-    """One operator or function on its operands' values and unknown rows, by R's rules for NA."""
-    values, unknowns = [value for value, _ in operands], [unknown for _, unknown in operands]
-    name, none = node.operator if isinstance(node, Operation) else node.function, np.zeros(height, dtype=bool)
-    if name == "is.na":
-        if len(operands) != 1:
-            raise InputError(f"Cannot use {node} in a condition: is.na takes one column or expression.")
-        return unknowns[0], none
-    value, unknown = applied(node, values, {}), np.logical_or.reduce([none, *unknowns])
-    if np.shape(value) not in ((), (height,)):  # A list of values, such as c(1, 2), has no rows.
-        return value, unknown
-    if name == "%in%":
-        return value & ~unknowns[0], none
-    if name in ("&", "|"):
-        for side, open_rows in operands:
-            # One side decides if it is known to be false for &, or true for |.
-            unknown &= open_rows | ((numbers(side) != 0) == (name == "&"))
-    elif isinstance(node, FunctionCall) and name == "ifelse":
-        named = {key: operand for key, operand in zip(node.keywords, operands, strict=True) if key}
-        others = (operand for key, operand in zip(node.keywords, operands, strict=True) if not key)
-        test, yes, no = (named.get(key) or next(others) for key in ("test", "yes", "no"))
-        unknown = test[1] | np.where(numbers(test[0]) != 0, yes[1], no[1])
-    if isinstance(value, np.ndarray | np.floating):
-        unknown = unknown | np.isnan(value)
-    return value, unknown
+def _requirements(node: Node) -> list[Node]:
+    if isinstance(node, Operation) and node.operator in ("&", "("):
+        return [part for side in node.operands for part in _requirements(side)]
+    return [node]
 
 
 def _begins_as_negation(node: Node) -> bool:

@@ -12,9 +12,10 @@ import polars as pl
 from pysae_bridge._errors import InputError, did_you_mean, listing
 from pysae_bridge._tables import is_missing, require_columns, to_numbers, where
 from pysae_bridge.formula._algebra import expand_terms, spell_out
-from pysae_bridge.formula._functions import check_calls, evaluate, labels
+from pysae_bridge.formula._functions import check_calls, labels
 from pysae_bridge.formula._screening import screen_outcome
 from pysae_bridge.formula._syntax import Name, Node, Operation, parse, walk
+from pysae_bridge.formula._unknown import with_hidden_nan
 
 
 def columns_of(nodes: Iterable[Node]) -> list[str]:
@@ -85,13 +86,14 @@ class Formula:
         if self.response is None:
             raise InputError(f"The formula '{self}' needs an outcome on the left of the '~'.")
         try:
-            outcome = labels(evaluate(self.response, frame, {})).alias(self.response_name)
+            value, undefined = with_hidden_nan(self.response, frame, {})
+            outcome = labels(value).alias(self.response_name)
         except ValueError as error:
             raise InputError(f"Cannot use {self.response} as the outcome: {error}") from None
         if len(outcome) != frame.height or not self.response_columns:
             raise InputError(f"The outcome {self.response} must give one value for each row.")
         absent = np.logical_or.reduce([is_missing(frame.get_column(name)) for name in self.response_columns])
-        values = np.where(absent, np.nan, to_numbers(outcome, areas))
+        values = np.where(absent | undefined, np.nan, to_numbers(outcome, areas))
         invalid = ~(absent | np.isfinite(values))
         if invalid.any():
             raise InputError(

@@ -173,3 +173,14 @@ def test_only_input_errors_escape(formula):
         assert np.isfinite(coding.matrix(TABLE)).all()
     except sb.InputError as error:
         assert str(error)
+
+
+def test_a_test_of_zero_over_zero_is_not_taken_as_false():
+    table = pl.DataFrame({"a": [0.0, 1, 2, 3], "b": [0.0, 4, 0, 1]})
+    with pytest.raises(sb.InputError, match=r"computes 0/0 or the like in 1 of 4 rows \(first: row 1"):
+        learn_coding(parse_formula("~ I(a / b > 0.5)", response=False), table)
+    with pytest.raises(sb.InputError, match="not a finite number in 1 of 4 rows"):
+        parse_formula("I(a / b > 0.5) ~ 1").response_values(table)
+    for guarded in ("ifelse(b > 0, a / b > 0.5, FALSE)", "I(b > 0 & a / b > 0.5)"):
+        coding = learn_coding(parse_formula(f"~ {guarded}", response=False), table)
+        assert coding.matrix(table)[:, 1].tolist() == [0, 0, 0, 1]
