@@ -47,6 +47,7 @@ __all__ = [
     "resolve_seed",
     "switch",
     "warn",
+    "warning_text",
     "whole_number",
 ]
 
@@ -83,6 +84,11 @@ def collect_warnings(*, quiet: bool = False) -> Iterator[list[SaeWarning]]:
         _logs.reset(logs)
 
 
+def warning_text(warning: Warning) -> str:
+    """A warning as results, reports and the record of a job keep it."""
+    return f"{type(warning).__name__}: {warning}"
+
+
 def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
     """Add the warnings raised during a call to the `warnings` of the dataclass that it returns."""
 
@@ -92,7 +98,7 @@ def records_warnings(function: Callable[P, R]) -> Callable[P, R]:
         with collect_warnings() as log:
             result: Any = function(*args, **kwargs)
         if log:
-            raised = (f"{type(warning).__name__}: {warning}" for warning in log)
+            raised = map(warning_text, log)
             result = dataclasses.replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *raised])))
         return result
 

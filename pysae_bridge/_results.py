@@ -359,10 +359,13 @@ class Fit(Reportable):
             "Diagnostics": named(self.diagnostics),
         }
 
+    def _status(self) -> dict[str, bool]:
+        """How the iteration ended, as it is shown after the `facts`."""
+        return {"converged": self.converged, "on a boundary": self.on_boundary}
+
     def summary(self) -> Summary:
         """A readable account, as text that also displays well in a notebook."""
-        status = {"converged": self.converged, "on a boundary": self.on_boundary}
-        return summarise(self.title, {**self.facts, **status}, self._tables(), self.warnings)
+        return summarise(self.title, {**self.facts, **self._status()}, self._tables(), self.warnings)
 
     def plot(self, kind: str | None = None, *, path: FilePath | None = None) -> Figure:
         """Draw diagnostics: `"qq"`, `"residuals"` or `"influence"`. A `path` saves the figure."""

@@ -11,7 +11,7 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pysae_bridge._errors import InputError, choice, listing
+from pysae_bridge._errors import InputError, choice, listing, one_or_several
 from pysae_bridge._labels import find_labels
 from pysae_bridge._tables import as_series
 from pysae_bridge._unused import warn_unused
@@ -34,7 +34,7 @@ _FEWEST_SAMPLES = 5
 
 def plot_evaluation(study: Evaluation, kind: str, domain: Any, estimators: Sequence[str] | None) -> Figure:
     known = study.table["estimator"].unique(maintain_order=True).to_list()
-    asked = [estimators] if isinstance(estimators, str) else estimators
+    asked = None if estimators is None else one_or_several(estimators)
     names = known if asked is None else [choice("estimators", name, known) for name in asked]
     if choice("kind", kind, ("overall", "conditional")) == "overall":
         warn_unused("Pass kind='conditional' to plot one domain.", domain=domain)

@@ -84,8 +84,12 @@ def explained(names: str, error: OSError) -> str:
     return f"Cannot write {names}: {error.strerror or error}. Any earlier output is unchanged. {remedy}"
 
 
+def real_path(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 def checked_target(path: str | os.PathLike[str]) -> Path:
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    target = real_path(path)
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not an ordinary file"
         raise InputError(f"Cannot write '{os.fspath(path)}': it is {kind}. Give the name of a file.")

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pysae_bridge._errors import InputError
-from pysae_bridge.files._atomic import checked_target, explained
+from pysae_bridge.files._atomic import checked_target, explained, real_path
 from pysae_bridge.files._write import FORMATS, output_format
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -23,12 +23,12 @@ def check_outputs(outputs: Iterable[tuple[str, Path]], inputs: Iterable[Path] = 
     Each output has a kind. A "table", "plot" or "report" needs a suffix of its own, a "folder" is written
     into, and any other kind is a file of any name. Nothing is left on the disk.
     """
-    sources = [_resolved(path) for path in inputs]
+    sources = [real_path(path) for path in inputs]
     sources += [s.with_suffix(part) for s in sources if s.suffix == ".shp" for part in _SHAPEFILE_PARTS]
     taken: dict[Path, str] = {}
     for kind, path in outputs:
         try:
-            target = _resolved(path) if kind == "folder" else checked_target(path)
+            target = real_path(path) if kind == "folder" else checked_target(path)
             for source in sources:
                 _require_apart(path, target, source, is_table=kind == "table")
             if kind in _FORMATS:
@@ -41,10 +41,6 @@ def check_outputs(outputs: Iterable[tuple[str, Path]], inputs: Iterable[Path] = 
         if in_the_way or any(target.is_relative_to(file) for file in files):
             raise InputError(f"The outputs name the same file twice: '{path}'. Give each its own name.")
         taken[target] = kind
-
-
-def _resolved(path: Path) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(path)))
 
 
 def _require_apart(path: Path, target: Path, source: Path, *, is_table: bool) -> None:

@@ -112,6 +112,11 @@ def is_workbook(content: Content) -> bool:
         content.stream.seek(0)
 
 
+def is_packed(start: bytes) -> bool:
+    """Whether a file's first ten bytes are those of a compressed file or a zip archive."""
+    return start.startswith(_ZIP) or _decompressor(start) is not None
+
+
 def _decompressor(start: bytes) -> Callable[[IO[bytes]], Any] | None:
     if start.startswith(b"\x1f\x8b"):
         return gzip.open

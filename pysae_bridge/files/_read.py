@@ -20,7 +20,7 @@ from pysae_bridge.files._csv import read_csv
 from pysae_bridge.files._excel import read_excel
 from pysae_bridge.files._labelled import READERS, read_labelled
 from pysae_bridge.files._options import ReadOptions
-from pysae_bridge.files._packing import Content, is_workbook, unpacked
+from pysae_bridge.files._packing import Content, is_packed, is_workbook, unpacked
 from pysae_bridge.files._parquet import open_arrow, open_parquet
 from pysae_bridge.files._r_data import read_r_data
 
@@ -183,9 +183,8 @@ def _is_large(options: ReadOptions) -> bool:
     if not file.is_file() or _is_parquet(file):
         return False
     with file.open("rb") as source:
-        packed = source.read(4).startswith(
-            (b"\x1f\x8b", b"BZh", b"\xfd7zX", b"\x28\xb5\x2f\xfd", b"PK\x03\x04", b"$FL3")
-        )
+        start = source.read(10)
+    packed = is_packed(start) or start.startswith(b"$FL3")  # SPSS's .zsav is compressed within.
     return file.stat().st_size * (10 if packed else 1) > LARGE_FILE
 
 

@@ -14,7 +14,7 @@ from pysae_bridge.jobs._job import FUNCTIONS, Job, JobStep
 
 WRITERS = {"estimates": "write", "report": "report", "plot": "plot", "model": "save"}
 #: The files that each further key of `write` acts on.
-_ACTS_ON = {
+ACTS_ON = {
     "flags": ("estimates", "report", "plot"),
     "details": ("estimates",),
     **dict.fromkeys(["shapes", "domain", "layer", "title"], ("report",)),
@@ -28,8 +28,8 @@ def check_job_outputs(job: Job) -> None:
     for name, step in job.steps.items():
         _require_writers(name, step)
         for key, value in step.presentation.items():
-            if key in _ACTS_ON and not step.files.keys() & _ACTS_ON[key]:
-                remedy = f"Step '{name}' needs write.{_ACTS_ON[key][0]} for it."
+            if key in ACTS_ON and not step.files.keys() & ACTS_ON[key]:
+                remedy = f"Step '{name}' needs write.{ACTS_ON[key][0]} for it."
                 warn_unused(remedy, **{f"write.{key}": value})
         if "report" in step.files and "shapes" in step.presentation:
             _try_shapes(job, name, step)

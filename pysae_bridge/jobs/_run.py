@@ -9,6 +9,7 @@ import platform
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from typing import Any
 import polars as pl
 
 import pysae_bridge as sb
-from pysae_bridge._errors import InputError, collect_warnings, resolve_seed
+from pysae_bridge._errors import InputError, collect_warnings, resolve_seed, warning_text
 from pysae_bridge._forks import never_hangs
 from pysae_bridge._tables import FilePath
+from pysae_bridge._unused import warn_unused
 from pysae_bridge.files._atomic import atomic_write_all
 from pysae_bridge.files._folders import files_below
 from pysae_bridge.files._read import table_file
@@ -33,7 +35,7 @@ from pysae_bridge.jobs._job import (
     owner_of,
     read_job,
 )
-from pysae_bridge.jobs._outputs import WRITERS, check_job_outputs
+from pysae_bridge.jobs._outputs import ACTS_ON, WRITERS, check_job_outputs
 
 RECORD_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "polars", "pandas", "numba")
@@ -95,8 +97,7 @@ def carry_out(job: Job) -> dict[str, Any]:
             name: {"call": step.call, "facts": dict(getattr(values[name], "facts", {}))}
             for name, step in job.steps.items()
         }
-        raised = early + raised
-        record["warnings"] = list(dict.fromkeys(f"{type(warning).__name__}: {warning}" for warning in raised))
+        record["warnings"] = list(dict.fromkeys(map(warning_text, early + raised)))
         record["outputs"] = {
             _name(path, job): _sha256(temporary)
             for (*_, path), temporary in zip(files, temporaries, strict=False)
@@ -170,12 +171,15 @@ def _call(name: str, step: JobStep, values: Mapping[str, Any], seed: int) -> Any
 
 def _write(result: Any, kind: str, path: Path, presentation: dict[str, Any]) -> None:
     if isinstance(result, pl.DataFrame) and kind == "estimates":
-        write_table(result, path)
-        return
-    writer = getattr(result, WRITERS[kind], None)
+        writer: Any = partial(write_table, result)
+    else:
+        writer = getattr(result, WRITERS[kind], None)
     if writer is None:
         raise InputError(f"This step's result has no {kind} to write. Move write.{kind} to another step.")
     accepted = inspect.signature(writer).parameters
+    for key, value in presentation.items():
+        if value and key not in accepted and kind in ACTS_ON[key]:
+            warn_unused(f"This kind of result has no {key} for write.{kind}.", **{f"write.{key}": value})
     writer(path=path, **{key: value for key, value in presentation.items() if key in accepted})
 
 

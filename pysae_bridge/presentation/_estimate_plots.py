@@ -11,19 +11,20 @@ from matplotlib.ticker import MaxNLocator
 from pysae_bridge._labels import find_labels, index_labels, label_text
 from pysae_bridge.presentation._figure import (
     FLAG_COLOURS,
+    MOST_NAMED,
     MUTED,
     PALETTE,
     Palette,
     add_legend,
     dots,
     label_axes,
+    name_rows,
     new_figure,
     plain,
     tick_format,
 )
 from pysae_bridge.presentation._view import View, periods_in_order
 
-_MOST_NAMED = 70  # More labels than this cannot be read on one page.
 _MOST_BARS = 400
 
 
@@ -103,7 +104,7 @@ def intervals(view: View, palette: Palette = PALETTE) -> Figure:
     )
     sampled, count = view.in_sample[order], order.size
     rank = np.arange(1, count + 1)
-    named = count <= _MOST_NAMED
+    named = count <= MOST_NAMED
     figure, (ax,) = new_figure(7.0, max(2.8, 1.4 + 0.15 * count) if named else 4.6)
 
     def placed(rows: np.ndarray | slice, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,10 +128,7 @@ def intervals(view: View, palette: Palette = PALETTE) -> Figure:
     value = "Estimate and interval" if view.has("lower") else "Estimate"
     title = f"Estimates by area: {view.caption}"
     if named:
-        names = [plain(label, 32) for label in label_text(view.rows["domain"].gather(order))]
-        ax.set_yticks(rank, names, fontsize=8)
-        ax.set_ylim(0.2, count + 0.8)
-        ax.grid(axis="y", linewidth=0.3)
+        name_rows(ax, label_text(view.rows["domain"].gather(order)))
         label_axes(ax, title, value)
     else:
         label_axes(ax, title, f"{count:,} areas, by estimate", value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from pysae_bridge.files._write import output_format
 
 INK, MUTED, GRID = "#1f2933", "#66727f", "#e4e7eb"
 FLAG_COLOURS = {"caution": "#b7791f", "suppress": "#b42318"}
+MOST_NAMED = 70  # More labels than this cannot be read on one page.
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,14 @@ def label_axes(ax: Axes, title: str, x: str = "", y: str = "") -> None:
     ax.set_title(plain(title), loc="left", fontsize=11, fontweight="bold", color=INK)
     ax.set_xlabel(plain(x), color=INK, fontsize=10)
     ax.set_ylabel(plain(y), color=INK, fontsize=10)
+
+
+def name_rows(ax: Axes, names: Iterable[str]) -> None:
+    """Write the names of areas beside the heights 1, 2, ..."""
+    texts = [plain(name, 32) for name in names]
+    ax.set_yticks(range(1, len(texts) + 1), texts, fontsize=8)
+    ax.set_ylim(0.2, len(texts) + 0.8)
+    ax.grid(axis="y", linewidth=0.3)
 
 
 def add_legend(figure: Figure, handles: list[Any] | None = None) -> None:

@@ -12,10 +12,17 @@ from matplotlib.ticker import MaxNLocator
 from pysae_bridge._errors import collect_warnings
 from pysae_bridge._labels import label_text
 from pysae_bridge._results import Result
-from pysae_bridge.presentation._figure import PALETTE, add_legend, dots, label_axes, new_figure, plain
+from pysae_bridge.presentation._figure import (
+    MOST_NAMED,
+    PALETTE,
+    add_legend,
+    dots,
+    label_axes,
+    name_rows,
+    new_figure,
+)
 from pysae_bridge.presentation._view import View
 
-_MOST_NAMED = 70
 _MOST_BARS = 1500
 _LIKELY = 0.8
 
@@ -46,7 +53,7 @@ def ranks(view: View) -> Figure:
     rank, lower, upper = map(view.numbers, ("rank", "lowest_rank", "highest_rank"))
     lowest, highest = (view.numbers(f"probability_{end}") >= _LIKELY for end in ("lowest", "highest"))
     count, place = rank.size, np.arange(1, rank.size + 1)
-    named = count <= _MOST_NAMED
+    named = count <= MOST_NAMED
     figure, (ax,) = new_figure(7.0, max(2.8, 1.4 + 0.15 * count) if named else 4.6)
     groups = [
         (lowest, PALETTE.unsampled, "v", f"lowest fifth, {_LIKELY:.0%} sure"),
@@ -67,9 +74,7 @@ def ranks(view: View) -> Figure:
             dots(ax, rank[rows], place[rows], colour, among=count, marker=marker, label=name)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if named:
-        ax.set_yticks(place, [plain(label, 32) for label in label_text(view.rows["domain"])], fontsize=8)
-        ax.set_ylim(0.2, count + 0.8)
-        ax.grid(axis="y", linewidth=0.3)
+        name_rows(ax, label_text(view.rows["domain"]))
     side = "" if named else f"{count:,} areas, by rank"
     label_axes(ax, f"Ranks: {view.caption}", "Rank and its interval; 1 is the lowest value", side)
     add_legend(figure)

@@ -13,7 +13,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from pysae_bridge._crossing import LabelColumns
-from pysae_bridge._errors import InputError, ModelWarning, collect_warnings, warn
+from pysae_bridge._errors import InputError, ModelWarning, collect_warnings, warn, warning_text
 from pysae_bridge._labels import label_text
 from pysae_bridge._results import Described, Fit, Result
 from pysae_bridge._summary import display
@@ -110,7 +110,7 @@ def write_report(
             f"{name} of the fit" if facts.get(name, fact) != fact else name: fact
             for name, fact in fit.facts.items()
         }
-        facts = {**own, **facts, "converged": fit.converged, "on a boundary": fit.on_boundary}
+        facts = {**own, **facts, **fit._status()}
         tables, warnings = {**fit._tables(), **tables}, [*fit.warnings, *warnings]
 
     sections, rankings, precision = [], [], None
@@ -120,9 +120,9 @@ def write_report(
         with collect_warnings(quiet=True) as raised:
             boundaries = None if shapes is None else read_shapes(shapes, domain, layer)
             sections = _sections(result, table, intact, rules, boundaries)
-        for message, category in {str(warning): type(warning) for warning in raised}.items():
-            warn(message, category)
-            warnings.append(f"{category.__name__}: {message}")
+        for text, warning in {warning_text(warning): warning for warning in raised}.items():
+            warn(str(warning), type(warning))
+            warnings.append(text)
         precision, rankings = precision_table(intact, rules), _rankings(result, table, rules)
         tables.pop("Estimates", None)
     # A failed check of the model bears on every figure, so it comes first.

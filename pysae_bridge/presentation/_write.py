@@ -35,7 +35,7 @@ def write_result(
         facts["publication rules"] = rules.describe()
     tables = {}
     if isinstance(result, Fit):
-        facts |= {"converged": result.converged, "on a boundary": result.on_boundary}
+        facts |= result._status()
         tables = {name: part for name, part in result._tables().items() if part is not result.estimates}
     with atomic_write(path) as temporary, workbook(temporary) as book:
         book.add_table("Estimates", table)

@@ -170,3 +170,11 @@ def test_the_command_shows_a_step_whose_result_is_a_plain_table(pysae):
     assert "Fay-Herriot" in output
     assert "Wrote ranks.csv" in output
     assert pl.read_csv("ranks.csv")["rank"].max() == 60
+
+
+def test_flags_that_a_result_cannot_write_are_reported(folder):
+    step = 'call = "diagnose"\nresult = "@fit"\nwrite = { estimates = "tests.csv", flags = true }'
+    Path("job.toml").write_text(f"{SMALL}\n[steps.tests]\n{step}\n")
+    with pytest.warns(sb.OptionWarning, match="write.flags=True has no effect"):
+        sb.run_job("job.toml")
+    assert pl.read_csv("tests.csv").height
