@@ -26,7 +26,7 @@ from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
 from pysae_bridge._unused import warn_unused_replicates
 from pysae_bridge.area._options import Bootstrap
-from pysae_bridge.area._solution import named_columns, report_replicates, without_negatives
+from pysae_bridge.area._solution import named_columns, report_bootstrap_mse, without_negatives
 from pysae_bridge.area._table import AreaTable
 from pysae_native.area.bootstrap import area_replicates, bootstrap_mse, parametric_draws
 from pysae_native.area.criteria import information_criteria
@@ -199,14 +199,12 @@ def _mse(
         return None, {"MSE": "none"}
     if not isinstance(options.mse, Bootstrap):
         terms = analytic_terms(fit)
-        plain = terms.g1 + terms.g2 + 2 * terms.g3
-        return without_negatives(terms.total[rows], plain[rows], labels), {"MSE": "second-order"}
+        return without_negatives(terms.total[rows], terms.uncorrected[rows], labels), {"MSE": "second-order"}
     draw = parametric_draws(fit, np.random.default_rng(options.seed))
     count = options.replicates
     replicates = area_replicates(fit, draw, count, progress=bootstrap_progress(options.progress, count))
     found = bootstrap_mse(fit, replicates, corrected=options.mse.bias_corrected)
-    name = f"{'bias-corrected ' * options.mse.bias_corrected}parametric bootstrap"
-    facts = {"MSE": name, **report_replicates(replicates, options.seed)}
+    facts = report_bootstrap_mse(options.mse, replicates, options.seed)
     if found.corrected is None:
         return found.mse[rows], facts
     return without_negatives(found.corrected[rows], found.mse[rows], labels), facts

@@ -13,7 +13,7 @@ from pysae_bridge.area._likelihood_fits import solve_correlated, solve_independe
 from pysae_bridge.area._options import Bootstrap, MeasurementError, Pretest, Robust, Transform
 from pysae_bridge.area._result import FayHerriotResult, build_result
 from pysae_bridge.area._scales import to_model_scale
-from pysae_bridge.area._settings import make_plan
+from pysae_bridge.area._settings import read_settings
 from pysae_bridge.area._special_fits import error_columns, solve_measurement_error, solve_robust
 from pysae_bridge.area._table import labelled_like, prepare_areas
 from pysae_bridge.area._variance_checks import check_variances
@@ -114,7 +114,7 @@ def fay_herriot(
     6.2
     """
     effects: dict[str, object] = {"scale": scale, "neighbours": neighbours, "coordinates": coordinates}
-    plan = make_plan(
+    settings = read_settings(
         method=method,
         mse=mse,
         intervals=intervals,
@@ -133,22 +133,27 @@ def fay_herriot(
         variance=variance,
         direct=direct,
         missing=missing,
-        columns={"scale": [] if scale is None else [scale], "MeasurementError": error_columns(plan.errors)},
+        columns={
+            "scale": [] if scale is None else [scale],
+            "MeasurementError": error_columns(settings.errors),
+        },
         sample_size=sample_size,
-        check_variances=plan.transform is None,
-        borrowed=plan.transform.effective_size if plan.transform else None,
+        needs_variances=settings.transform is None,
+        borrowed=settings.transform.effective_size if settings.transform else None,
         optional=coordinates,
     )
     table = original
-    if plan.transform is not None:
+    if settings.transform is not None:
         table = to_model_scale(
-            original, plan.transform, pooled=direct is not None and direct._record.pooled_variances
+            original, settings.transform, pooled=direct is not None and direct._record.pooled_variances
         )
-    check_variances(original, table, direct=direct, transform=plan.transform.name if plan.transform else None)
-    if plan.robust:
-        solution = solve_robust(table, plan, plan.robust)
-    elif plan.errors:
-        solution = solve_measurement_error(table, plan, plan.errors)
+    check_variances(
+        original, table, direct=direct, transform=settings.transform.name if settings.transform else None
+    )
+    if settings.robust:
+        solution = solve_robust(table, settings, settings.robust)
+    elif settings.errors:
+        solution = solve_measurement_error(table, settings, settings.errors)
     elif neighbours is not None or coordinates is not None:
         from pysae_bridge.area._spatial import distance_structure, neighbour_structure
 
@@ -160,10 +165,10 @@ def fay_herriot(
             structure = neighbour_structure(
                 neighbours, table.labels, table.sampling_variance, table.parts(table.labels)
             )
-        solution = solve_correlated(table, plan, structure)
+        solution = solve_correlated(table, settings, structure)
     else:
         factors = None
         if scale is not None:
             factors = numeric_column(table.frame, scale, "scale", areas=table.labels, sign="positive")
-        solution = solve_independent(table, plan, factors)
-    return build_result(original, table, solution, plan)
+        solution = solve_independent(table, settings, factors)
+    return build_result(original, table, solution, settings)

@@ -1,4 +1,4 @@
-"""The Fay-Herriot fits that are linear mixed models, with the MSE and intervals that the plan asks for."""
+"""The Fay-Herriot fits that are linear mixed models, with the MSE and intervals that the settings ask for."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from pysae_bridge.area._solution import (
     AreaSolution,
     jackknife_total,
     report_area_variance,
+    report_bootstrap_mse,
     report_replicates,
     require_deletable,
     require_jackknife,
@@ -42,17 +43,17 @@ from pysae_native.area.variance_rules import area_effects_test
 from pysae_native.replicates.loop import Replicates
 
 
-def solve_independent(table: AreaTable, plan: AreaSettings, scale: np.ndarray | None) -> AreaSolution:
+def solve_independent(table: AreaTable, settings: AreaSettings, scale: np.ndarray | None) -> AreaSolution:
     sampled, size = table.sampled, len(table.names)
-    fewest = fay_herriot.fewest_areas(plan.method, size)
+    fewest = fay_herriot.fewest_areas(settings.method, size)
     if sampled.sum() < fewest:
         raise InputError(
-            f"method='{plan.method}' needs at least {fewest} sampled areas for {size} coefficients, but "
+            f"method='{settings.method}' needs at least {fewest} sampled areas for {size} coefficients, but "
             f"there are {sampled.sum()}. Use fewer covariates, or method='areml_yl'."
         )
     structure = Independent(table.sampling_variance, scale)
     refit = partial(
-        fay_herriot.fit_fay_herriot, table.direct, table.design, structure, plan.method, plan.alpha
+        fay_herriot.fit_fay_herriot, table.direct, table.design, structure, settings.method, settings.alpha
     )
     fit = refit()
     area_variance = float(fit.parameters[0])
@@ -69,9 +70,9 @@ def solve_independent(table: AreaTable, plan: AreaSettings, scale: np.ndarray | 
         quadratic_rows(basis, fit.point.basis_covariance),
         size,
     )
-    terms = fay_herriot.usual_mse(fit, plan.method)
+    terms = fay_herriot.usual_mse(fit, settings.method)
     assert isinstance(fit.covariance, IndependentCovariance)
-    solution = _solution(fit, table, plan, terms, standardised, {"area": area_variance})
+    solution = _solution(fit, table, settings, terms, standardised, {"area": area_variance})
     measures = {"area_effects": test.value, "area_effects_p_value": test.p_value or 0.0}
     if np.isfinite(r_squared).all():
         measures |= {"adjusted_r_squared": r_squared[0], "fay_herriot_r_squared": r_squared[1]}
@@ -82,42 +83,46 @@ def solve_independent(table: AreaTable, plan: AreaSettings, scale: np.ndarray | 
         diagnostics=solution.diagnostics | measures,
         refit=refit,
     )
-    return _with_bootstraps(_with_chosen_mse(solution, fit, table, plan, fewest), fit, table, plan)
+    return _with_bootstraps(_with_chosen_mse(solution, fit, table, settings, fewest), fit, table, settings)
 
 
-def solve_correlated(table: AreaTable, plan: AreaSettings, structure: Structure) -> AreaSolution:
-    fit = fit_model(table.direct, table.design, structure, restricted=plan.method == "reml")
+def solve_correlated(table: AreaTable, settings: AreaSettings, structure: Structure) -> AreaSolution:
+    fit = fit_model(table.direct, table.design, structure, restricted=settings.method == "reml")
     report_fit(fit)
-    terms = analytic_terms(fit, used=plan.uses_formula)
+    terms = analytic_terms(fit, used=settings.uses_formula)
     standardised = diagnostics.conditional_residuals(
         (table.direct - fit.estimate)[table.sampled],
         table.sampling_variance[table.sampled],
         (terms.g1 + terms.g2)[table.sampled],
     )
-    solution = _solution(fit, table, plan, terms, standardised, variance_components(fit))
-    return _with_bootstraps(replace(solution, errors=correlated_errors(fit)), fit, table, plan)
+    solution = _solution(fit, table, settings, terms, standardised, variance_components(fit))
+    return _with_bootstraps(replace(solution, errors=correlated_errors(fit)), fit, table, settings)
 
 
 def _solution(
     fit: ModelFit,
     table: AreaTable,
-    plan: AreaSettings,
+    settings: AreaSettings,
     terms: MseTerms,
     standardised: np.ndarray,
     components: dict[str, float],
 ) -> AreaSolution:
-    """The fit with its second-order MSE, if the plan has a use for that."""
+    """The fit with its second-order MSE, if the settings have a use for that."""
     analytic = None
-    if plan.uses_formula:
-        analytic = without_negatives(terms.total, terms.g1 + terms.g2 + 2 * terms.g3, table.labels)
-    method = METHODS[plan.method]
-    if plan.method in ("pretest", "pt_aml"):
-        method += f" at level {plan.alpha:g}"
-    if plan.method in ("pt_aml", "reml_aml"):
-        method += f", here {METHODS[fay_herriot.method_used(fit, plan.method)]}"
+    if settings.uses_formula:
+        analytic = without_negatives(terms.total, terms.uncorrected, table.labels)
+    method = METHODS[settings.method]
+    if settings.method in ("pretest", "pt_aml"):
+        method += f" at level {settings.alpha:g}"
+    if settings.method in ("pt_aml", "reml_aml"):
+        method += f", here {METHODS[fay_herriot.method_used(fit, settings.method)]}"
     n_parameters = fit.coefficients.size + fit.parameters.size
     criteria = information_criteria(fit.log_likelihood, n_parameters, int(table.sampled.sum()))
-    kind = "second-order" if plan.transform is None else f"second-order on the {plan.transform.name} scale"
+    kind = (
+        "second-order"
+        if settings.transform is None
+        else f"second-order on the {settings.transform.name} scale"
+    )
     return AreaSolution(
         estimate=fit.estimate,
         synthetic=fit.synthetic,
@@ -132,26 +137,26 @@ def _solution(
         converged=fit.converged,
         on_boundary=bool(fit.boundary.any()),
         standardised=standardised,
-        facts={"method": method, "MSE": kind if plan.mse else "none"},
+        facts={"method": method, "MSE": kind if settings.mse else "none"},
         diagnostics={"log_likelihood": fit.log_likelihood, **criteria},
     )
 
 
 def _with_chosen_mse(
-    solution: AreaSolution, fit: ModelFit, table: AreaTable, plan: AreaSettings, fewest: int
+    solution: AreaSolution, fit: ModelFit, table: AreaTable, settings: AreaSettings, fewest: int
 ) -> AreaSolution:
-    if plan.mse == "jackknife":
+    if settings.mse == "jackknife":
         require_jackknife(int(table.sampled.sum()), fewest)
         leverage = np.sum(fit.point.likelihood.basis[table.sampled] ** 2, axis=1)
         require_deletable(leverage, table.labels.filter(table.sampled))
         mse = jackknife_total(fay_herriot.jackknife_mse(fit), table.labels)
         return replace(solution, mse=mse, interval_mse=mse, facts=solution.facts | {"MSE": "jackknife"})
-    if plan.mse not in ("zero_adjusted", "pretest"):
+    if settings.mse not in ("zero_adjusted", "pretest"):
         return solution
     assert solution.mse is not None
-    tested = plan.mse == "pretest"
-    mse = fay_herriot.reduced_mse(fit, solution.mse, plan.mse_alpha if tested else None)
-    name = f"pre-test at level {plan.mse_alpha:g}" if tested else "zero-adjusted"
+    tested = settings.mse == "pretest"
+    mse = fay_herriot.reduced_mse(fit, solution.mse, settings.mse_alpha if tested else None)
+    name = f"pre-test at level {settings.mse_alpha:g}" if tested else "zero-adjusted"
     facts = {
         "MSE": f"{name}, here {'second-order' if mse is solution.mse else 'that of the synthetic estimator'}",
         "intervals": "normal, from the usual second-order MSE",
@@ -160,26 +165,26 @@ def _with_chosen_mse(
 
 
 def _with_bootstraps(
-    solution: AreaSolution, fit: ModelFit, table: AreaTable, plan: AreaSettings
+    solution: AreaSolution, fit: ModelFit, table: AreaTable, settings: AreaSettings
 ) -> AreaSolution:
     def replicates_of(options: Bootstrap, back: WayBack | None = None) -> Replicates:
         draws = parametric_draws if options.kind == "parametric" else resampled_draws
         return area_replicates(
             fit,
-            draws(fit, np.random.default_rng(plan.seed)),
-            plan.replicates,
+            draws(fit, np.random.default_rng(settings.seed)),
+            settings.replicates,
             figures=None if back is None else partial(_on_original_scale, back),
-            progress=bootstrap_progress(plan.progress, plan.replicates),
+            progress=bootstrap_progress(settings.progress, settings.replicates),
         )
 
-    if plan.calibration and plan.replicates * fit.estimate.size > MAX_PIVOTS:
+    if settings.calibration and settings.replicates * fit.estimate.size > MAX_PIVOTS:
         raise InputError(
-            f"Bootstrap intervals keep {plan.replicates:,} replicates of {fit.estimate.size:,} "
+            f"Bootstrap intervals keep {settings.replicates:,} replicates of {fit.estimate.size:,} "
             f"areas; the limit is {MAX_PIVOTS:,} values. Use fewer replicates, or intervals='normal'."
         )
-    if plan.bootstrap:
-        replicates = replicates_of(plan.bootstrap, way_back(plan.transform))
-        found = bootstrap_mse(fit, replicates, corrected=plan.bootstrap.bias_corrected and not plan.transform)
+    if settings.bootstrap:
+        replicates = replicates_of(settings.bootstrap, way_back(settings.transform))
+        found = bootstrap_mse(fit, replicates, corrected=settings.bootstrap.bias_corrected)
         mse = (
             found.mse
             if found.corrected is None
@@ -187,21 +192,22 @@ def _with_bootstraps(
         )
         solution = (
             replace(solution, original_mse=mse)
-            if plan.transform
+            if settings.transform
             else replace(solution, mse=mse, interval_mse=mse)
         )
-        name = f"{'bias-corrected ' * plan.bootstrap.bias_corrected}{plan.bootstrap.kind} bootstrap"
-        facts = {"MSE": name, **report_replicates(replicates, plan.seed)}
+        facts = report_bootstrap_mse(settings.bootstrap, replicates, settings.seed)
         solution = replace(solution, facts=solution.facts | facts)
-    if plan.calibration:
-        replicates = replicates_of(plan.calibration)
-        interval = calibrated_interval(fit, replicates, plan.confidence)
-        report_replicates(replicates, plan.seed)
-        name = f"{plan.calibration.kind} bootstrap (Chatterjee-Lahiri-Li) of {replicates.used:,} replicates"
-        solution = replace(
-            solution, interval=interval, facts=solution.facts | {"intervals": name, "seed": plan.seed}
+    if settings.calibration:
+        replicates = replicates_of(settings.calibration)
+        interval = calibrated_interval(fit, replicates, settings.confidence)
+        report_replicates(replicates, settings.seed)
+        name = (
+            f"{settings.calibration.kind} bootstrap (Chatterjee-Lahiri-Li) of {replicates.used:,} replicates"
         )
-    if (plan.bootstrap or plan.calibration) and fit.parameters[0] == 0:
+        solution = replace(
+            solution, interval=interval, facts=solution.facts | {"intervals": name, "seed": settings.seed}
+        )
+    if (settings.bootstrap or settings.calibration) and fit.parameters[0] == 0:
         warn(
             "With an area variance of 0 the bootstrap draws no area effects, so its MSEs and intervals are "
             "too small if there are any. With independent effects, method='areml' avoids that.",

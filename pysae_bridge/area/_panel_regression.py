@@ -98,7 +98,7 @@ def choudhry_hidiroglou(
         period=period,
         sample_size=sample_size,
         missing=missing,
-        check_variances=False,
+        needs_variances=False,
     )
     panel = read_panel(table, periods)
     order, names = panel.order, [name for name in table.names if name != INTERCEPT]

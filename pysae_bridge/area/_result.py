@@ -128,10 +128,10 @@ class _Figures:
 
 
 def build_result(
-    original: AreaTable, table: AreaTable, solution: AreaSolution, plan: AreaSettings
+    original: AreaTable, table: AreaTable, solution: AreaSolution, settings: AreaSettings
 ) -> FayHerriotResult:
     """`table` is `original` on the scale of the model."""
-    figures, limits = _figures(original, table.sampled, solution, plan), table.limits
+    figures, limits = _figures(original, table.sampled, solution, settings), table.limits
     if table.exact is not None:
         figures = _with_exact(figures, table.exact)
     outside = (figures.estimate < limits[0]) | (figures.estimate > limits[1])
@@ -147,7 +147,7 @@ def build_result(
     labels = table.labels if isinstance(rows, slice) else table.labels.filter(rows)
     return FayHerriotResult(
         title="Fay-Herriot model",
-        facts=_facts(table, figures.in_sample, solution, plan),
+        facts=_facts(table, figures.in_sample, solution, settings),
         estimates=table.spelt_out(
             estimate_table(
                 table.labels,
@@ -156,7 +156,7 @@ def build_result(
                 figures.mse,
                 table.n,
                 figures.in_sample,
-                confidence=plan.confidence,
+                confidence=settings.confidence,
                 interval=figures.interval,
                 limits=limits,
             )
@@ -174,7 +174,7 @@ def build_result(
         _record=ResultRecord(
             domain=table.crossing.columns,
             limits={table.indicator: limits},
-            confidence=plan.confidence,
+            confidence=settings.confidence,
             errors=_joint_errors(table, solution),
         ),
         _table=table,
@@ -192,15 +192,15 @@ def _joint_errors(table: AreaTable, solution: AreaSolution) -> JointErrors | Non
 
 
 def _figures(
-    original: AreaTable, sampled: np.ndarray, solution: AreaSolution, plan: AreaSettings
+    original: AreaTable, sampled: np.ndarray, solution: AreaSolution, settings: AreaSettings
 ) -> _Figures:
     estimate, synthetic = solution.estimate, solution.synthetic
     mse, interval = solution.mse, solution.interval
     if interval is None and solution.interval_mse is not None:
         with np.errstate(invalid="ignore"):
-            margin = normal_quantile(plan.confidence) * np.sqrt(solution.interval_mse)
+            margin = normal_quantile(settings.confidence) * np.sqrt(solution.interval_mse)
         interval = (estimate - margin, estimate + margin)
-    if (back := way_back(plan.transform)) is not None:
+    if (back := way_back(settings.transform)) is not None:
         estimate = back.estimate(solution.estimate, solution.leading)
         synthetic = back.estimate(synthetic, solution.effect_variance)
         if interval is not None:
@@ -233,7 +233,7 @@ def _with_exact(figures: _Figures, exact: np.ndarray) -> _Figures:
 
 
 def _facts(
-    table: AreaTable, in_sample: np.ndarray, solution: AreaSolution, plan: AreaSettings
+    table: AreaTable, in_sample: np.ndarray, solution: AreaSolution, settings: AreaSettings
 ) -> dict[str, Any]:
     n_sampled, n_fitted = int(np.count_nonzero(in_sample)), int(np.count_nonzero(table.sampled))
     facts = {
@@ -248,13 +248,13 @@ def _facts(
         **solution.facts,
     }
     basis = facts.pop("intervals", "normal, from the MSE" if solution.interval_mse is not None else None)
-    if plan.transform is not None:
-        way = "bias-corrected" if plan.transform.bias_corrected else "plain"
-        facts["transform"] = f"{plan.transform.name}, with the {way} back-transformation"
+    if settings.transform is not None:
+        way = "bias-corrected" if settings.transform.bias_corrected else "plain"
+        facts["transform"] = f"{settings.transform.name}, with the {way} back-transformation"
         if solution.original_mse is not None and solution.interval is None:
             basis = "normal, from the analytic MSE"
-        basis = basis and f"{basis} on the {plan.transform.name} scale"
-    return {**facts, "intervals": basis or "none", "confidence": plan.confidence}
+        basis = basis and f"{basis} on the {settings.transform.name} scale"
+    return {**facts, "intervals": basis or "none", "confidence": settings.confidence}
 
 
 def _residuals(direct: np.ndarray, solution: AreaSolution, rows: np.ndarray | slice) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from pysae_bridge._tables import numeric_column, where
 from pysae_bridge.area._options import Transform
 from pysae_bridge.area._table import AreaTable
 from pysae_bridge.formula import check_rank
-from pysae_native.area.transforms import SCALES, Scale, effective_sizes, pull_inside
+from pysae_native.area.transforms import SCALES, Scale, effective_sizes, pull_inside, rate_variance
 
 _FEW_CASES, _SHARE_WITH_FEW = 5, 0.25
 
@@ -56,7 +56,7 @@ def to_model_scale(table: AreaTable, transform: Transform, *, pooled: bool) -> A
         y, variance = table.direct, SCALES["log"].sampling_variance(table.direct, table.sampling_variance)
     else:
         y, size = _rates_and_sizes(table, transform)
-        variance = 1 / (4 * size) if transform.name == "arcsine" else 1 / (size * y * (1 - y))
+        variance = rate_variance(transform.name, y, size)
     sampled = ~np.isnan(y)
     if not np.array_equal(sampled, table.sampled):
         check_rank(table.design[sampled], table.names, rows="sampled areas with a rate inside 0 to 1")

@@ -51,7 +51,7 @@ class AreaSettings:
         return self.mse in ("analytic", "zero_adjusted", "pretest") or bool(self.bootstrap and self.transform)
 
 
-def make_plan(
+def read_settings(
     *,
     method: object,
     mse: object,
@@ -77,7 +77,7 @@ def make_plan(
         if seed is not None:
             resolve_seed(seed)
         warn_unused_replicates(replicates, "Pass mse='bootstrap' or intervals='bootstrap' to use it.")
-    plan = AreaSettings(
+    settings = AreaSettings(
         name,
         alpha,
         robust,
@@ -92,8 +92,8 @@ def make_plan(
         seed,
         progress,
     )
-    _refuse_unsupported(plan, [argument for argument, value in effects.items() if value is not None])
-    return plan
+    _refuse_unsupported(settings, [argument for argument, value in effects.items() if value is not None])
+    return settings
 
 
 def _method(method: object) -> tuple[str, float, Robust | None, MeasurementError | None]:
@@ -143,31 +143,33 @@ def _calibration(intervals: object, confidence: float, replicates: int) -> Boots
     return intervals
 
 
-def _refuse_unsupported(plan: AreaSettings, effects: list[str]) -> None:
+def _refuse_unsupported(settings: AreaSettings, effects: list[str]) -> None:
     def refuse(first: str, second: str, remedy: str) -> InputError:
         return InputError(f"{first} cannot be combined with {second}. {remedy}")
 
-    method = "method=MeasurementError" if plan.errors else f"method='{plan.method}'"
-    mse = f"mse='{plan.mse}'"
+    method = "method=MeasurementError" if settings.errors else f"method='{settings.method}'"
+    mse = f"mse='{settings.mse}'"
     if len(effects) > 1:
         raise refuse(f"{effects[0]}=", f"{effects[1]}=", "Choose one model for the area effects.")
     if effects and effects[0] != "scale":
-        if plan.method not in ("reml", "ml"):
+        if settings.method not in ("reml", "ml"):
             raise refuse(f"{effects[0]}=", method, "Correlated effects are fitted by 'reml' or 'ml'.")
-        if plan.mse not in (None, "analytic", "bootstrap"):
+        if settings.mse not in (None, "analytic", "bootstrap"):
             raise refuse(f"{effects[0]}=", mse, "Use mse='analytic' or mse='bootstrap'.")
-    if plan.robust or plan.errors:
-        allowed = ("analytic", "bootstrap") if plan.robust else ("jackknife",)
+    if settings.robust or settings.errors:
+        allowed = ("analytic", "bootstrap") if settings.robust else ("jackknife",)
         if effects:
             raise refuse(f"{effects[0]}=", method, "Leave one of them out.")
-        if plan.mse not in (None, *allowed):
+        if settings.mse not in (None, *allowed):
             raise refuse(method, mse, f"Use {' or '.join(f'mse={kind!r}' for kind in allowed)}.")
-        if plan.calibration:
+        if settings.calibration:
             raise refuse(method, "bootstrap intervals", "Use intervals='normal'.")
-    if plan.method in _ALWAYS_POSITIVE and plan.mse in ("zero_adjusted", "pretest"):
+    if settings.method in _ALWAYS_POSITIVE and settings.mse in ("zero_adjusted", "pretest"):
         raise refuse(method, mse, "Use mse='analytic', or method='reml_aml', for which that MSE is defined.")
-    if plan.bootstrap and plan.bootstrap.bias_corrected and plan.transform:
+    if settings.bootstrap and settings.bootstrap.bias_corrected and settings.transform:
         raise refuse("Bootstrap(bias_corrected=True)", "transform=", "Use the plain bootstrap.")
-    resampled = any(each and each.kind == "nonparametric" for each in (plan.bootstrap, plan.calibration))
+    resampled = any(
+        each and each.kind == "nonparametric" for each in (settings.bootstrap, settings.calibration)
+    )
     if resampled and effects != ["neighbours"]:
         raise InputError("Bootstrap(kind='nonparametric') needs neighbours=. Use the parametric bootstrap.")

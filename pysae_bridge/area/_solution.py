@@ -11,6 +11,7 @@ import polars as pl
 
 from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, EstimateWarning, InputError, warn
 from pysae_bridge._tables import where
+from pysae_bridge.area._options import Bootstrap
 from pysae_native.area.jackknife import MAX_AREAS, Jackknife
 from pysae_native.area.likelihood import ModelFit
 from pysae_native.replicates.joint import JointErrors
@@ -80,6 +81,12 @@ def report_replicates(replicates: Replicates, seed: int | None) -> dict[str, Any
             ConvergenceWarning,
         )
     return {"replicates": replicates.used, "failed replicates": replicates.failed, "seed": seed}
+
+
+def report_bootstrap_mse(options: Bootstrap, replicates: Replicates, seed: int | None) -> dict[str, Any]:
+    """As `report_replicates`, with the name of this MSE among the facts."""
+    name = f"{'bias-corrected ' * options.bias_corrected}{options.kind} bootstrap"
+    return {"MSE": name, **report_replicates(replicates, seed)}
 
 
 def require_jackknife(n_sampled: int, fewest: int) -> None:

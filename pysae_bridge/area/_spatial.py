@@ -20,6 +20,7 @@ from pysae_native.area.distance import DistanceDecay
 from pysae_native.area.spatial import Neighbourhood, Spatial
 
 _DEGREES = re.compile(r"(?<![a-z])(lat|lon|long|lng|latitude|longitude)(?![a-z])", re.IGNORECASE)
+_ON_THEIR_OWN = "Their effects do not depend on those of others."
 _ADD_THEM = "Add them to data, with an empty direct estimate if they are unsampled, or remove their links."
 
 
@@ -106,7 +107,11 @@ def _links(
 def row_standardised(links: sparse.csr_array, labels: pl.Series, consequence: str) -> sparse.csr_array:
     """Weights that sum to 1 in each row. An island keeps a row of zeros, and is named in a warning."""
     totals = links.sum(axis=1)
-    islands = totals == 0
+    warn_of_islands(totals == 0, labels, consequence)
+    return sparse.diags_array(1 / np.where(totals == 0, 1.0, totals)) @ links
+
+
+def warn_of_islands(islands: np.ndarray, labels: pl.Series, consequence: str = _ON_THEIR_OWN) -> None:
     if islands.any():
         warn(
             f"{islands.sum():,} of {islands.size:,} areas have no neighbour: "
@@ -114,12 +119,11 @@ def row_standardised(links: sparse.csr_array, labels: pl.Series, consequence: st
             "neighbours.",
             DataWarning,
         )
-    return sparse.diags_array(1 / np.where(islands, 1.0, totals)) @ links
 
 
 def neighbourhood(neighbours: Any, labels: pl.Series, parts: Sequence[pl.Series]) -> Neighbourhood:
     links = neighbour_links(neighbours, labels, parts)
-    return Neighbourhood(row_standardised(links, labels, "Their effects do not depend on those of others."))
+    return Neighbourhood(row_standardised(links, labels, _ON_THEIR_OWN))
 
 
 def neighbour_structure(

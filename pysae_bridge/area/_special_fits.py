@@ -11,14 +11,14 @@ import numpy as np
 from pysae_bridge._errors import EstimateWarning, InputError, did_you_mean, listing, warn
 from pysae_bridge._progress import bootstrap_progress
 from pysae_bridge._tables import numeric_column, where
-from pysae_bridge.area._options import MeasurementError, Robust
+from pysae_bridge.area._options import Bootstrap, MeasurementError, Robust
 from pysae_bridge.area._scales import way_back
 from pysae_bridge.area._settings import METHODS, AreaSettings
 from pysae_bridge.area._solution import (
     AreaSolution,
     jackknife_total,
     report_area_variance,
-    report_replicates,
+    report_bootstrap_mse,
     require_deletable,
     require_jackknife,
     without_negatives,
@@ -45,34 +45,36 @@ from pysae_native.area.robust_prediction import (
 _FEW_AREAS = 100
 
 
-def solve_robust(table: AreaTable, plan: AreaSettings, options: Robust) -> AreaSolution:
-    def predict(direct: np.ndarray) -> Any:
+def solve_robust(table: AreaTable, settings: AreaSettings, options: Robust) -> AreaSolution:
+    def predict(direct: np.ndarray) -> RobustPrediction:
         return predict_robust(direct, table.design, table.sampling_variance, options.tuning, options.limit)
 
     prediction = predict(table.direct)
     fit = prediction.fit
     report_area_variance(fit.converged, fit.area_variance)
     analytic, covariance = robust_accuracy(prediction, table.design)
-    mse, original_mse = analytic if plan.mse else None, None
+    mse, original_mse = analytic if settings.mse else None, None
     method = f"{METHODS['robust']}, tuning constant {options.tuning:g}"
     if options.limit is not None:
         method += f", within {options.limit:g} standard errors of the direct estimate"
     facts = {
         "method": method,
-        "MSE": "pseudo-linearisation" if plan.mse else "none",
+        "MSE": "pseudo-linearisation" if settings.mse else "none",
     }
-    corrected = plan.bootstrap is not None and plan.bootstrap.bias_corrected
-    if plan.mse and table.sampled.sum() < _FEW_AREAS:
-        remedy = "" if plan.transform or corrected else " mse=Bootstrap(bias_corrected=True) halves that."
+    corrected = settings.bootstrap is not None and settings.bootstrap.bias_corrected
+    if settings.mse and table.sampled.sum() < _FEW_AREAS:
+        remedy = "" if settings.transform or corrected else " mse=Bootstrap(bias_corrected=True) halves that."
         warn(
             f"With fewer than {_FEW_AREAS} sampled areas the MSE of a robust fit is too low: with 35, by "
             f"about a {'seventh' if corrected else 'quarter'}.{remedy}",
             EstimateWarning,
         )
-    if plan.bootstrap:
-        resampled, counts = _robust_bootstrap(table, plan, prediction, predict, corrected)
-        mse, original_mse = (resampled, None) if plan.transform is None else (analytic, resampled)
-        facts |= {"MSE": f"{'bias-corrected ' * corrected}parametric bootstrap", **counts}
+    if settings.bootstrap:
+        resampled, bootstrap_facts = _robust_bootstrap(
+            table, settings, settings.bootstrap, prediction, predict
+        )
+        mse, original_mse = (resampled, None) if settings.transform is None else (analytic, resampled)
+        facts |= bootstrap_facts
     residuals = (table.direct - prediction.synthetic)[table.sampled]
     shrinkage = np.zeros(table.direct.size)
     shrinkage[table.sampled] = np.divide(
@@ -102,39 +104,41 @@ def solve_robust(table: AreaTable, plan: AreaSettings, options: Robust) -> AreaS
 
 def _robust_bootstrap(
     table: AreaTable,
-    plan: AreaSettings,
+    settings: AreaSettings,
+    options: Bootstrap,
     prediction: RobustPrediction,
-    predict: Callable[[np.ndarray], Any],
-    corrected: bool,
+    predict: Callable[[np.ndarray], RobustPrediction],
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The MSE on the original scale, and the facts of the run."""
-    structure, back = Independent(table.sampling_variance), way_back(plan.transform)
+    structure, back = Independent(table.sampling_variance), way_back(settings.transform)
     linear = fit_at(table.direct, table.design, structure, np.array([prediction.fit.area_variance]))
     world = replace(linear, synthetic=prediction.synthetic)
-    draw = parametric_draws(world, np.random.default_rng(plan.seed))
+    draw = parametric_draws(world, np.random.default_rng(settings.seed))
 
     def figures(refitted: RobustPrediction, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if back is None:
             return refitted.estimate, truth
         return back.estimate(refitted.estimate, refitted.leading), back.scale.inverse(truth)
 
-    progress = bootstrap_progress(plan.progress, plan.replicates)
+    progress = bootstrap_progress(settings.progress, settings.replicates)
     replicates = area_replicates(
-        world, draw, plan.replicates, refit=predict, figures=figures, progress=progress
+        world, draw, settings.replicates, refit=predict, figures=figures, progress=progress
     )
     mse, adjusted = robust_bootstrap_mse(prediction, replicates)
-    if corrected and back is None:
+    if options.bias_corrected:
         mse = without_negatives(adjusted, mse, table.labels)
-    return mse, report_replicates(replicates, plan.seed)
+    return mse, report_bootstrap_mse(options, replicates, settings.seed)
 
 
 def error_columns(options: MeasurementError | None) -> list[str]:
     return [] if options is None else [*options.variances.values(), *(options.covariances or {}).values()]
 
 
-def solve_measurement_error(table: AreaTable, plan: AreaSettings, options: MeasurementError) -> AreaSolution:
+def solve_measurement_error(
+    table: AreaTable, settings: AreaSettings, options: MeasurementError
+) -> AreaSolution:
     data = (table.direct, table.design, table.sampling_variance, _error_covariance(table, options))
-    if plan.mse:
+    if settings.mse:
         require_jackknife(int(table.sampled.sum()), len(table.names) + 1)
         require_deletable(
             WeightedRegression(table.design[table.sampled]).leverage, table.labels.filter(table.sampled)
@@ -143,7 +147,7 @@ def solve_measurement_error(table: AreaTable, plan: AreaSettings, options: Measu
     report_area_variance(fit.converged, fit.area_variance)
     report_identification(fit)
     prediction = predict_measurement_error(fit, *data)
-    mse = jackknife_total(measurement_error_mse(fit, *data), table.labels) if plan.mse else None
+    mse = jackknife_total(measurement_error_mse(fit, *data), table.labels) if settings.mse else None
     deviation = np.sqrt(prediction.model_variance + table.sampling_variance)
     return AreaSolution(
         estimate=prediction.estimate,
@@ -161,7 +165,7 @@ def solve_measurement_error(table: AreaTable, plan: AreaSettings, options: Measu
         standardised=((table.direct - prediction.synthetic) / deviation)[table.sampled],
         facts={
             "method": f"Ybarra-Lohr, with errors in {', '.join(options.variances)}",
-            "MSE": "jackknife" if plan.mse else "none",
+            "MSE": "jackknife" if settings.mse else "none",
         },
     )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -96,21 +96,21 @@ def prepare_areas(
     direct: Result | None = None,
     missing: str = "error",
     period: str | None = None,
-    columns: Iterable[str] | Mapping[str, list[str]] = (),
+    columns: Mapping[str, list[str]] | None = None,
     sample_size: str | None = None,
-    check_variances: bool = True,
+    needs_variances: bool = True,
     borrowed: str | None = None,
     optional: object = (),
 ) -> AreaTable:
     """Check an area table and code it. A row without a direct estimate is an unsampled area.
 
-    `columns` are others that every row needs, perhaps by the option that names them. Without
-    `check_variances`, the caller checks the sampling variances that it uses, and there need be none. The
+    `columns` are others that every row needs, by the option that names them. Without
+    `needs_variances`, the caller checks the sampling variances that it uses, and there need be none. The
     column `borrowed` comes from the details of `direct` if the table has none of that name. Other
     columns are in the result's frame only if `optional` names them.
     """
     missing = choice("missing", missing, ("error", "drop"))
-    wanted = columns if isinstance(columns, Mapping) else {"An option": list(columns)}
+    wanted = columns or {}
     # With `direct`, the formula's left side names an indicator, and the areas may be known by their codes.
     terms = formula if direct is None else "~" + str(formula).partition("~")[2]
     crossing = Crossing.of(domain)
@@ -126,11 +126,11 @@ def prepare_areas(
     frame = crossing.labelled(as_frame(data, use=use))
     for argument, names in wanted.items():
         require_columns(frame, names, argument)
-    columns = [name for names in wanted.values() for name in names]
+    needed = [name for names in wanted.values() for name in names]
     frame = sorted_by_label(frame, crossing, period, missing)
-    reserved = [domain, *crossing.columns, variance, period, sample_size, borrowed, *columns, *_ADDED]
+    reserved = [domain, *crossing.columns, variance, period, sample_size, borrowed, *needed, *_ADDED]
     if direct is None:
-        if variance is None and check_variances:
+        if variance is None and needs_variances:
             raise InputError(
                 "Name the column of sampling variances in variance=, or pass a result of direct() as direct=."
             )
@@ -147,9 +147,9 @@ def prepare_areas(
                 raise InputError(f"{name}= cannot be combined with direct=. Leave one of them out.")
         model, frame, indicator = _join_direct(formula, frame, domain, direct, reserved, borrowed)
         source = "The variance of the direct estimate (the mse column of direct=)"
-    frame = complete_rows(frame, [*model.covariate_columns, *columns], missing=missing, domain=domain)
+    frame = complete_rows(frame, [*model.covariate_columns, *needed], missing=missing, domain=domain)
     if borrowed is None and (variance is not None or direct is not None):
-        frame = _with_variances(frame, domain, source, missing, required=check_variances)
+        frame = _with_variances(frame, domain, source, missing, required=needs_variances)
 
     labels, y = frame[domain], frame[_DIRECT].to_numpy()
     sampled = ~np.isnan(y)
@@ -173,7 +173,7 @@ def prepare_areas(
         limits=limits_of(direct, indicator),
         exact=frame[_EXACT].to_numpy() if _EXACT in frame.columns else None,
     )
-    if check_variances:
+    if needs_variances:
         table.require_variances(sampled)
     return table
 

@@ -17,6 +17,7 @@ from pysae_bridge._record import ResultRecord
 from pysae_bridge._results import coefficient_table, estimate_table
 from pysae_bridge._screening import warn_if_out_of_range
 from pysae_bridge._tables import where
+from pysae_bridge.area._solution import named_columns
 from pysae_bridge.bayes._checks import check_whole
 from pysae_bridge.bayes._model import ModelTerms
 from pysae_bridge.bayes._result import BayesAreaResult, by_category
@@ -265,10 +266,6 @@ def _residuals(
     residual = model.family.direct - fitted
     keys, effect = keys[model.sampled], linear.effect[model.sampled]
     return (
-        pl.DataFrame([*keys, *_series(fitted=fitted, residual=residual, standardised=residual / deviation)]),
-        pl.DataFrame([*keys, *_series(effect=effect, standardised=effect / max(effect.std(), 1e-300))]),
+        keys.hstack(named_columns(fitted=fitted, residual=residual, standardised=residual / deviation)),
+        keys.hstack(named_columns(effect=effect, standardised=effect / max(effect.std(), 1e-300))),
     )
-
-
-def _series(**columns: np.ndarray) -> list[pl.Series]:
-    return [pl.Series(name, values) for name, values in columns.items()]

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from pysae_bridge._crossing import Crossing
-from pysae_bridge._errors import DataWarning, InputError, choice, listing, warn
+from pysae_bridge._errors import InputError, choice, listing
 from pysae_bridge._labels import index_labels
 from pysae_bridge.area._periods import place_periods
 from pysae_bridge.area._table import design_matrix
@@ -141,7 +141,7 @@ def _same_groups(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _map(neighbours: Any, frame: pl.DataFrame, crossing: Crossing) -> tuple[np.ndarray, effects.Field]:
     """Each row's place on the map, and the map."""
-    from pysae_bridge.area._spatial import links_whole_labels, neighbour_links
+    from pysae_bridge.area._spatial import links_whole_labels, neighbour_links, warn_of_islands
 
     if crossing.crossed and not links_whole_labels(neighbours, frame[crossing.column], crossing.columns):
         crossing = Crossing(crossing.columns[:1])
@@ -150,14 +150,7 @@ def _map(neighbours: Any, frame: pl.DataFrame, crossing: Crossing) -> tuple[np.n
     links = neighbour_links(neighbours, labels, crossing.values(labels, frame))
     links = links.maximum(links.T).tocsr()
     links.eliminate_zeros()
-    if (islands := links.sum(axis=1) == 0).any():
-        warn(
-            f"{islands.sum():,} of {islands.size:,} areas have no neighbour: "
-            f"{listing(labels.filter(islands))}. "
-            "Their effects do not depend on those of others. If they are not islands, add their links to "
-            "neighbours.",
-            DataWarning,
-        )
+    warn_of_islands(links.sum(axis=1) == 0, labels)
     return places.codes, effects.on_map(links)
 
 

@@ -67,7 +67,7 @@ def _correlated_errors(
             blocks += moved @ covariance.weight @ moved.mT
         errors = FactorErrors.of_blocks(root((blocks + blocks.mT) / 2), shared)
     else:
-        errors = _SolvedErrors(fit, directions, shared, terms.g1 + terms.g2 + 2 * terms.g3)
+        errors = _SolvedErrors(fit, directions, shared, terms.uncorrected)
     return errors if rows is None else errors.combined(picking(rows, direct.size))
 
 

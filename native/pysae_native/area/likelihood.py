@@ -14,8 +14,6 @@ import numpy as np
 from pysae_native.area.search import Maximum, Rule, SearchOutcome
 from pysae_native.area.structure import Covariance, Structure
 
-__all__ = ["Likelihood", "ModelFit", "Point", "SearchOutcome", "fit_at", "fit_model"]
-
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 
 

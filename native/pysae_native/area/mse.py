@@ -20,6 +20,11 @@ class MseTerms:
     g4: np.ndarray
     bias_term: np.ndarray
 
+    @property
+    def uncorrected(self) -> np.ndarray:
+        """The total without g4 and `bias_term`, which is never negative."""
+        return self.g1 + self.g2 + 2 * self.g3
+
 
 def second_order_mse(
     fit: ModelFit, *, variance: float | np.ndarray | None = None, bias: float | np.ndarray | None = None

@@ -17,10 +17,11 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from pysae_native.area.structure import CORRELATION_LIMIT
+
 MAX_CORRELATED_AREAS = 1_500
 _TOLERANCE = 1e-11
 _MAX_ITERATIONS = 2_000
-_CORRELATION_LIMIT = 0.999
 
 Shape = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
@@ -161,7 +162,7 @@ def fit_robust(model: RobustModel) -> RobustFit:
 def _root_from_zero(imbalance: Callable[[float], float]) -> float:
     """Walk from rho = 0 the way the equation points until it changes sign; stop at the limit otherwise."""
     direction, inner = float(np.sign(imbalance(0.0))), 0.0
-    for outer in direction * np.array([0.3, 0.6, 0.8, 0.95, _CORRELATION_LIMIT]):
+    for outer in direction * np.array([0.3, 0.6, 0.8, 0.95, CORRELATION_LIMIT]):
         if direction * imbalance(outer) < 0:
             return float(scipy.optimize.brentq(imbalance, inner, outer, xtol=1e-10))
         inner = float(outer)

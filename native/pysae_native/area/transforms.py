@@ -172,6 +172,11 @@ def effective_sizes(rate: np.ndarray, variance: np.ndarray, sample_size: np.ndar
     return size
 
 
+def rate_variance(scale: str, rate: np.ndarray, effective_size: np.ndarray) -> np.ndarray:
+    """The sampling variance of a rate on the "arcsine" or the "logit" scale."""
+    return 1 / (4 * effective_size) if scale == "arcsine" else 1 / (effective_size * rate * (1 - rate))
+
+
 def pull_inside(rate: np.ndarray, effective_size: np.ndarray) -> np.ndarray:
     """Add half a success and half a failure to the samples whose rate is exactly 0 or 1."""
     moved = (rate * effective_size + 0.5) / (effective_size + 1)

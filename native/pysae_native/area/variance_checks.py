@@ -9,6 +9,7 @@ from pysae_native.area import pooling
 from pysae_native.area.diagnostics import dependence_test
 from pysae_native.area.pooling import AreaSquares
 from pysae_native.area.regression import WeightedRegression
+from pysae_native.area.transforms import rate_variance
 
 # The dependence must be significant at 1%, and move the regression by a fifth of a typical standard error.
 _SIGNIFICANT, _SHIFT = 6.63, 0.2
@@ -29,7 +30,7 @@ def direct_coverage(
     else:
         size = pooling.effective_size([pooling.common_pool(squares)], direct[:, None], corrected=True)
         inside = (size * direct + 0.5) / (size + 1)
-        pooled = 1 / (4 * size) if transform == "arcsine" else 1 / (size * inside * (1 - inside))
+        pooled = rate_variance(transform, inside, size)
     return float(
         np.mean(2 * scipy.special.ndtr(1.96 * np.sqrt(variance / np.maximum(pooled, 1e-12 * variance))) - 1)
     )

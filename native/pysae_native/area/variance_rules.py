@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, cast
@@ -91,8 +90,9 @@ class AdjustedMaximum:
     kind: Adjusted
 
     def __call__(self, likelihood: Likelihood) -> SearchOutcome:
-        structure, moved = cast(Independent, likelihood.structure), copy.copy(likelihood)
-        moved.structure = _PositiveStarts(structure.sampling_variance, np.sqrt(structure.squared_scale))
+        structure = cast(Independent, likelihood.structure)
+        positive = _PositiveStarts(structure.sampling_variance, np.sqrt(structure.squared_scale))
+        moved = likelihood.with_structure(positive)
         return replace(Maximum(Adjustment(self.kind, scaled_noise(likelihood)))(moved), point=None)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pysae_bridge._errors import InputError, choice, collect_warnings, listing, whole_number
-from pysae_bridge.area._stepwise import SelectionStep, search_terms, term_sets
+from pysae_bridge.area._term_search import SelectionStep, search_terms, term_sets
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh import fh
 from pysae_bridge.compat.emdi._fh_inputs import read_combined_data
