@@ -155,6 +155,12 @@ def _line(
     if survey.where is not None:
         # Children are poor by the line of the whole population, and not by that of children.
         y = to_numbers(survey.whole[outcome])
+        if (absent := ~np.isfinite(y) & (weights != 0)).any():
+            warn(
+                f"The poverty line is a share of the whole sample's median, which leaves out {where(absent)} "
+                f"where '{outcome}' is missing. Fill them in, or give threshold= as a number.",
+                DataWarning,
+            )
         y, line = np.where(np.isfinite(y), y, 0.0), Line(None, line.share, np.isfinite(y) & (weights != 0))
     weights = weights * line.units(survey.domains.domain)
     if (weights < 0).any():

@@ -52,6 +52,15 @@ def test_rows_outside_a_subpopulation_may_lack_values(survey):
         sb.direct("y", data, where="x > 4", **DESIGN)
 
 
+def test_a_line_that_leaves_out_rows_outside_the_subpopulation_says_so(survey):
+    options = {"where": "group == 'a'", "indicators": "head_count", **DESIGN}
+    gaps = survey.with_columns(y=pl.when(pl.col("group") == "a").then("y"))
+    with pytest.warns(sb.DataWarning, match="median, which leaves out .* where 'y' is missing"):
+        sb.direct("y", gaps, **options)
+    for result in (sb.direct("y", survey, **options), sb.direct("y", gaps, threshold=5, **options)):
+        assert not any("leaves out" in str(warning) for warning in result.warnings)
+
+
 @pytest.mark.parametrize("mse", ["analytic", "bootstrap"])
 def test_a_subpopulation_keeps_the_whole_samples_poverty_line(survey, mse):
     options = {"indicators": "head_count", "mse": mse, "seed": 1, **DESIGN}
