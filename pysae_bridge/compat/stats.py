@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pysae_bridge._errors import InputError
-from pysae_bridge._tables import numeric_column
+from pysae_bridge._tables import complete_rows, numeric_column
 from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._loose_vectors import with_loose_vectors
 from pysae_bridge.compat._runtime import RList
@@ -43,6 +43,7 @@ def lm(formula: str, data: Any = None, *, weights: Any = None) -> RList:
 
     formula, frame = with_loose_vectors(formula, data, number=weights)
     model = parse_formula(formula, frame, reserved=[weights] if isinstance(weights, str) else [])
+    complete_rows(frame, model.columns, remedy="Fill them in, or drop the rows.")
     coding = learn_coding(model, frame)
     design, y = coding.matrix(frame), model.response_values(frame)
     weight = np.ones(len(y))

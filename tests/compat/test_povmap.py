@@ -67,6 +67,16 @@ def test_a_region_without_a_target_is_named():
     assert fit.ind["Mean_bench"].notna().tolist() == [True] * 4 + [False] * 8
 
 
+def test_sampled_units_of_an_unknown_region_are_named():
+    options = {"weights": "w", "benchmark": "Mean", "benchmark_level": "region"}
+    misspelt = SURVEY.assign(region=SURVEY["region"].mask(SURVEY.index < 5, "West"))
+    with pytest.warns(sb.DataWarning, match="5 sampled units count towards no benchmark.*'West'"):
+        ebp(survey=misspelt, **options)
+    with pytest.warns(sb.SaeWarning) as raised:
+        ebp(**options)
+    assert not any("no benchmark" in str(each.message) for each in raised)
+
+
 def test_ordernorm_turns_the_richest_into_the_poorest_unless_corrected(tmp_path):
     survey = SURVEY.assign(income=SURVEY["income"].mask(SURVEY["income"].rank(ascending=False) == 1, 1e6))
     options = {"transformation": "ordernorm", "L": 5, "Ydump": tmp_path / "y.csv"}
@@ -125,8 +135,9 @@ def test_corrected_descriptives_belong_to_their_labels():
     with compat.corrected():
         fit = ebp(weights="w", MSE=True, B=3)
         direct = povmap.direct("income", SURVEY, "domain", "w", threshold=LINE, var=True, HT=True)
+        # The rows need not be in the order that the model was given.
         found = povmap.ebp_reportdescriptives(
-            fit, direct, CENSUS, "domain", SURVEY, LINE, "w", None, "region"
+            fit, direct, CENSUS, "domain", SURVEY.sort_values("w"), LINE, "w", None, "region"
         )
     cv = povmap.estimators(fit, CV=True).set_index("Domain")["Head_Count_CV"]
     west = CENSUS["domain"][CENSUS["region"] == "west"].map(cv).mean()

@@ -1,6 +1,8 @@
 """What R users write without thinking: matrices with vectors, loose variables, and estimates as a table."""
 
+import itertools
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -131,3 +133,38 @@ def test_write_ods_holds_what_the_workbook_holds(tmp_path):
     found = sb.read_table(tmp_path / "a.ods", sheet="MSE Estimators")
     assert found["Domain"].to_list() == labels
     assert_array_equal(found["FH"], fit.MSE["FH"])
+
+
+def test_lm_refuses_a_missing_outcome():
+    with pytest.raises(sb.InputError, match="'y' in 1 of 30 rows"):
+        stats.lm("y ~ x1", AREAS.assign(y=AREAS["y"].mask(AREAS.index == 3)))
+
+
+def test_r_words_for_true_and_false_are_refused(fh):
+    with pytest.raises(sb.InputError, match="replace must be True or False"):
+        sae.direct([1, 2, 3, 6], [1] * 4, [5] * 4, [[1, 20]], replace="FALSE")
+    with pytest.raises(sb.InputError, match="InverseQ must be True or False"):
+        sae.bxcx([1, 2], 0.5, "F")
+    with pytest.raises(sb.InputError, match="na_rm must be True or False"):
+        emdi.direct("y", AREAS, "region", na_rm="FALSE")
+
+
+def test_one_misspelt_label_does_not_silently_misplace_the_shares(fh):
+    shares = (AREAS.set_index("area")["n"] / AREAS["n"].sum()).rename({"a003": "A003"})
+    with pytest.warns(sb.DataWarning, match="labels of share lack the domains 'a003'"):
+        emdi.benchmark(fh, 9, shares[::-1])
+    with warnings.catch_warnings(action="error"):
+        emdi.benchmark(fh, 9, shares)
+
+
+def test_a_bootstrap_without_an_mse_names_the_domain():
+    calls = itertools.count()
+    census = data.population()[["domain", "x1"]]
+
+    def fails_later(y):
+        return np.nan if next(calls) > 3 else y.mean()
+
+    with pytest.warns(sb.EstimateWarning, match="leaves no MSE in the domains 'd01'"):
+        sae.pbmseebBHF(
+            "income ~ x1", "domain", "d01", census, 3, 2, data.sample(), indicator=fails_later, seed=1
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 import pysae_bridge as sb
+from pysae_bridge import compat
 from pysae_bridge.compat import emdi, povmap, sae
 from tests.field.country import GROUPS, PERIODS
 
@@ -369,13 +370,20 @@ def emdi_indicators(found):
     )
 
 
-def emdi_direct(c):
+def emdi_direct(c, function=emdi.direct):
     options = {"threshold": c.line, "var": True, "B": 3, "na_rm": c.missing == "drop"}
-    return emdi_indicators(emdi.direct(c.name("y"), c("survey"), c.name("area"), c.name("w"), **options))
+    return emdi_indicators(function(c.name("y"), c("survey"), c.name("area"), c.name("w"), **options))
 
 
-def emdi_fh(c, **options):
-    found = emdi.fh(c.formula(), c.name("v"), c("areas"), c.name("area"), MSE=True, **options)
+def povmap_direct(c):
+    """Only the mean and the head count have a Horvitz-Thompson variance. R's own cuts y to whole numbers."""
+    with compat.corrected():
+        found = emdi_direct(c, partial(povmap.direct, HT=True))
+    return found.filter(pl.col("indicator") != "gini")
+
+
+def emdi_fh(c, function=emdi.fh, **options):
+    found = function(c.formula(), c.name("v"), c("areas"), c.name("area"), MSE=True, **options)
     return table(found.ind.Domain, found.ind.FH, found.MSE.FH)
 
 
@@ -525,6 +533,8 @@ _TABLE = {
     "emdi.fh": (emdi_fh, "formula r_tolerance"),
     "emdi.fh-log": (partial(emdi_fh, transformation="log", backtransformation="bc_crude"), AREA),
     "emdi.ebp": (emdi_ebp, f"units formula joins simulated {R_DRAWS}"),
+    "povmap.direct": (povmap_direct, "units"),
+    "povmap.fh": (partial(emdi_fh, function=povmap.fh), "formula r_tolerance"),
     "povmap.ebp": (partial(emdi_ebp, function=povmap.ebp), f"units formula joins simulated {R_DRAWS}"),
 }
 _ALIKE = {

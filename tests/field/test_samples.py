@@ -88,7 +88,7 @@ def test_an_area_without_a_usable_variance_is_named(name, variance):
 
     # sae's functions know rows, not labels. R's functions take a variance of 0 at its word.
     named = "row" if name.startswith("sae.") else f"'{NO_POOR}'"
-    follows_r = variance == 0 and name.startswith(("sae.", "emdi."))
+    follows_r = variance == 0 and name.startswith(("sae.", "emdi.", "povmap."))
     with (
         pytest.warns(sb.DataWarning, match=named) if follows_r else pytest.raises(sb.InputError, match=named)
     ):
@@ -107,6 +107,6 @@ def test_a_cluster_whose_outcomes_are_all_missing(name):
     found = estimates(name, given.but(missing="drop"), warning="3 of 207 rows")
     assert found.filter(area=NO_POOR)["estimate"].is_finite().all()
     # In a design-based estimator the cluster stays a part of the design.
-    if name in UNIT_MODELS or name.startswith(("sae.", "emdi.")):
+    if name in UNIT_MODELS or name.startswith(("sae.", "emdi.", "povmap.")):
         without = country().with_tables(lambda table: table.filter(kept), only=["survey"])
         assert_same(found, estimates(name, without))

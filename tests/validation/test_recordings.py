@@ -28,6 +28,7 @@ from pysae_validation.script import _replay, _report, _storage
 from pysae_validation.script._calls import CapturedCall, Recording
 from pysae_validation.script._page import write_html
 from pysae_validation.script._python_script import python_script, seed_of
+from pysae_validation.script._script_outputs import _compat_files
 
 TESTS = Path(__file__).parents[1]
 SAMPLE = TESTS / "formats" / "script-recording-v1.zip"
@@ -236,3 +237,12 @@ def test_a_damaged_index_is_refused_or_reported_on(sample, tmp_path):
         write_html(content, tmp_path / "report.html")
         compile(python_script(recording, checks)[0], "equivalent.py", "exec")
     assert loaded > 5
+
+
+def test_a_written_table_keeps_the_labels_in_its_index(tmp_path):
+    fit = compat.emdi.fh("y ~ 1", "v", {"area": list("abcd"), "y": [10, 15, 11, 18], "v": [1] * 4}, "area")
+    results = {"effects": compat.emdi.ranef(fit), "estimates": compat.emdi.predict(fit)}
+    for name, result in results.items():
+        (line,) = _compat_files(result, name, name)
+        exec(line, {"OUTPUT": tmp_path, **results})
+        assert (tmp_path / f"{name}.csv").read_text().splitlines()[1].startswith("a,")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from pysae_bridge._errors import InputError, choice, collect_warnings, listing, number
+from pysae_bridge._errors import InputError, choice, collect_warnings, listing, number, switch
 from pysae_bridge._labels import collation_key, find_labels, label_text
 from pysae_bridge._tables import as_frame, as_series
 from pysae_bridge.compat._runtime import RList
@@ -71,7 +71,7 @@ def coef(object: RList, weights: bool = False) -> pd.Series | pd.DataFrame:
     With `weights`, the weighted coefficients of an `ebp` that had survey weights.
     """
     is_fh = _is_fh(object, "coef")
-    if weights:
+    if switch("weights", weights):
         if "coefficients_weighted" not in object["model"]:
             raise InputError("weights=True needs a result of ebp that was given weights.")
         return object["model"]["coefficients_weighted"].copy()
@@ -329,7 +329,7 @@ def predict(object: RList) -> pd.DataFrame:
 
 def compare_pred(object1: RList, object2: RList, MSE: bool = False) -> pd.DataFrame:
     """The estimates of two results side by side, or with `MSE` their MSEs, for the domains of the second."""
-    tables = []
+    tables, MSE = [], switch("MSE", MSE)
     for object in (object1, object2):
         class_of(object, "compare_pred")
         if MSE and object["MSE"] is None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import InputError, choice, listing, number, whole_number
+from pysae_bridge._errors import InputError, choice, listing, number, switch, whole_number
 from pysae_bridge._labels import collation_key, find_labels, index_labels, label_text
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns
 from pysae_bridge.compat._differences import meets
@@ -97,7 +97,7 @@ class DirectProblem:
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given, domains, weights = given, given["smp_domains"], given["weights"]
         self._calibrating = choice("boot_type", given["boot_type"], ("naive", "calibrate")) == "calibrate"
-        self._replicates = whole_number("B", given["B"], at_least=1 if given["var"] else 0)
+        self._replicates = whole_number("B", given["B"], at_least=1 if switch("var", given["var"]) else 0)
         self.indicators = emdi_indicators(given["custom_indicator"], "weights")
         # The result hands back the whole sample, as R's does.
         use = used_columns(domains, given["design"], numbers=[given["y"], weights], keep_others=True)
@@ -111,7 +111,7 @@ class DirectProblem:
         frame = complete_rows(
             whole.with_row_index(row),
             [name for argument, name in self._named.items() if argument != "design" or given["var"]],
-            missing="drop" if given["na_rm"] else "error",
+            missing="drop" if switch("na_rm", given["na_rm"]) else "error",
             domain=domains,
             table="smp_data",
             remedy="Fill them in, or pass na_rm=True to leave these rows out.",

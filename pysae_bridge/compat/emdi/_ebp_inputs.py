@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pysae_bridge._errors import InputError
+from pysae_bridge._errors import InputError, switch
 from pysae_bridge._labels import find_labels, label_column, label_text, match_labels, r_levels
 from pysae_bridge._screening import screen
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column, require_columns, where
@@ -55,7 +55,8 @@ def read_tables(
 
     `any_scale` allows weights below 1. `in_sample` and `in_population` name further columns, by argument.
     """
-    smp_domains, pop_domains, na_rm = given["smp_domains"], given["pop_domains"], given["na_rm"]
+    smp_domains, pop_domains = given["smp_domains"], given["pop_domains"]
+    na_rm = switch("na_rm", given["na_rm"])
     weights, pop_weights, aggregate_to = given["weights"], given["pop_weights"], given["aggregate_to"]
     use = used_columns(smp_domains, [*(in_sample or {}).values()], numbers=weights, formulas=given["fixed"])
     frame = as_frame(given["smp_data"], "smp_data", use=use)

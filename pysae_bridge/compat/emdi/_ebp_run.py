@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pysae_bridge._errors import InputError, choice, listing, number, whole_number
+from pysae_bridge._errors import InputError, choice, listing, number, switch, whole_number
 from pysae_bridge._indicators import ignoring_weights
 from pysae_bridge.compat._bootstrap import mse_of_every_replicate
 from pysae_bridge.compat._differences import follows_r, meets
@@ -47,7 +47,7 @@ class EbpSettings:
     def read(cls, given: Mapping[str, Any], standard: Mapping[str, str] = COLUMNS) -> EbpSettings:
         wild = choice("boot_type", given["boot_type"], ("parametric", "wild")) == "wild"
         draws = whole_number("L", given["L"], at_least=1)
-        replicates = whole_number("B", given["B"], at_least=2) if given["MSE"] else 0
+        replicates = whole_number("B", given["B"], at_least=2) if switch("MSE", given["MSE"]) else 0
         streams = given["seed"], whole_number("cpus", given["cpus"], at_least=1), given["parallel_mode"]
         indicators = emdi_indicators(given["custom_indicator"], "pop_weights", standard)
         if given["pop_weights"] is not None and (unweighted := ignoring_weights(indicators.values())):

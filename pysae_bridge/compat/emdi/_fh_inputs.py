@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, warn, whole_number
+from pysae_bridge._errors import DataWarning, InputError, choice, listing, number, switch, warn, whole_number
 from pysae_bridge._labels import find_labels, label_column, require_distinct
 from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import as_frame, as_series, complete_rows, numeric_column, where
@@ -138,9 +138,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
         methods = [key[0] for key in _ALLOWED if key[1:] == (correlation, transformation, back)]
         remedy = f"Use the method {listing(methods, 9)}." if methods else "Use transformation='no'."
         raise InputError(f"fh does not offer method='{method}' with {options}. {remedy}")
-    if given["MSE"] not in (True, False):
-        raise InputError(f"MSE must be True or False, but is {given['MSE']!r}.")
-    mse_type = given["mse_type"] if given["MSE"] else None
+    mse_type = given["mse_type"] if switch("MSE", given["MSE"]) else None
     if given["MSE"] and not (isinstance(mse_type, str) and mse_type in names):
         raise InputError(
             f"With method='{method}', {options}, mse_type must be one of {listing(names, 9)}, but is "
@@ -248,7 +246,19 @@ def label_positions(index: pd.Index, labels: pl.Series, argument: str) -> np.nda
     if isinstance(index, pd.RangeIndex | pd.MultiIndex) or len(index) != len(labels):
         return None
     positions = find_labels(labels, as_series(index, argument))
-    return None if (positions < 0).any() else positions
+    found = positions >= 0
+    if found.all():
+        return positions
+    # Numbers may be those of the rows, and match some codes by chance.
+    is_numbered = index.astype(str).str.isdigit().all()
+    if not is_numbered and (positions != np.arange(positions.size))[found].any():
+        warn(
+            f"The labels of {argument} lack the domains {listing(labels.filter(~found))}, so it is read by "
+            "position, as in R. Its other labels show that domains then get the values of others. Correct "
+            "the labels.",
+            DataWarning,
+        )
+    return None
 
 
 def report_realignment(positions: np.ndarray, argument: str) -> None:

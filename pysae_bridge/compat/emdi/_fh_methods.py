@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, number, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, number, switch, warn
 from pysae_bridge._tables import as_series, numeric_column, where
 from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._differences import follows_r, keeps_convention
@@ -231,7 +231,7 @@ def benchmark(
     if kind == "raking" and abs(weight.sum() - 1) > 1e-9 and follows_r("emdi-fh-Q12"):
         adjusted = estimate + (target - found.before[0])
     result = table[["Domain", "Direct", "FH"]].assign(FH_Bench=adjusted, Out=table["Out"])
-    if not overwrite:
+    if not switch("overwrite", overwrite):
         return result
     return Printed({**object, "ind": result, "MSE": None}, r_class=object.r_class, hidden=object._hidden)
 

@@ -6,7 +6,7 @@ import importlib
 from collections.abc import Sequence
 from types import ModuleType
 
-from pysae_bridge._errors import InputError
+from pysae_bridge._errors import InputError, switch
 from pysae_bridge.compat._runtime import RList
 
 _METHODS = {"fh": "_fh_methods", "ebp": "_ebp_methods", "direct": "_ebp_methods"}
@@ -47,7 +47,9 @@ def estimators(
     >>> list(emdi.estimators(fit, "FH", CV=True).ind.columns)
     ['Domain', 'FH', 'FH_CV']
     """
-    return _methods_of(object, "estimators").estimators(object, indicator, MSE, CV)
+    return _methods_of(object, "estimators").estimators(
+        object, indicator, switch("MSE", MSE), switch("CV", CV)
+    )
 
 
 def summary(object: RList) -> RList:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import EstimateWarning, InputError, choice, listing, number, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, choice, listing, number, warn
 from pysae_bridge._labels import find_labels, label_column, label_text, require_distinct
 from pysae_bridge._tables import as_frame, numeric_column
 from pysae_bridge.compat._differences import keeps_convention, meets
@@ -90,6 +90,17 @@ def _not_rates(indicators: list[str], targets: np.ndarray) -> np.ndarray:
     return above
 
 
+def _report_stray_units(regions: pl.Series) -> None:
+    """Warn of sampled units whose `regions` the population does not have."""
+    if len(regions):
+        names = label_text(regions.unique(maintain_order=True))
+        warn(
+            f"{len(regions):,} sampled units count towards no benchmark, since pop_data lacks their regions "
+            f"{listing(names)} of '{regions.name}'. Correct the codes.",
+            DataWarning,
+        )
+
+
 class Benchmarker:
     """Adjusts the reported groups of one call. `survey_weights` weigh the targets that the sample gives."""
 
@@ -104,6 +115,8 @@ class Benchmarker:
             self._regions = label_text(column.unique(maintain_order=True)).unique(maintain_order=True)
             region = find_labels(column, self._regions)
             self._survey_region = find_labels(tables.frame[request.level], self._regions)
+            if request.targets is None:
+                _report_stray_units(tables.frame[request.level].filter(self._survey_region < 0))
         starts, by_group = np.cumsum(tables.group_sizes) - tables.group_sizes, region[tables.group_rows]
         self._region = by_group[starts]
         split = np.minimum.reduceat(by_group, starts) < np.maximum.reduceat(by_group, starts)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pysae_bridge._errors import InputError, number
+from pysae_bridge._errors import InputError, number, switch
 from pysae_bridge._tables import to_numbers, where
 from pysae_bridge.compat._arguments import vector
 from pysae_bridge.compat._differences import follows_r, meets
@@ -61,7 +61,7 @@ def direct(
     sample = problem.sample
     if (sample.y % 1).any() and follows_r("povmap-Q2"):
         sample = replace(sample, y=np.trunc(sample.y))
-    if not HT:
+    if not switch("HT", HT):
         return problem.result(*problem.bootstrap(sample))
     if callable(threshold) or len(sample.y) < problem.n_given:
         meets("povmap-Q17")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import InputError, choice, listing, number, whole_number
+from pysae_bridge._errors import InputError, choice, listing, number, switch, whole_number
 from pysae_bridge._tables import numeric_column, where
 from pysae_bridge.compat._column_matrix import column_matrix
 from pysae_bridge.compat._differences import follows_r, meets
@@ -198,7 +198,7 @@ def _with_weights(tables: Tables, given: Mapping[str, Any], kind: str | None) ->
         )
     elif "benchmark_weights" not in frame.columns:
         frame = frame.with_columns(benchmark_weights=pl.Series(target_weights))
-    if given["rescale_weights"]:
+    if switch("rescale_weights", given["rescale_weights"]):
         if name in tables.coding.formula.columns:
             meets("povmap-Q10")
         rescaled = sample.weights / (totals / sample.groups.sizes)[sample.domain]

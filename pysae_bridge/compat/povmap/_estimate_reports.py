@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import InputError, choice, listing, number, whole_number
+from pysae_bridge._errors import InputError, choice, listing, number, switch, whole_number
 from pysae_bridge._labels import collation_key, find_labels, label_column, label_text, match_labels, r_levels
 from pysae_bridge._tables import as_frame, as_series, numeric_column
 from pysae_bridge.compat._differences import follows_r, meets
@@ -57,7 +57,7 @@ def ebp_report_byrank(
     (5, 4)
     """
     class_of(model, "ebp_report_byrank", ("ebp",))
-    labels = _in_collation_order(model["ind"])
+    labels = _in_collation_order(model["ind"]["Domain"])
     estimate = _figures(model, "ind", indicator, labels, "model")
     census = as_frame(pop_data, "pop_data", use=used_columns(pop_domains, numbers=pop_weights))
     size = _totals(census, pop_domains, _weights(census, pop_weights, "pop_data"), labels, "pop_data")
@@ -69,7 +69,7 @@ def ebp_report_byrank(
     if number_to_list is None:
         return table
     count = whole_number("number_to_list", number_to_list, at_least=1)
-    return table.head(count) if head else table.tail(count)
+    return table.head(count) if switch("head", head) else table.tail(count)
 
 
 def ebp_compute_cv(
@@ -116,7 +116,7 @@ def ebp_compute_cv(
         raise InputError("ebp_compute_cv needs a result of povmap's ebp as model.")
     survey, y = as_frame(model["framework"]["smp_data"]), model._hidden.response
     common: dict[str, Any] = {
-        "y": model["fixed"].partition("~")[0].strip().strip("`"),
+        "y": _response_name(model),
         "smp_data": survey,
         "smp_domains": model["framework"]["smp_domains"],
         "weights": model.weights_column,
@@ -132,7 +132,7 @@ def ebp_compute_cv(
     strata = None if designvar is None else label_column(survey, designvar, "designvar", "the model's sample")
     variants["DesignEffect_CV"] = {} if strata is None or follows_r("povmap-Q14") else {"design": designvar}
 
-    labels = _in_collation_order(pd.DataFrame({"Domain": model["framework"]["smp_domains_vec"].categories}))
+    labels = _sampled_domains(model)
     modelled = _cv(model, "Head_Count", labels, "model")
     results = {name: direct_estimates(**common, **options) for name, options in variants.items()}
     columns = {
@@ -196,7 +196,8 @@ def ebp_reportdescriptives(
         raise InputError("CV_level is required: name the column of regions.")
     smp_domains, y = model["framework"]["smp_domains"], model._hidden.response
     census = as_frame(pop_data, "pop_data", use=used_columns(pop_domains, CV_level, numbers=pop_weights))
-    survey = as_frame(smp_data, "smp_data", use=used_columns(smp_domains, CV_level, numbers=weights))
+    use = used_columns(smp_domains, CV_level, numbers=[weights, _response_name(model)])
+    survey = as_frame(smp_data, "smp_data", use=use)
     if survey.height != y.size:
         raise InputError(
             f"smp_data has {survey.height:,} rows, but the model was fitted to {y.size:,}. Pass those rows."
@@ -205,7 +206,7 @@ def ebp_reportdescriptives(
         _weights(survey, weights, "smp_data"),
         _weights(census, pop_weights, "pop_data"),
     )
-    labels = _in_collation_order(pd.DataFrame({"Domain": model["framework"]["smp_domains_vec"].categories}))
+    labels = _sampled_domains(model)
     survey_size = _totals(survey, smp_domains, survey_weights, labels, "smp_data")
     census_size = _totals(census, pop_domains, census_weights, labels, "pop_data")
     regions = [
@@ -232,14 +233,13 @@ def ebp_reportdescriptives(
     if as_r:
         rates = np.average(estimate, weights=survey_size), np.average(y < line, weights=survey_weights)
     else:
-        every = _in_collation_order(model["ind"])
+        every = _in_collation_order(model["ind"]["Domain"])
         sizes = _totals(census, pop_domains, census_weights, every, "pop_data")
-        # The model keeps its sample sorted by domain, and the rows of a domain in their given order.
-        sampled = as_series(model["framework"]["smp_domains_vec"].categories, "Domain")
-        order = np.argsort(find_labels(survey[smp_domains], sampled), kind="stable")
+        # The model's copy of the response is in another order than the weights.
+        response = numeric_column(survey, _response_name(model), "The response", table="smp_data")
         rates = (
             np.average(_figures(model, "ind", indicator, every, "model"), weights=sizes),
-            np.average(y < line, weights=survey_weights[order]),
+            np.average(response < line, weights=survey_weights),
         )
     poverty = {
         name: common_format([rate, line], always_fixed=True)
@@ -286,8 +286,16 @@ def _region_of_domains(labels: pl.Series, domains: pl.Series, regions: pl.Series
     return pairs["region"].gather(find_labels(labels, pairs["domain"]))
 
 
-def _in_collation_order(table: pd.DataFrame) -> pl.Series:
-    return pl.Series("Domain", sorted(label_text(as_series(table["Domain"], "Domain")), key=collation_key))
+def _response_name(model: RList) -> str:
+    return str(model["fixed"]).partition("~")[0].strip().strip("`")
+
+
+def _sampled_domains(model: RList) -> pl.Series:
+    return _in_collation_order(model["framework"]["smp_domains_vec"].categories)
+
+
+def _in_collation_order(domains: pd.Series | pd.Index) -> pl.Series:
+    return pl.Series("Domain", sorted(label_text(as_series(domains, "Domain")), key=collation_key))
 
 
 def _figures(result: RList, key: str, indicator: str, labels: pl.Series, argument: str) -> np.ndarray:

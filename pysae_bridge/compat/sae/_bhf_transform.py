@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, number, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, number, switch, warn
 from pysae_bridge.compat._differences import follows_r
 from pysae_native.unit.transformations import Transformation
 
@@ -40,7 +40,7 @@ def bxcx(x: Any, lambda_: float, InverseQ: bool = False, type: str = "BoxCox") -
     except (TypeError, ValueError):
         raise InputError("x must hold numbers only. Convert it.") from None
     plain_power = type != "BoxCox" and power != 0
-    if InverseQ:
+    if switch("InverseQ", InverseQ):
         return _inverse(values, power, plain_power)
     if np.isnan(values).any():
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, listing, number, warn
+from pysae_bridge._errors import DataWarning, EstimateWarning, InputError, listing, number, switch, warn
 from pysae_bridge._labels import find_labels, label_text, match_labels, r_levels, require_distinct
 from pysae_bridge._tables import as_frame, complete_rows, numeric_column
 from pysae_bridge.compat._arguments import positional_table, vector
@@ -49,6 +49,7 @@ def direct(
     >>> sae.direct([1, 3, 5, 9], ["a", "a", "b", "b"], replace=True)["SD"].tolist()
     [1.0, 2.0]
     """
+    replace = switch("replace", replace)
     sample = _sample(data, drop=True, y=y, dom=dom, **({} if sweight is None else {"sweight": sweight}))
     values = numeric_column(sample, "y", "y", areas=sample["dom"])
     if domsize is None and replace and sweight is None:

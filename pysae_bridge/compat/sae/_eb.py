@@ -158,6 +158,7 @@ def pbmseebBHF(
     with _each_warning_once():
         estimates = _estimates(problem, draws, stream)
         mse = mse_of_every_replicate(replicate, replicates, (len(problem.selected),))
+    _report_undefined(problem, mse, "The indicator is not finite in some replicates, which leaves no MSE")
     table = pd.DataFrame({"domain": problem.selected.to_numpy(), "mse": mse})
     return RList({"est": estimates, "mse": table})
 
@@ -265,15 +266,17 @@ def _problem(
 def _estimates(problem: _Problem, draws: int, stream: RStream) -> RList:
     census = problem.census
     estimates = census.predict(problem.fit.parameters, problem.fit.response, draws, stream)
-    undefined = ~np.isfinite(estimates) & (np.diff(census.rest.starts) > 0)
-    if undefined.any():
-        warn(
-            f"The indicator is not finite in the domains {listing(problem.selected.filter(undefined))}.",
-            EstimateWarning,
-        )
+    _report_undefined(problem, estimates, "The indicator is not finite")
     sizes = [rows.size for rows in census.survey_rows]
     table = pd.DataFrame({"domain": problem.selected.to_numpy(), "eb": estimates, "sampsize": sizes})
     return RList({"eb": table, "fit": fit_entry(problem.fit, problem.survey)})
+
+
+def _report_undefined(problem: _Problem, figures: np.ndarray, cause: str) -> None:
+    """Domains without rows in Xnonsample have had a warning of their own."""
+    undefined = ~np.isfinite(figures) & (np.diff(problem.census.rest.starts) > 0)
+    if undefined.any():
+        warn(f"{cause} in the domains {listing(problem.selected.filter(undefined))}.", EstimateWarning)
 
 
 @contextmanager

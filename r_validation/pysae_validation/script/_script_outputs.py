@@ -50,8 +50,10 @@ def _compat_files(result: object, variable: str, stem: str) -> Iterator[str]:
     for code, part in tables_in(result, variable):
         key = _BY_AREA.search(code)
         if isinstance(part, pd.DataFrame) and (key or code == variable):
-            yield f"{code}.to_csv({_path(f'{stem}_{key[1]}.csv' if key else f'{stem}.csv')}, index=False)"
-        elif isinstance(part, np.ndarray) and key and key[1] != "fitted" * ('["model"]' in code):
+            path = _path(f"{stem}_{key[1]}.csv" if key else f"{stem}.csv")
+            # The table of ranef or confint has its areas or terms in the index.
+            yield f"{code}.to_csv({path}, index={not pd.api.types.is_integer_dtype(part.index)})"
+        elif isinstance(part, np.ndarray) and key and '["model"]["fitted"]' not in code:
             columns.append((len(part), f'"{key[1]}": {code}'))
     if columns:
         items = ", ".join(item for size, item in columns if size == columns[0][0])
