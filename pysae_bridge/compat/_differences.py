@@ -49,8 +49,10 @@ def is_corrected(key: str) -> bool:
 
 def meets(key: str) -> None:
     """Note, for a validation report, that this input meets a known difference such as a breakdown of R."""
+    if key not in DIFFERENCES:
+        raise KeyError(key)
     met = _met.get()
-    if DIFFERENCES[key] and met is not None and key not in met:
+    if met is not None and key not in met:
         met.append(key)
 
 

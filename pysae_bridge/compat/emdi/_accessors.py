@@ -5,7 +5,6 @@ Vectors are pandas series, matrices and data frames are pandas frames, and formu
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,9 @@ from pysae_bridge._labels import collation_key, find_labels, label_text
 from pysae_bridge._tables import as_frame, as_series
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh_inputs import read_areas, read_combined_data, read_settings
-from pysae_bridge.compat.emdi._fh_special import _spatial_structure
+from pysae_bridge.compat.emdi._fh_special import spatial_structure
+from pysae_bridge.compat.emdi._generics import class_of
 from pysae_bridge.formula import INTERCEPT, parse_formula
-
-
-def class_of(object: Any, function: str, allowed: Sequence[str] = ("fh", "ebp", "direct")) -> str:
-    """Which estimator made the result, if `function` has a method for it."""
-    classes = getattr(object, "r_class", ())
-    for name in allowed:
-        if name in classes:
-            return name
-    found = f"a result of {classes[0]}" if classes else f"a {type(object).__name__}"
-    raise InputError(f"{function} needs a result of {' or '.join(allowed)}, but was given {found}.")
 
 
 def _is_fh(object: Any, function: str) -> bool:
@@ -59,9 +49,10 @@ def fixef(object: RList) -> pd.Series:
 
 def ranef(object: RList) -> pd.DataFrame:
     """The predicted random effect of each sampled domain, in one column."""
-    model = object["model"] if _is_fh(object, "ranef") else None
-    if model is not None:
-        return pd.DataFrame(model["random_effects"], sampled_domains(object), [INTERCEPT], copy=True)
+    if _is_fh(object, "ranef"):
+        return pd.DataFrame(
+            object["model"]["random_effects"], sampled_domains(object), [INTERCEPT], copy=True
+        )
     return next(iter(object["model"]["coefficients"]["random"].values())).copy()
 
 
@@ -201,13 +192,13 @@ def nobs(object: RList) -> int:
 
 def formula(x: RList) -> str:
     """The formula of the fixed effects."""
-    _is_fh(x, "formula")
+    class_of(x, "formula", ("fh", "ebp"))
     return str(x["fixed"])
 
 
 def family(object: RList) -> RList:
     """The distribution and link of the model, which for `fh` and `ebp` are always these."""
-    _is_fh(object, "family")
+    class_of(object, "family", ("fh", "ebp"))
     return RList({"family": "gaussian", "link": "identity"}, r_class=("family",))
 
 
@@ -316,7 +307,7 @@ def _effect_variances(object: RList) -> np.ndarray:
         return np.full(nobs(object), area_variance(object))
     given = object._hidden
     with collect_warnings(quiet=True):  # The fit has raised them.
-        structure = _spatial_structure(read_areas(given, read_settings(given)), given)
+        structure = spatial_structure(read_areas(given, read_settings(given)), given)
     correlation = object["model"]["variance"]["correlation"].iloc[0]
     return structure.at(np.array([area_variance(object), correlation])).effect_variance()
 

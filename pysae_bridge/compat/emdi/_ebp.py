@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysae_bridge._errors import BoundaryWarning, ConvergenceWarning, InputError, choice, warn
+from pysae_bridge._errors import BoundaryWarning, InputError, choice, warn
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._ebp_inputs import Tables, read_tables
 from pysae_bridge.compat.emdi._ebp_methods import indicator_table
 from pysae_bridge.compat.emdi._ebp_run import EbpColumns, EbpRun, EbpSettings
 from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, fit_options
+from pysae_bridge.compat.sae._bhf import warn_of_variances
 from pysae_native.unit.fitting import Refitter, fit
 from pysae_native.unit.model import UnitFit
 
@@ -136,10 +137,7 @@ def ebp_entries(
 
 
 def warn_of_fit(fitted: UnitFit) -> None:
-    if not fitted.converged:
-        warn("The search for the variance components did not converge.", ConvergenceWarning)
-    if fitted.parameters.area_variance == 0:
-        warn("The variance of the domain effects is estimated as exactly 0.", BoundaryWarning)
+    warn_of_variances(fitted)
     found, ends = _transform_param(fitted)["optimal_lambda"], fitted.search_interval
     # A search that ends at 0 has found the logarithm, which is no fault.
     if ends and any(end != 0 and abs(found - end) < max(5e-4, 1e-6 * abs(end)) for end in ends):

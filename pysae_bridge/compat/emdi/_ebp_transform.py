@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pysae_bridge._errors import EstimateWarning, InputError, choice, number, warn
 from pysae_bridge._tables import as_frame, numeric_column
@@ -50,9 +51,7 @@ def data_transformation(
     ([0.0, 1.792, 2.398], 6.0)
     """
     name = TRANSFORMS[choice("transformation", transformation, TRANSFORMS)]
-    frame = as_frame(smp_data, "smp_data", use=used_columns(formulas=fixed, keep_others=True))
-    response = parse_formula(fixed, frame).response_name
-    y = numeric_column(frame, response, "The response", table="smp_data")
+    table, response, y = read_response(fixed, smp_data)
     shift = 0.0 if name == "none" else shift_for(y)
     power = (
         number("lambda_", lambda_, at_least=0 if name == "dual" else None) if name in POWER_FAMILIES else 0.0
@@ -65,9 +64,15 @@ def data_transformation(
                 f"lambda_={constant:g} leaves values that are not positive, so {shift:g} is added instead.",
                 EstimateWarning,
             )
-    table = frame.to_pandas()
     table[response] = Transformation(name, power, shift).forward(y)
     return RList({"transformed_data": table, "shift": None if name in ("none", "shifted_log") else shift})
+
+
+def read_response(fixed: str, smp_data: Any) -> tuple[pd.DataFrame, str, np.ndarray]:
+    """A copy of the whole sample, the name of the formula's response, and its values."""
+    frame = as_frame(smp_data, "smp_data", use=used_columns(formulas=fixed, keep_others=True))
+    name = parse_formula(fixed, frame).response_name
+    return frame.to_pandas(), name, numeric_column(frame, name, "The response", table="smp_data")
 
 
 def fit_options(transformation: str, interval: Any, y: np.ndarray) -> FitOptions:

@@ -16,7 +16,7 @@ from pysae_bridge._screening import screen_variances
 from pysae_bridge._tables import as_frame, as_series, complete_rows, numeric_column, where
 from pysae_bridge.area._table import design_matrix
 from pysae_bridge.compat._differences import meets
-from pysae_bridge.formula import Formula, parse_formula, used_columns
+from pysae_bridge.formula import parse_formula, used_columns
 from pysae_native.area.transforms import SCALES
 
 _SPATIAL = {
@@ -88,9 +88,12 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class FhAreas:
-    """The rows in their own order. `y` and `noise` are on the model scale; all four are NaN out of sample."""
+    """The rows in their own order.
 
-    formula: Formula
+    `direct` and its sampling `variance` are as given, and `y` and `noise` are the same two on the model's
+    scale. All four are NaN out of sample.
+    """
+
     labels: pl.Series
     sampled: np.ndarray
     direct: np.ndarray
@@ -238,7 +241,7 @@ def read_areas(given: Mapping[str, Any], settings: Settings) -> FhAreas:
         if settings.robust or not np.nanmedian(noise):
             raise InputError(f"{found} Correct these variances, or use pysae_bridge.smooth_variances.")
         warn(f"{found} As in R, those direct estimates are taken as exact.", DataWarning)
-    return FhAreas(formula, labels, sampled, direct, variance, y, noise, design, names)
+    return FhAreas(labels, sampled, direct, variance, y, noise, design, names)
 
 
 def label_positions(index: pd.Index, labels: pl.Series, argument: str) -> np.ndarray | None:

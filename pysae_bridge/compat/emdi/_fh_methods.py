@@ -17,6 +17,7 @@ from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._combine import earlier_positions
 from pysae_bridge.compat.emdi._estimates_table import EstimatesTable
 from pysae_bridge.compat.emdi._fh_inputs import label_positions, report_realignment
+from pysae_bridge.compat.emdi._generics import class_of
 from pysae_native.area import diagnostics
 from pysae_native.inference import benchmarking
 
@@ -62,11 +63,6 @@ class Printed(RList):
             if table is not None:
                 lines += ["", f"{title}:", table.to_string(index=not isinstance(table.index, pd.RangeIndex))]
         return "\n".join(lines)
-
-
-def require_fh(object: Any, function: str) -> None:
-    if "fh" not in getattr(object, "r_class", ()):
-        raise InputError(f"{function} needs a result of fh, but object is a {type(object).__name__}.")
 
 
 def _mse(object: RList) -> pd.DataFrame | None:
@@ -139,7 +135,7 @@ def compare(object: RList) -> RList:
     >>> round(emdi.compare(emdi.fh("y ~ x", "v", areas, MSE=True)).syndir, 3)
     0.807
     """
-    require_fh(object, "compare")
+    class_of(object, "compare", ("fh",))
     model, errors = object["model"], _mse(object)
     rows = object["ind"]["Out"].to_numpy() == 0
     direct, estimate = (object["ind"][name].to_numpy(float)[rows] for name in ("Direct", "FH"))
@@ -196,7 +192,7 @@ def benchmark(
     >>> round(float(table["FH_Bench"].mean()), 6)
     14.0
     """
-    require_fh(object, "benchmark")
+    class_of(object, "benchmark", ("fh",))
     kind, target = choice("type", type, ("raking", "ratio", "MSE_adj")), number("benchmark", benchmark)
     table, errors = object["ind"], _mse(object)
     labels = as_series(table["Domain"], "Domain")

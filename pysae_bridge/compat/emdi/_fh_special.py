@@ -54,7 +54,7 @@ _R_CONDITION_LIMIT = 2.0**26
 _NOTICEABLE_ERROR = 0.05  # in standard errors of the direct estimate
 
 
-def _spatial_structure(areas: FhAreas, given: Mapping[str, Any]) -> Spatial:
+def spatial_structure(areas: FhAreas, given: Mapping[str, Any]) -> Spatial:
     matrix, labels = given["corMatrix"], areas.labels.filter(areas.sampled)
     if matrix is None:
         raise InputError("correlation='spatial' needs corMatrix, the weights between the in-sample domains.")
@@ -88,7 +88,7 @@ def _reading_order(given: Mapping[str, Any], labels: pl.Series, argument: str) -
 def spatial_outcome(
     areas: FhAreas, settings: Settings, stream: RStream, given: Mapping[str, Any]
 ) -> FhSolution:
-    rows, structure = areas.sampled, _spatial_structure(areas, given)
+    rows, structure = areas.sampled, spatial_structure(areas, given)
     rule = SpatialScoring(float(np.median(areas.noise[rows])), settings.tolerance, settings.max_iterations)
     try:
         fit = fit_model(
@@ -196,7 +196,7 @@ def robust_outcome(
     areas: FhAreas, settings: Settings, stream: RStream, given: Mapping[str, Any]
 ) -> FhSolution:
     rows, spatial = areas.sampled, settings.correlation == "spatial"
-    structure = _spatial_structure(areas, given) if spatial else Independent(areas.noise[rows])
+    structure = spatial_structure(areas, given) if spatial else Independent(areas.noise[rows])
     shape = _dense_shape(structure) if isinstance(structure, Spatial) else None
     model = robust.RobustModel(areas.y[rows], areas.design[rows], areas.noise[rows], settings.tuning, shape)
     cycles, limited = Cycles(settings.tolerance, settings.max_iterations), settings.method == "reblupbc"

@@ -11,7 +11,7 @@ from pysae_bridge.area._term_search import SelectionStep, search_terms, term_set
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi._fh import fh
 from pysae_bridge.compat.emdi._fh_inputs import read_combined_data
-from pysae_bridge.compat.emdi._fh_methods import require_fh
+from pysae_bridge.compat.emdi._generics import class_of
 from pysae_bridge.formula import Formula, parse_formula
 
 _LONE_DOT = re.compile(r"(?<![\w.`])\.(?![\w.`])")
@@ -60,7 +60,7 @@ def step(
     >>> emdi.step(emdi.fh("y ~ x + z", "v", areas, method="ml"), criteria="KIC", trace=False).fixed
     'y ~ x'
     """
-    require_fh(object, "step")
+    class_of(object, "step", ("fh",))
     if object["method"]["method"] != "ml":
         raise InputError("step compares likelihoods, so it needs a fit with method='ml'. Refit with that.")
     known = [name for name in object["model"]["model_select"] if name[:3] in ("AIC", "BIC", "KIC")]

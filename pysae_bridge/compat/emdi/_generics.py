@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 from pysae_bridge._errors import InputError, switch
 from pysae_bridge.compat._runtime import RList
@@ -12,13 +13,19 @@ from pysae_bridge.compat._runtime import RList
 _METHODS = {"fh": "_fh_methods", "ebp": "_ebp_methods", "direct": "_ebp_methods"}
 
 
+def class_of(object: Any, function: str, allowed: Sequence[str] = ("fh", "ebp", "direct")) -> str:
+    """Which estimator made the result, if `function` has a method for it."""
+    classes = getattr(object, "r_class", ())
+    for name in allowed:
+        if name in classes:
+            return name
+    found = f"a result of {classes[0]}" if classes else f"a {type(object).__name__}"
+    needed = " or ".join(filter(None, [", ".join(allowed[:-1]), allowed[-1]]))
+    raise InputError(f"{function} needs a result of {needed}, but was given {found}.")
+
+
 def _methods_of(object: RList, function: str) -> ModuleType:
-    for r_class in getattr(object, "r_class", ()):
-        if r_class in _METHODS:
-            return importlib.import_module(f"{__package__}.{_METHODS[r_class]}")
-    raise InputError(
-        f"{function} needs a result of fh, ebp or direct, but object is a {type(object).__name__}."
-    )
+    return importlib.import_module(f"{__package__}.{_METHODS[class_of(object, function)]}")
 
 
 def estimators(

@@ -13,8 +13,8 @@ from pysae_bridge._labels import label_text
 from pysae_bridge._tables import as_frame
 from pysae_bridge.compat._differences import meets
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.compat.emdi._accessors import area_variance, class_of
-from pysae_bridge.compat.emdi._generics import estimators, summary
+from pysae_bridge.compat.emdi._accessors import area_variance
+from pysae_bridge.compat.emdi._generics import class_of, estimators, summary
 from pysae_bridge.files._atomic import atomic_write
 from pysae_bridge.files._ods import write_ods_sheets
 from pysae_bridge.files._workbook import workbook

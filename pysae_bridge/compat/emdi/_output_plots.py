@@ -18,7 +18,7 @@ from pysae_bridge._tables import as_frame
 from pysae_bridge.compat._arguments import positional_table
 from pysae_bridge.compat._runtime import RList
 from pysae_bridge.compat.emdi import _accessors as accessors
-from pysae_bridge.compat.emdi._generics import estimators
+from pysae_bridge.compat.emdi._generics import class_of, estimators
 from pysae_bridge.compat.emdi._output_style import (
     Figures,
     pair,
@@ -102,7 +102,7 @@ def qqnorm(y: RList, color: Sequence[str] = _COLOURS, gg_theme: None = None) -> 
 
 
 def _as_fit(object: RList, function: str, *, cooks: bool) -> Fit:
-    is_fh = accessors.class_of(object, function, ("fh", "ebp")) == "fh"
+    is_fh = class_of(object, function, ("fh", "ebp")) == "fh"
     errors = accessors.residuals(object, "standardized" if is_fh else "pearson")
     effects = accessors.ranef(object).to_numpy()[:, 0]
     table = pl.DataFrame({"domain": errors.index.tolist(), "standardised": errors.to_numpy()})
@@ -187,11 +187,11 @@ def compare_plot(
 def _compared(model: Any, direct: Any, indicator: Any, errors: bool) -> dict[str, View]:
     if "direct" in getattr(model, "r_class", ()):
         model, direct = direct, model
-    is_fh = accessors.class_of(model, "compare_plot", ("fh", "ebp")) == "fh"
+    is_fh = class_of(model, "compare_plot", ("fh", "ebp")) == "fh"
     if is_fh and direct is not None:
         raise InputError("A result of fh holds its own direct estimates. Leave direct out.")
     if not is_fh:
-        accessors.class_of(direct, "compare_plot's argument direct", ("direct",))
+        class_of(direct, "compare_plot's argument direct", ("direct",))
     names = [name for name in estimators(model, indicator)["ind"].columns[1:] if name != "Direct"] or ["FH"]
     ours = as_frame(estimators(model, "all", errors)["ind"])
     theirs = ours if is_fh else as_frame(estimators(direct, "all", errors)["ind"])

@@ -14,7 +14,7 @@ from pysae_bridge._tables import as_frame, as_series, numeric_column
 from pysae_bridge.compat._differences import follows_r, meets
 from pysae_bridge.compat._printing import common_format
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.compat.emdi._accessors import class_of
+from pysae_bridge.compat.emdi._generics import class_of
 from pysae_bridge.compat.povmap._direct import direct as direct_estimates
 from pysae_bridge.compat.povmap._ebp import PovmapResult
 from pysae_bridge.formula._use import used_columns

@@ -10,12 +10,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pysae_bridge._errors import InputError, choice
-from pysae_bridge._tables import as_frame, numeric_column, where
+from pysae_bridge._tables import where
 from pysae_bridge.compat import emdi
 from pysae_bridge.compat._differences import follows_r, keeps_convention
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, CustomScale, fit_options
-from pysae_bridge.formula import parse_formula, used_columns
+from pysae_bridge.compat.emdi._ebp_transform import TRANSFORMS, CustomScale, fit_options, read_response
 from pysae_native.unit.fitting import Refitter, fit
 from pysae_native.unit.model import FitOptions, Parameters, Sample, UnitFit
 from pysae_native.unit.ordered_quantile import OrderedQuantile
@@ -99,10 +98,7 @@ def data_transformation(
     name = choice("transformation", transformation, TRANSFORMATIONS)
     if name not in _OWN_SCALES:
         return emdi.data_transformation(fixed, smp_data, name, lambda_)
-    frame = as_frame(smp_data, "smp_data", use=used_columns(formulas=fixed, keep_others=True))
-    response = parse_formula(fixed, frame).response_name
-    y = numeric_column(frame, response, "The response", table="smp_data")
-    table = frame.to_pandas()
+    table, response, y = read_response(fixed, smp_data)
     table[response] = _OwnScales(name)(y).forward(y)
     return RList({"transformed_data": table, "shift": None})
 

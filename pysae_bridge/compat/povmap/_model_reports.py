@@ -16,9 +16,11 @@ from pysae_bridge._tables import as_frame, complete_rows, numeric_column, requir
 from pysae_bridge.compat import emdi
 from pysae_bridge.compat._differences import follows_r, keeps_convention, meets
 from pysae_bridge.compat._runtime import RList
-from pysae_bridge.compat.emdi._accessors import class_of, degrees_of_freedom
+from pysae_bridge.compat.emdi._accessors import degrees_of_freedom
+from pysae_bridge.compat.emdi._generics import class_of
 from pysae_bridge.formula._use import used_columns
 
+# povmap shows a value below this with two significant digits.
 _SMALL = 0.0004999999
 
 

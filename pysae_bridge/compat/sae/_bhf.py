@@ -149,13 +149,17 @@ def estimates_entry(problem: MeansProblem, prefix: str = "Xs") -> RList:
     return RList({"eblup": pd.DataFrame(table), "fit": fit_entry(problem.fit, problem.survey, prefix)})
 
 
+def warn_of_variances(fitted: UnitFit) -> None:
+    if not fitted.converged:
+        warn("The search for the variance components did not converge.", ConvergenceWarning)
+    if fitted.parameters.area_variance == 0:
+        warn("The variance of the domain effects is estimated as exactly 0.", BoundaryWarning)
+
+
 def fit_entry(fitted: UnitFit, survey: RSample, prefix: str = "Xs") -> RList:
     """R's `fit` list, with warnings about the fit. `summary` holds the numbers of lme4's summary."""
     parameters, restricted = fitted.parameters, fitted.options.method == "reml"
-    if not fitted.converged:
-        warn("The search for the variance components did not converge.", ConvergenceWarning)
-    if parameters.area_variance == 0:
-        warn("The variance of the domain effects is estimated as exactly 0.", BoundaryWarning)
+    warn_of_variances(fitted)
     names = pd.Index([prefix + name for name in survey.coding.names])
     errors = np.sqrt(np.diag(fitted.covariance))
     coefficients = np.column_stack([parameters.coefficients, errors, parameters.coefficients / errors])

@@ -74,7 +74,9 @@ def _r_home() -> str | None:
 def _start() -> Any:
     """rpy2's low-level interface with R running, or the reason why there is none."""
     home, has_rpy2 = _r_home(), importlib.util.find_spec("rpy2") is not None
-    if not (Path(home, "bin").is_dir() if home else not has_rpy2):
+    # Only rpy2 searches for R, so without it an unset R_HOME says nothing.
+    lacks_r = not Path(home, "bin").is_dir() if home else has_rpy2
+    if lacks_r:
         return "R is not installed: install R 4 (`apt install r-base`), and put it on PATH or set R_HOME"
     if not has_rpy2:
         return 'rpy2 is not installed: install the `r` extra, with `pip install ".[r]"` in the source folder'

@@ -173,7 +173,6 @@ stop_watching <- function() {
   exclusive <<- emptyenv()
   list(
     calls = calls, inputs = inputs, unchecked = unname(unchecked_calls), outputs = tables_written,
-    forked = if (file.exists(forked_log)) readLines(forked_log), packages = watched_packages,
-    loaded = loadedNamespaces()
+    forked = if (file.exists(forked_log)) readLines(forked_log), loaded = loadedNamespaces()
   )
 }
