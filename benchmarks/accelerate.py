@@ -27,6 +27,7 @@ SCRIPTS = Path(__file__).resolve().parent / "scripts"
 #: For each script, a number of replicates that takes R a few seconds.
 SHORT_RUNS = {
     "ebp": 4, "povmap": 4, "direct": 40, "fh": 40, "pbmseBHF": 100, "pbmseebBHF": 10, "pbmseSFH": 100,
+    "pbmseSFH_625": 10,
 }  # fmt: skip
 ACCELERATE = [sys.executable, "-m", "pysae_validation.cli", "accelerate"]
 

@@ -11,10 +11,12 @@ drawn <- sort(sample(which(district <= 75), 2000))
 survey <- cbind(census[drawn, ], income = income[drawn], weight = runif(2000, 5, 20))
 model <- reformulate(colnames(x), "income")
 
-# 196 areas on a square grid, whose effects are like their neighbours'.
-neighbours <- 1 * (as.matrix(dist(expand.grid(1:14, 1:14))) == 1)
+# Areas on a square grid, whose effects are like their neighbours'. There are 196, unless the script sets `side`.
+side <- get0("side", ifnotfound = 14)
+m <- side^2
+neighbours <- 1 * (as.matrix(dist(expand.grid(1:side, 1:side))) == 1)
 neighbours <- neighbours / rowSums(neighbours)
-areas <- data.frame(area = 1:196, x = rnorm(196), variance = runif(196, 0.5, 2))
-areas$y <- 10 + areas$x + solve(diag(196) - 0.6 * neighbours, rnorm(196)) + rnorm(196, sd = sqrt(areas$variance))
+areas <- data.frame(area = 1:m, x = rnorm(m), variance = runif(m, 0.5, 2))
+areas$y <- 10 + areas$x + solve(diag(m) - 0.6 * neighbours, rnorm(m)) + rnorm(m, sd = sqrt(areas$variance))
 areas$n <- round(60 / areas$variance)
-areas$share <- rbinom(196, areas$n, plogis(-1 + 0.5 * areas$x + rnorm(196, sd = 0.4))) / areas$n
+areas$share <- rbinom(m, areas$n, plogis(-1 + 0.5 * areas$x + rnorm(m, sd = 0.4))) / areas$n

@@ -43,6 +43,8 @@ class Stacked(NDArrayOperatorsMixin):
                 return NotImplemented
             total = np.where(self.kept, self.values, 0).sum(axis=1, keepdims=True)
             return Stacked(total if function is np.sum else total / _counts(self))
+        if function is np.mean and self.values.dtype == bool:  # Counting is quicker than adding floats.
+            return Stacked(self.values.sum(axis=1, keepdims=True, dtype=np.int32) / self.values.shape[1])
         if function in _SUMMARIES or function in _SUMMARIES_OF_KNOWN:
             return Stacked(function(self.values, *arguments[1:], axis=1, keepdims=True, **options))
         if function in (np.sort, np.argsort, np.cumsum):

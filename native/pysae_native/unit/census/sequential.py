@@ -14,6 +14,7 @@ import numpy as np
 from pysae_native.census import kernels
 from pysae_native.census.runner import tiles
 from pysae_native.census.streams import SIGNS
+from pysae_native.indicators.compiling import strict_kernel
 from pysae_native.indicators.definitions import Indicator
 from pysae_native.indicators.evaluation import IndicatorGroups
 from pysae_native.r_random import RDraws
@@ -132,7 +133,8 @@ class LinkedCensus:
     """The households outside the survey, whose domains are completed by the surveyed ones.
 
     `indicator` gives a number for each row of a matrix, which holds a domain's surveyed values and then its
-    others. A standard deviation of 0 takes no number from the stream, and neither does a domain without rows.
+    others. An effect whose standard deviation is 0 takes no number from the stream, and neither does a
+    domain without rows.
     """
 
     rest: OrderedCensus
@@ -143,17 +145,15 @@ class LinkedCensus:
     def predict(self, fit: Parameters, transformed: np.ndarray, draws: int, stream: RDraws) -> np.ndarray:
         """Molina and Rao's EB, domain by domain; each draw takes the effect, then the errors."""
         locations = np.split(self.rest.location(fit)[0], self.rest.starts[1:-1])
-        estimates = np.full(len(locations), np.nan)
+        estimates, unit_sd = np.full(len(locations), np.nan), float(fit.unit_variance) ** 0.5
         for d, (location, mean, sd) in enumerate(zip(locations, *self.rest.effects(fit), strict=True)):
             observed, effect_draws = transformed[self.survey_rows[d]], int(sd > 0 and location.size > 0)
             found = []
             for tile in tiles(draws if location.size else min(observed.size, 1), location.size):
                 normals = stream.standard_normal((tile.stop - tile.start, effect_draws + location.size))
-                effect = mean + sd * normals[:, :effect_draws].sum(axis=1, keepdims=True)
-                normals *= fit.unit_variance**0.5
-                found += self._evaluate(observed, location + effect, normals[:, effect_draws:], fit)
+                found += self._evaluate(_populations(observed, location, mean, sd, unit_sd, normals), fit)
             if found:
-                estimates[d] = np.mean(found)
+                estimates[d] = sum(found) / len(found)
         return estimates
 
     def truth(
@@ -165,18 +165,36 @@ class LinkedCensus:
         """
         locations = np.split(self.rest.location(fit)[0], self.rest.starts[1:-1])
         true = np.full(len(locations), np.nan)
+        unit_sd, area_sd = float(fit.unit_variance) ** 0.5, float(fit.area_variance) ** 0.5
         for d, (location, code) in enumerate(zip(locations, self.rest.survey_domain, strict=True)):
             if location.size:
-                values = location + stream.normal(fit.unit_variance**0.5, location.size)
-                effect = effects[code] if code >= 0 else stream.normal(fit.area_variance**0.5, 1)
-                (true[d],) = self._evaluate(transformed[self.survey_rows[d]], values[None], effect, fit)
+                normals = stream.standard_normal((1, location.size))
+                effect = effects[code] if code >= 0 else stream.normal(area_sd, 1)[0]
+                values = _populations(
+                    transformed[self.survey_rows[d]], location, effect, 0.0, unit_sd, normals
+                )
+                (true[d],) = self._evaluate(values, fit)
         return true
 
-    def _evaluate(
-        self, observed: np.ndarray, others: np.ndarray, added: np.ndarray, fit: Parameters
-    ) -> list[float]:
-        """The indicator of each population, which has the observed values and then others + added."""
-        values = np.empty((len(others), observed.size + others.shape[1]))
-        values[:, : observed.size] = observed
-        np.add(others, added, out=values[:, observed.size :])
-        return self.indicator(self.back(values, fit.transformation)).tolist()
+    def _evaluate(self, populations: np.ndarray, fit: Parameters) -> list[float]:
+        return self.indicator(self.back(populations, fit.transformation)).tolist()
+
+
+@strict_kernel
+def _populations(
+    observed: np.ndarray, location: np.ndarray, mean: float, sd: float, unit_sd: float, normals: np.ndarray
+) -> np.ndarray:
+    """For each row of `normals`, the observed values and then location + effect + error.
+
+    The effect has this `mean` and `sd`. If a row has one number more than `location`, its first draws it.
+    """
+    extra = normals.shape[1] - location.size
+    values = np.empty((len(normals), observed.size + location.size))
+    for p in range(len(normals)):
+        effect = mean + sd * normals[p, 0] if extra else mean
+        errors, others = normals[p, extra:], values[p, observed.size :]
+        for i in range(observed.size):
+            values[p, i] = observed[i]
+        for i in range(location.size):
+            others[i] = location[i] + effect + unit_sd * errors[i]
+    return values
