@@ -56,9 +56,10 @@ class UnitLikelihood:
             area_ratio, converged, profile = self._best_ratio(sums.merge(precision, parents), domain_size)
             shrinkage = Shrinkage(1 / sums.size, parents, area_ratio, cluster_ratio)
             residual = shrinkage.deviation(sums.residual_means(profile.coefficients)[..., None])[..., 0]
+            design_score = precision[..., None] * shrinkage.deviation(sums.design_means[None])
             slope = self._slope(
                 np.sum(precision * (1 - shrinkage.area_weight), axis=-1),
-                precision[..., None] * shrinkage.deviation(sums.design_means[None]),
+                design_score.mT @ design_score,
                 precision * residual,
                 profile.inverse,
                 profile.unit_variance,
@@ -90,11 +91,10 @@ class UnitLikelihood:
     def _profile(self, sums: Sums, ratio: np.ndarray) -> _Profile:
         spread = ratio[:, None] * sums.size
         precision = sums.size / (1 + spread)
-        weighted = sums.design_means * precision[..., None]
-        transposed = np.swapaxes(weighted, -1, -2)
-        information = sums.within_design + transposed @ sums.design_means
+        information = sums.within_design + sums.between_design(precision)
         inverse = np.linalg.inv(information)
-        coefficients = times(inverse, sums.within_cross + times(transposed, sums.response_means))
+        between_cross = times(sums.design_means.mT, precision * sums.response_means)
+        coefficients = times(inverse, sums.within_cross + between_cross)
         residual = sums.residual_means(coefficients)
         score = precision * residual
         square = sums.within_residual(coefficients) + np.sum(score * residual, axis=-1)
@@ -102,19 +102,20 @@ class UnitLikelihood:
         deviance = np.log1p(spread).sum(axis=-1) + self.degrees * (1 + np.log(2 * np.pi * unit_variance))
         if self.restricted:
             deviance += np.linalg.slogdet(information)[1]
-        slope = self._slope(precision.sum(axis=-1), weighted, score, inverse, unit_variance)
+        design_square = sums.between_design(precision**2)
+        slope = self._slope(precision.sum(axis=-1), design_square, score, inverse, unit_variance)
         return _Profile(deviance, slope, unit_variance, coefficients, inverse)
 
     def _slope(
         self,
         trace: np.ndarray,
-        design_score: np.ndarray,
+        design_square: np.ndarray,
         residual_score: np.ndarray,
         inverse: np.ndarray,
         unit_variance: np.ndarray,
     ) -> np.ndarray:
-        """The scores are Z'V₀⁻¹X (B, G, p) and Z'V₀⁻¹r (B, G)."""
+        """`design_square` is X'V₀⁻¹ZZ'V₀⁻¹X (B, p, p), and `residual_score` is Z'V₀⁻¹r (B, G)."""
         slope = trace - np.sum(residual_score**2, axis=-1) / unit_variance
         if self.restricted:
-            slope -= np.einsum("bgp,bgp->b", design_score @ inverse, design_score)
+            slope -= np.sum(design_square * inverse, axis=(-2, -1))
         return slope

@@ -94,11 +94,13 @@ def _standardiser(
         out *= np.exp((1 - power) * mean) / power
 
     def dual(y: np.ndarray, mean: float, power: float, out: np.ndarray) -> None:
-        # With m = exp|x| - 1 and r = m/(m + 1), 2·sinh|x| = m + r and cosh x = 1 + m·r/2.
+        # With m = exp|x| - 1 and r = m/(m + 1), 2·sinh|x| = m + r and 2·cosh x = 2 + m·r.
         rise = np.expm1(power * np.abs(y))
         ratio = rise / (rise + 1)
         np.copysign(rise + ratio, y, out=out)
-        out *= np.exp(mean - np.log(1 + rise * ratio / 2).mean()) / (2 * power)
+        rise *= ratio
+        rise += 2
+        out *= np.exp(mean - np.log(rise, out=rise).sum() / y.size) / power
 
     def standardised(rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
         found = np.empty((rows.size, logarithms.shape[1]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pysae_native.unit.groups import Groups
 
 # The basis is orthonormal, so its cross-products have eigenvalues of order 1; below this one is rounding.
 _NULL_EIGENVALUE = 1e-12
+_MOST_PRODUCTS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,18 @@ class Sums:
         """(B,) sum of squares of y - x'β about its group means."""
         slope = times(self.within_design, coefficients) - 2 * self.within_cross
         return self.within_square + np.sum(coefficients * slope, axis=-1)
+
+    def between_design(self, weights: np.ndarray) -> np.ndarray:
+        """(B, p, p) sum over the groups of weight·x x', for their design means x and weights (B, G)."""
+        means, p = self.design_means, self.design_means.shape[-1]
+        if means.ndim == 2 and len(weights) > 1 and means.size * p <= _MOST_PRODUCTS:
+            return (weights @ self._design_products).reshape(-1, p, p)
+        return np.swapaxes(means * weights[..., None], -1, -2) @ means
+
+    @cached_property
+    def _design_products(self) -> np.ndarray:
+        """x x' of each group, (G, p²). With it, one matrix product serves all responses."""
+        return (self.design_means[:, :, None] * self.design_means[:, None, :]).reshape(self.size.size, -1)
 
     def merge(self, precision: np.ndarray, parents: Groups) -> Sums:
         """Sums for larger groups, in which each present group's mean has weight `precision` (B or 1, G)."""
