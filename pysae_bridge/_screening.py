@@ -34,8 +34,8 @@ def screen(values: np.ndarray, name: str, locate: Locate, kind: Kind = "measurem
     if not ordered.size:
         return
     codes = screening.codes_at_the_ends(ordered)
-    if kind == "measurement":
-        codes = np.union1d(codes, screening.codes_within(ordered))
+    if kind == "measurement" and (within := screening.codes_within(ordered)).size:
+        codes = np.union1d(codes, within)
     if codes.size:
         warn_of_codes(name, codes, locate(np.isin(values, codes)), ordered)
         ordered = ordered[~np.isin(ordered, codes)]

@@ -15,6 +15,8 @@ def zero_if_rounded(variance: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     positive = variance[(variance > 0) & np.isfinite(variance)]
     if not positive.size:
         return variance
+    if positive.min() >= max(1e-12 * positive.max(), 1e-28 * np.fmax.reduce(np.square(estimate), axis=None)):
+        return variance  # No rule below can apply, which is the usual case.
     # A high quantile, since most areas may have one cluster, and so a variance that is 0 but for rounding.
     usual = np.quantile(positive, 0.9, method="lower")
     square = np.nan_to_num(np.square(estimate))

@@ -79,9 +79,9 @@ def codes_at_the_ends(ordered: np.ndarray) -> np.ndarray:
 
 def codes_within(ordered: np.ndarray) -> np.ndarray:
     """Codes such as 99999 or -999 among the real values, where they are far more frequent than those near."""
-    found = []
+    found, smallest, largest = [], float(ordered[0]), float(ordered[-1])
     for code in (*_NINES[2:], *(-nines for nines in _NINES)):
-        if not ordered[0] <= code <= ordered[-1]:
+        if not smallest <= code <= largest:
             continue
         count = np.searchsorted(ordered, code, side="right") - np.searchsorted(ordered, code)
         if count < 3 or count == ordered.size:
@@ -109,6 +109,8 @@ def extremes(ordered: np.ndarray, centre: float | None = None) -> np.ndarray:
     most, quarter = max(ordered.size // 10, 1), ordered.size // 4
     # The distances from the centre of the furthest values on each side, from the outside in.
     above, below = ordered[: -most - 2 : -1] - median, median - ordered[: most + 1]
+    if max(above[0], below[0]) <= 5 * max(above[-1], below[-1]):  # Not even the least factor can be reached.
+        return _NONE
     body = max(ordered[-1 - quarter] - median, median - ordered[quarter])
     found = [_NONE]
     for far, other, values in ((above, below, ordered[::-1]), (below, above, ordered)):

@@ -74,9 +74,8 @@ def _follow_estimates(table: AreaTable, rows: np.ndarray) -> bool:
         periods = index_labels(table.periods.gather(rows))
         rows = rows[periods.codes == periods.counts.argmax()]
     size = np.ones(rows.size) if table.n is None else table.n[rows]
-    return variance_checks.follow_estimates(
-        table.direct[rows], table.design[rows], table.sampling_variance[rows], size
-    )
+    design = table.design if rows.size == len(table.design) else table.design[rows]
+    return variance_checks.follow_estimates(table.direct[rows], design, table.sampling_variance[rows], size)
 
 
 def _squares(table: AreaTable, direct: Result | None, rows: np.ndarray) -> AreaSquares | None:

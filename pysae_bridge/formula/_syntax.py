@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeAlias
 
 from pysae_bridge._errors import InputError
@@ -100,6 +101,7 @@ def balanced_sum(nodes: Sequence[Node]) -> Node:
     return Operation("+", (balanced_sum(nodes[:half]), balanced_sum(nodes[half:]))) if half else nodes[0]
 
 
+@lru_cache(maxsize=256)
 def parse(text: str) -> Node:
     """The tree of one R expression."""
     if len(text) > _LONGEST:

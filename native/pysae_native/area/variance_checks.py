@@ -8,7 +8,6 @@ import scipy
 from pysae_native.area import pooling
 from pysae_native.area.diagnostics import dependence_test
 from pysae_native.area.pooling import AreaSquares
-from pysae_native.area.regression import WeightedRegression
 from pysae_native.area.transforms import rate_variance
 
 # The dependence must be significant at 1%, and move the regression by a fifth of a typical standard error.
@@ -48,16 +47,18 @@ def arcsine_bias(share: np.ndarray, variance: np.ndarray) -> float:
 def follow_estimates(direct: np.ndarray, design: np.ndarray, variance: np.ndarray, size: np.ndarray) -> bool:
     """Whether the variance of one unit, variance * size, explains the residuals of the regression."""
     spare = direct.size - design.shape[1]
-    if (
-        spare < 3
-        or np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300)) < design.shape[1]
-    ):
+    if spare < 3:
         return False
-    residuals = WeightedRegression(design).residuals(direct, np.ones(direct.size))
+    # One factorisation, with the estimates as its last column, gives both the rank and the regression.
+    triangle = np.asarray(np.linalg.qr(np.vstack([design.T, direct]).T, mode="r"))[:-1]
+    lengths = np.linalg.norm(triangle[:, :-1], axis=0)
+    if (np.abs(triangle.diagonal()) <= direct.size * np.finfo(float).eps * lengths).any():
+        return False
+    residuals = direct - design @ np.linalg.solve(triangle[:, :-1], triangle[:, -1])
     effect = max(residuals @ residuals / spare - variance.mean(), 0.0)
     total, alike = effect + variance, effect + np.mean(variance * size) / size
-    shift = np.average(residuals, weights=1 / total) - np.average(residuals, weights=1 / alike)
-    if shift**2 < _SHIFT**2 * np.median(variance):
+    shift = (residuals / total).sum() / (1 / total).sum() - (residuals / alike).sum() / (1 / alike).sum()
+    if shift**2 < _SHIFT**2 * variance.min() or shift**2 < _SHIFT**2 * np.median(variance):
         return False
     scale = max(np.mean(np.square(residuals) / total), 1.0)
     return bool(dependence_test(residuals, design, total * scale, variance * size).value > _SIGNIFICANT)
