@@ -68,7 +68,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=2000)
     parser.add_argument("--peer-draws", type=int, help="fewer draws for mcmcsae, which is slow")
     options, rng = parser.parse_args(), np.random.default_rng(1)
-    warnings.simplefilter("ignore", sb.DataWarning)
+    warnings.simplefilter("ignore", sb.SaeWarning)
     areas, pairs = generated_map(rng)
     if options.files:
         areas = pl.read_csv(options.files[0])

@@ -5,7 +5,8 @@
 
 Both give all thirteen indicators with intervals, and include the fit. `speed` is on 250,000 households; its
 peer is the log model with 50 draws in each of 200 replicates, whose time is scaled up if it runs fewer.
-The exit code is 1 if a target is missed. `scale` needs Linux, and 3 GB in the temporary folder.
+They take turns, and each time is the median of three. The exit code is 1 if a target is missed.
+`scale` needs Linux, and 3 GB in the temporary folder.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from capped import Run, report, run_capped
 from census_scale import FILES, FORMULA, SURVEY_SIZE, households
@@ -45,9 +47,14 @@ def speed(folder: Path, replicates: int) -> int:
     with warnings.catch_warnings(action="ignore"):  # the first calls compile the loops
         flexible(20)
         nested(1)
-    fit = seconds(lambda: sb.nested_error(FORMULA, survey, domain="area", errors="flexible", seed=1))
-    ours, point = seconds(flexible), seconds(lambda: nested(0))
-    peer = point + (seconds(lambda: nested(replicates)) - point) * 200 / replicates
+    calls = [
+        lambda: sb.nested_error(FORMULA, survey, domain="area", errors="flexible", seed=1),
+        flexible,
+        lambda: nested(0),
+        lambda: nested(replicates),
+    ]
+    fit, ours, point, whole = np.median([[seconds(call) for call in calls] for _ in range(3)], axis=0)
+    peer = point + (whole - point) * 200 / replicates
     print("| time | flexible map | of which the fit | nested bootstrap | ratio |\n|---|---|---|---|---|")
     for name, own, part, other in zip(("clock", "processor"), ours, fit, peer, strict=True):
         print(f"| {name} | {own:.1f} s | {part:.1f} s | {other:.1f} s | {other / own:.1f}× |")

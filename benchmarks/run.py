@@ -251,7 +251,7 @@ def earlier(us: Contestant, before: Contestant) -> None:
     for name, job in JOBS.items():
         with tempfile.TemporaryDirectory() as scratch:
             job.write(Path(scratch), job.size)
-            rounds = [[who.run(name, Path(scratch), 5).warm for who in (before, us)] for _ in range(3)]
+            rounds = [[who.run(name, Path(scratch), 5).warm for who in (before, us)] for _ in range(ROUNDS)]
         old, new = np.median(rounds, axis=0)
         rows.append([job.title, seconds(old), seconds(new), f"{new / old:.2f}×"])
     table(["job", f"version {before.version}", f"version {us.version}", "ratio"], rows)
