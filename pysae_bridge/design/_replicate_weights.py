@@ -13,7 +13,13 @@ import polars as pl
 from pysae_bridge._errors import DataWarning, InputError, choice, did_you_mean, listing, number, switch, warn
 from pysae_bridge._tables import require_columns, to_numbers, where
 from pysae_native.design.bootstrap import recalibrated
-from pysae_native.design.replicate_weights import ReplicateDesign, hidden_clusters, replicate_freedom, spaced
+from pysae_native.design.replicate_weights import (
+    ReplicateDesign,
+    column_sums,
+    hidden_clusters,
+    replicate_freedom,
+    spaced,
+)
 from pysae_native.design.sample import Calibrated
 
 KINDS = ("brr", "fay", "jk1", "jk2", "jkn", "bootstrap", "successive_differences", "other")
@@ -184,29 +190,30 @@ def read_replicates(option: object, frame: pl.DataFrame, name: str, weights: np.
             f"sb.ReplicateWeights('rep[0-9]+', kind='bootstrap'), but is a {type(option).__name__}."
         )
     names = option._names(frame, name)
-    columns, sums = zip(*(_column(frame[column], weights) for column in names), strict=True)
+    columns, sums = _columns([frame[column] for column in names], weights)
     base = weights if option.factors else None
     design = ReplicateDesign(columns, option._scales(len(names)), base, option.centre == "mean")
-    shares = np.array(sums) / (np.count_nonzero(weights) if option.factors else weights.sum())
+    shares = sums / (np.count_nonzero(weights) if option.factors else weights.sum())
     _require_resemblance(option, names, name, design, weights, shares)
     cluster = hidden_clusters(design, weights)
     freedom = option.degrees_of_freedom or replicate_freedom(design, weights, cluster)
     return SurveyReplicates(option, names, replace(design, freedom=freedom), cluster)
 
 
-def _column(column: pl.Series, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """A column and its sum, with no copy if it is numeric and complete."""
-    plain = column.dtype.is_float() or column.dtype.is_integer()
-    values = column.to_numpy() if plain else to_numbers(column)
-    if not np.isfinite(total := values.sum(dtype=float)):
-        if (bad := ~np.isfinite(values) & (weights != 0)).any():
+def _columns(given: list[pl.Series], weights: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The columns and their sums, with no copy of one that is numeric and complete."""
+    columns = [c.to_numpy() if c.dtype.is_float() or c.dtype.is_integer() else to_numbers(c) for c in given]
+    sums = column_sums(columns)
+    for index in np.flatnonzero(~np.isfinite(sums)).tolist():
+        known = np.isfinite(columns[index])
+        if (bad := ~known & (weights != 0)).any():
             raise InputError(
-                f"The replicate weight '{column.name}' is missing or infinite in {where(bad)}. Fill it in; a "
-                "unit that a replicate leaves out has the weight 0."
+                f"The replicate weight '{given[index].name}' is missing or infinite in {where(bad)}. Fill it "
+                "in; a unit that a replicate leaves out has the weight 0."
             )
-        values = np.where(np.isfinite(values), values, 0.0)
-        total = values.sum(dtype=float)
-    return values, float(total)
+        columns[index] = np.where(known, columns[index], 0.0)
+        sums[index] = columns[index].sum(dtype=float)
+    return columns, sums
 
 
 def _require_resemblance(

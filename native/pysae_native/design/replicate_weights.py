@@ -118,6 +118,18 @@ def _share_out(work: Callable[[range], None], count: int, values: int) -> None:
         list(pool.map(work, (range(first, count, threads) for first in range(threads))))
 
 
+def column_sums(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """(R,) sums of columns (n,)."""
+    sums = np.empty(len(columns))
+
+    def add(some: range) -> None:
+        for index in some:
+            sums[index] = columns[index].sum(dtype=float)
+
+    _share_out(add, len(columns), len(columns) * len(columns[0]))
+    return sums
+
+
 def spaced(rows: np.ndarray) -> np.ndarray:
     """At most `_MOST_PATTERNS` of the rows, evenly spaced."""
     return rows[:: max(-(-len(rows) // _MOST_PATTERNS), 1)]
@@ -149,18 +161,23 @@ def _patterns(
 ) -> np.ndarray:
     """A hash of the replicates in which each row passes its limit; 0 if there is none."""
     keys = np.zeros(len(limit) if rows is None else len(rows), np.uint64)
-    for first in range(0, len(keys), _BLOCK):
-        key = keys[first : first + _BLOCK]
-        some = slice(first, first + _BLOCK) if rows is None else rows[first : first + _BLOCK]
-        bound = limit[some]
-        for start in range(0, len(columns), 8):
-            bits = np.zeros(len(key), np.uint8)
-            for column in columns[start : start + 8]:
-                bits += bits
-                bits += compare(column[some], bound).view(np.uint8)
-            key += bits
-            key *= np.uint64(0x9E3779B97F4A7C15)
-            key ^= key >> np.uint64(32)
+    step = 4 * _BLOCK  # Threads wait for each other less often with longer blocks.
+
+    def fill(blocks: range) -> None:
+        for first in (block * step for block in blocks):
+            key = keys[first : first + step]
+            some = slice(first, first + step) if rows is None else rows[first : first + step]
+            bound = limit[some]
+            for start in range(0, len(columns), 8):
+                bits = np.zeros(len(key), np.uint8)
+                for column in columns[start : start + 8]:
+                    bits += bits
+                    bits += compare(column[some], bound).view(np.uint8)
+                key += bits
+                key *= np.uint64(0x9E3779B97F4A7C15)
+                key ^= key >> np.uint64(32)
+
+    _share_out(fill, -(-len(keys) // step), len(keys) * len(columns))
     return keys
 
 
