@@ -3,7 +3,8 @@
     python benchmarks/survey_scale.py [--svy-python PATH] [--rows N] [peers] [memory]
 
 Each time against a peer runs from the table in memory to the estimates, with the design. A peer that is not
-installed is shown as missing. The exit code is 1 if answers disagree or a job fails.
+installed is shown as missing. We and `svy` take the least of seven calls. The exit code is 1 if answers
+disagree or a job fails.
 """
 
 from __future__ import annotations
@@ -41,11 +42,11 @@ def replicated_survey(rows: int, replicates: int) -> pl.DataFrame:
 def against_peers(folder: Path, rows: int, svy_python: str, patience: float) -> bool:
     table = replicated_survey(rows, 96)
     seconds = []
-    for _ in range(4):
+    for _ in range(7):
         started = time.perf_counter(), time.process_time()
         ours = sb.direct("y", table, domain="area", weights="w", replicate_weights=FAY).estimates
         seconds.append((time.perf_counter() - started[0], time.process_time() - started[1]))
-    warm = np.median(seconds[1:], axis=0)
+    warm = np.array(min(seconds))
     table.write_parquet(folder / "survey.parquet", compression="uncompressed")
     with (folder / "survey.bin").open("wb") as file:
         for column in table:

@@ -10,7 +10,7 @@ import svy
 folder = Path(sys.argv[1])
 table = pl.read_parquet(folder / "survey.parquet")
 seconds = []
-for _ in range(2):
+for _ in range(7):
     started = time.perf_counter(), time.process_time()
     design = svy.Design(wgt="w", rep_wgts=svy.RepWeights(method="brr", prefix="r", n_reps=96, fay_coef=0.5))
     found = svy.Sample(table, design).estimation.mean(
