@@ -18,7 +18,7 @@ def occupied_cells(source: Source, count: str, option: str, domain: str, whole: 
     counts = pl.col(count).cast(pl.Float64).fill_nan(None)
     faults = {
         "negative or infinite": ((counts < 0) | counts.is_infinite()).any(),
-        "0 in every cell": (counts == 0).all(ignore_nulls=False),
+        "0 in every cell": (counts != 0).fill_null(True).sum() == 0,
         "no whole number": ((counts % 1 != 0) & whole).any(),
     }
     remedies = [

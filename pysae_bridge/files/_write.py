@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
 
 import polars as pl
 
@@ -17,6 +16,7 @@ from pysae_bridge.files._cells import FORMULA_START
 from pysae_bridge.files._workbook import workbook
 
 FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet", ".xlsx")
+_CSV_ROWS = 100_000
 
 
 def output_format(path: str | os.PathLike[str], formats: tuple[str, ...] = FORMATS) -> str:
@@ -40,11 +40,14 @@ def write_table(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
             frame.write_parquet(temporary)
         else:
             with gzip.open(temporary, "wb", 6) if suffix == ".csv.gz" else temporary.open("wb") as file:
-                _without_formulas(frame).write_csv(
-                    cast("IO[bytes]", file),
-                    separator="\t" if suffix == ".tsv" else ",",
-                    quote_style="non_numeric",
-                )
+                # Python does the writing, since polars 1.34 overlooks a disk that fills at the last bytes.
+                for first in range(0, max(frame.height, 1), _CSV_ROWS):
+                    text = _without_formulas(frame.slice(first, _CSV_ROWS)).write_csv(
+                        include_header=not first,
+                        separator="\t" if suffix == ".tsv" else ",",
+                        quote_style="non_numeric",
+                    )
+                    file.write(text.encode())
 
 
 def _without_formulas(frame: pl.DataFrame) -> pl.DataFrame:

@@ -169,3 +169,10 @@ def test_links_and_permissions_survive(tmp_path):
     result().write(link)
     assert link.is_symlink()
     assert (target.stat().st_mode & 0o777, sb.read_table(target).height) == (0o600, len(LABELS))
+
+
+@pytest.mark.parametrize("rows", [0, 250_001])
+def test_a_table_of_any_length_has_one_header(rows, tmp_path):
+    frame = pl.DataFrame({"row": range(rows)}, schema={"row": pl.Int64})
+    write_table(frame, tmp_path / "long.csv")
+    assert pl.read_csv(tmp_path / "long.csv", schema=frame.schema).equals(frame)

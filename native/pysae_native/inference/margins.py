@@ -107,6 +107,9 @@ def round_to_margins(values: np.ndarray, groups: Sequence[np.ndarray]) -> np.nda
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     sums = sparse.vstack([sums_by_group(group, np.ones(group.size), group.max() + 1) for group in groups])
+    # The solver of SciPy 1.14 takes 32-bit indices only.
+    sums = sums.tocsc()
+    sums.indices, sums.indptr = sums.indices.astype(np.int32), sums.indptr.astype(np.int32)
     due = np.concatenate(owed)
     found = milp(
         -remainder,

@@ -270,6 +270,6 @@ def _dump(
         def observe(draw: int, incomes: np.ndarray, effects: np.ndarray, errors: np.ndarray) -> None:
             columns = {"L": draw + 1, "Domain": domain, "Simulated_Y": incomes, "XBetahat": predicted}
             table = pl.DataFrame(columns | {"eta": census.spread(effects - mean), "epsilon": errors})
-            table.write_csv(file, include_header=draw == 0, quote_style="non_numeric")
+            file.write(table.write_csv(include_header=draw == 0, quote_style="non_numeric").encode())
 
         yield observe
