@@ -59,7 +59,10 @@ class UserFunction(PopulationsFunction):
     def __call__(
         self, values: np.ndarray, weights: np.ndarray, threshold: float | np.ndarray | None
     ) -> float:
-        result = self.function(values, **self._extra(weights, threshold))
+        return self._answer(values, self._extra(weights, threshold))
+
+    def _answer(self, values: np.ndarray, extra: dict[str, Any]) -> float:
+        result = self.function(values, **extra)
         if type(result) in (float, np.float64):
             return result
         if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biuf":
@@ -72,11 +75,12 @@ class UserFunction(PopulationsFunction):
     def of_populations(
         self, values: np.ndarray, weights: np.ndarray, threshold: float | np.ndarray | None
     ) -> np.ndarray:
+        extra = self._extra(weights, threshold)
         # A function that stands for R code has this method, since each single call of it is slow.
         if at_once := getattr(self.function, "of_populations", None):
-            return at_once(values, **self._extra(weights, threshold))
+            return at_once(values, **extra)
         # Each call gets copies, which the function may change.
-        return np.array([self(row, weights.copy(), copy(threshold)) for row in values])
+        return np.array([self._answer(row, {key: copy(v) for key, v in extra.items()}) for row in values])
 
     def _extra(self, weights: np.ndarray, threshold: float | np.ndarray | None) -> dict[str, Any]:
         return {key: value for key, value in zip(self.keywords, (weights, threshold), strict=True) if key}
