@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-_SUMMARIES = (np.sum, np.mean, np.min, np.max, np.prod, np.std, np.var, np.median, np.quantile)
-_SUMMARIES_OF_KNOWN = (np.nansum, np.nanmean, np.nanmin, np.nanmax, np.nanmedian, np.nanquantile)
+_SUMMARIES = (
+    *(np.sum, np.mean, np.min, np.max, np.prod, np.std, np.var, np.median, np.quantile),
+    *(np.nansum, np.nanmean, np.nanmin, np.nanmax, np.nanmedian, np.nanquantile),
+)
 
 
 class Stacked(NDArrayOperatorsMixin):
@@ -45,7 +47,7 @@ class Stacked(NDArrayOperatorsMixin):
             return Stacked(total if function is np.sum else total / _counts(self))
         if function is np.mean and self.values.dtype == bool:  # Counting is quicker than adding floats.
             return Stacked(self.values.sum(axis=1, keepdims=True, dtype=np.int32) / self.values.shape[1])
-        if function in _SUMMARIES or function in _SUMMARIES_OF_KNOWN:
+        if function in _SUMMARIES:
             return Stacked(function(self.values, *arguments[1:], axis=1, keepdims=True, **options))
         if function in (np.sort, np.argsort, np.cumsum):
             return Stacked(function(self.values, axis=1, **options))
